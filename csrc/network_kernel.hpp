@@ -1,0 +1,187 @@
+// The fused network kernel: each tile of points goes through every layer and back while in cache.
+#pragma once
+
+#include "activation.hpp"
+#include "dispatch.hpp"
+#include "tape.hpp"
+
+namespace pinnproj {
+namespace {
+
+// Vectors that one channel of a tile takes, over the inputs and all layers.
+inline size_t channel_vectors(const int* widths, int layers) {
+  size_t neurons = 0;
+  for (int layer = 0; layer <= layers; ++layer) neurons += widths[layer];
+  return neurons * kTile;
+}
+
+inline size_t activation_bytes(const NetworkCall& call, const Batch& batch) {
+  const int tile_points = call.is_double ? kTilePoints<double> : kTilePoints<float>;
+  const size_t tiles = (batch.points + tile_points - 1) / tile_points;
+  return tiles * batch.channels * channel_vectors(call.widths, call.layers) * kVectorBytes;
+}
+
+// How one thread's memory is divided, in vectors.
+struct Workspace {
+  size_t parameters = 0, curves, activations, cotangents, registers, chebyshev;
+
+  explicit Workspace(const NetworkCall& call) {
+    size_t channels = 0, tape_length = 0, widest = 0;
+    for (int i = 0; i < call.batch_count; ++i) {
+      channels = larger<size_t>(channels, call.batches[i].channels);
+      tape_length = larger<size_t>(tape_length, call.batches[i].tape_length);
+    }
+    for (int layer = 0; layer < call.layers; ++layer) {
+      parameters += (call.widths[layer] + 1) * call.widths[layer + 1];
+      widest = larger<size_t>(widest, call.widths[layer + 1]);
+    }
+    curves = call.curve_count * call.curve_terms;
+    activations = channels * channel_vectors(call.widths, call.layers);
+    cotangents = channels * widest * kTile;
+    registers = tape_length * kTile;
+    chebyshev = call.curve_terms * kTile;
+  }
+
+  size_t sums() const { return parameters + curves; }
+  // The curves take fewer bytes than this allows them, and the totals one double a sum.
+  size_t vectors() const {
+    return 2 * sums() + 1 + curves + activations + 2 * (cotangents + registers) + chebyshev;
+  }
+};
+
+template <class T>
+class NetworkWorker {
+  using V = Vec<T>;
+  using Register = typename TapeMachine<T>::Register;
+
+ public:
+  // The worker's totals come first in `memory`.
+  NetworkWorker(const NetworkCall& call, const Workspace& sizes, V* memory)
+      : call_(call), sizes_(sizes) {
+    const auto take = [&memory](size_t vectors) { return (memory += vectors) - vectors; };
+    totals_ = reinterpret_cast<double*>(take(sizes.sums() + 1));
+    sums_ = take(sizes.sums());
+    activations_ = take(sizes.activations);
+    cotangent_ = take(sizes.cotangents);
+    spare_ = take(sizes.cotangents);
+    T* curves = reinterpret_cast<T*>(take(sizes.curves));
+    for (size_t i = 0; i < sizes.curves; ++i) curves[i] = T(call.curves[i]);
+    tape_ = {curves,
+             call.curve_terms,
+             sums_ + sizes.parameters,
+             reinterpret_cast<Register*>(take(sizes.registers)),
+             reinterpret_cast<Register*>(take(sizes.registers)),
+             reinterpret_cast<Register*>(take(sizes.chebyshev))};
+  }
+
+  // Shares are fixed, not stolen, so that the sums depend on the thread count alone.
+  void run(int part) {
+    if (call_.totals) __builtin_memset(sums_, 0, sizes_.sums() * sizeof(V));
+    for (int i = 0; i < call_.batch_count; ++i) {
+      const Batch& batch = call_.batches[i];
+      const int64_t tiles = (batch.points + kTilePoints<T> - 1) / kTilePoints<T>;
+      const int share = (part + i) % call_.threads;  // Odd tiles go to different threads.
+      for (int64_t tile = tiles * share / call_.threads; tile < tiles * (share + 1) / call_.threads;
+           ++tile)
+        run_tile(batch, tile);
+    }
+    if (!call_.totals) return;
+    for (size_t i = 0; i < sizes_.sums(); ++i) totals_[i] = sum_lanes<T>(sums_[i]);
+    totals_[sizes_.sums()] = loss_;
+  }
+
+ private:
+  void run_tile(const Batch& batch, int64_t tile) {
+    const int64_t start = tile * kTilePoints<T>;
+    const TileSpan span = {start, batch.points,
+                           int(smaller<int64_t>(kTilePoints<T>, batch.points - start))};
+    const size_t vectors = batch.channels * channel_vectors(call_.widths, call_.layers);
+    const int rows = batch.channels * call_.widths[call_.layers];
+    V* inputs = batch.activations ? static_cast<V*>(batch.activations) + tile * vectors
+                                  : activations_;
+    V* outputs = inputs + vectors - rows * kTile;
+
+    if (batch.channels && !(batch.activations && batch.cotangents)) forward(batch, span, inputs);
+    if (batch.outputs) {
+      for (int row = 0; row < rows; ++row)
+        __builtin_memcpy(static_cast<T*>(batch.outputs) + row * batch.points + start,
+                         outputs + row * kTile, span.count * sizeof(T));
+      return;
+    }
+    if (batch.cotangents) {
+      for (int row = 0; row < rows; ++row) {
+        load_row<T>(batch.cotangents, row, span, cotangent_ + row * kTile);
+        clear_spare_lanes<T>(span, cotangent_ + row * kTile);
+      }
+    } else {
+      __builtin_memset(cotangent_, 0, rows * sizeof(Register));
+      loss_ += tape_.run(batch, span, outputs, cotangent_);
+    }
+    if (batch.channels) backward(batch, outputs);
+  }
+
+  Matrix<T> weights(int layer, size_t offset) const {
+    const int columns = call_.widths[layer], rows = call_.widths[layer + 1];
+    return {static_cast<const T*>(call_.parameters) + offset, rows, columns, columns, 1};
+  }
+
+  void forward(const Batch& batch, TileSpan span, V* in) const {
+    for (int row = 0; row < batch.channels * call_.widths[0]; ++row)
+      load_row<T>(batch.inputs, row, span, in + row * kTile);
+    size_t offset = 0;
+    for (int layer = 0; layer < call_.layers; ++layer) {
+      const Matrix<T> matrix = weights(layer, offset);
+      V* out = in + batch.channels * matrix.columns * kTile;
+      multiply<T>(matrix, matrix.data + matrix.rows * matrix.columns, batch.channels, in, out);
+      if (layer + 1 < call_.layers) activate<T>(batch, matrix.rows, out);
+      offset += matrix.rows * (matrix.columns + 1);
+      in = out;
+    }
+  }
+
+  void backward(const Batch& batch, const V* in) {
+    V *cotangent = cotangent_, *earlier = spare_;
+    size_t offset = sizes_.parameters;
+    for (int layer = call_.layers - 1;; --layer) {
+      offset -= (call_.widths[layer] + 1) * call_.widths[layer + 1];
+      const Matrix<T> matrix = weights(layer, offset);
+      in -= batch.channels * matrix.columns * kTile;
+      add_layer_gradient<T>(matrix.rows, matrix.columns, batch.channels, cotangent, in,
+                            sums_ + offset);
+      if (layer == 0) return;
+      multiply<T>(matrix.transposed(), nullptr, batch.channels, cotangent, earlier);
+      pull_back_activation<T>(batch, matrix.columns, in, earlier);
+      V* const used = cotangent;
+      cotangent = earlier;
+      earlier = used;
+    }
+  }
+
+  const NetworkCall& call_;
+  const Workspace& sizes_;
+  double *totals_, loss_ = 0;
+  V *sums_, *activations_, *cotangent_, *spare_;
+  TapeMachine<T> tape_;
+};
+
+template <class T>
+void run_network_as(const NetworkCall& call) {
+  const Workspace sizes(call);
+  const size_t stride = (sizes.vectors() + 255) / 256 * 256;  // Threads share no page.
+  Vec<T>* memory = static_cast<Vec<T>*>(scratch(call.threads * stride * kVectorBytes));
+#pragma omp parallel for schedule(static) num_threads(call.threads)
+  for (int part = 0; part < call.threads; ++part)
+    NetworkWorker<T>(call, sizes, memory + part * stride).run(part);
+  if (!call.totals) return;
+  for (int part = 0; part < call.threads; ++part) {
+    const double* totals = reinterpret_cast<const double*>(memory + part * stride);
+    for (size_t i = 0; i <= sizes.sums(); ++i) call.totals[i] += totals[i];
+  }
+}
+
+inline void run_network(const NetworkCall& call) {
+  call.is_double ? run_network_as<double>(call) : run_network_as<float>(call);
+}
+
+}  // namespace
+}  // namespace pinnproj

@@ -1,0 +1,59 @@
+"""Neural PDE solutions that conserve ∫u, ∫u² or both exactly.
+
+The names in ``__all__`` are the public interface. They load on first use, so that a caller of
+``project`` pays for neither Numba nor Matplotlib.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from ._errors import InputError
+    from .models._model import Model
+    from .models._storage import load_model
+    from .ops._api import Projection, integrals, project
+    from .problems._builtin import problem
+    from .problems._problem import Problem
+    from .problems._solution import Solution
+    from .training._result import Result
+    from .training._train import train
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Model",
+    "Problem",
+    "Projection",
+    "Result",
+    "Solution",
+    "integrals",
+    "load_model",
+    "problem",
+    "project",
+    "train",
+]
+
+_MODULES = {
+    "InputError": "._errors",
+    "Model": ".models._model",
+    "Problem": ".problems._problem",
+    "Projection": ".ops._api",
+    "Result": ".training._result",
+    "Solution": ".problems._solution",
+    "integrals": ".ops._api",
+    "load_model": ".models._storage",
+    "problem": ".problems._builtin",
+    "project": ".ops._api",
+    "train": ".training._train",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(_MODULES[name], __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,28 @@
+"""The error for a caller's mistake, and the checks that every layer shares."""
+
+from collections.abc import Collection
+from difflib import get_close_matches
+from numbers import Integral
+
+
+class InputError(ValueError):
+    """A mistake in what was asked for. The message gives the cause and the remedy."""
+
+
+def suggestion(given: object, choices: Collection[str]) -> str:
+    close = get_close_matches(str(given).lower(), list(choices), n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def require_choice(what: str, given: object, choices: Collection[str]) -> None:
+    if not isinstance(given, str) or given not in choices:
+        raise InputError(
+            f"Unknown {what} {given!r}.{suggestion(given, choices)} "
+            f"Choose one of: {', '.join(choices)}."
+        )
+
+
+def require_count(what: str, given: object, least: int, most: int) -> int:
+    if isinstance(given, bool) or not isinstance(given, Integral) or not least <= int(given) <= most:
+        raise InputError(f"{what} is {given!r}. Give a whole number from {least:,} to {most:,}.")
+    return int(given)

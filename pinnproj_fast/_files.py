@@ -1,0 +1,51 @@
+"""Writing files so that a failure or a kill never leaves half of one."""
+
+import os
+import tempfile
+import uuid
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from ._errors import InputError
+
+
+def prepare_output(folder: Path, names: Iterable[str], overwrite: bool) -> None:
+    """Creates the folder, and makes sure that the named files can be written there."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder, buffering=0) as probe:
+            probe.write(b"0")
+        existing = [folder / name for name in names if (folder / name).exists()]
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
+        raise InputError(
+            f"Cannot write to the folder {folder}: {cause}. Choose a folder that you can write to."
+        ) from error
+    for path in existing:
+        if not path.is_file():
+            raise InputError(f"{path} exists and is not a plain file. Choose another place.")
+        if not overwrite:
+            raise InputError(
+                f"{path} already exists. Choose another place, or replace it with --overwrite "
+                "(overwrite=True in Python)."
+            )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of ``path`` only once it is complete."""
+    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Free some space or choose another place."
+        ) from error
+    finally:
+        partial.unlink(missing_ok=True)

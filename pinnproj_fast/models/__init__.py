@@ -1,0 +1,1 @@
+"""The network, and the conserving model that users call and save."""

@@ -1,0 +1,108 @@
+"""The trained solution that users call."""
+
+from collections.abc import Mapping
+from functools import reduce
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from .._errors import InputError
+from ..ops._coefficients import affine_coefficients
+from ..problems._grid import AXIS_NAMES, Grid
+from ..problems._targets import Target
+from ._chunks import is_transformed, map_rows
+from ._network import Network, at_times
+
+# Network points in one chunk, times the neurons that each passes: about 20 MB of activations.
+_CHUNK_ACTIVATIONS = 2_500_000
+
+
+class Model(torch.nn.Module):
+    """A solution u(t, x[, y, z]), as ``train`` and ``load_model`` return it.
+
+    With the projection, its sums over the problem's grid meet the targets at every time. They are
+    taken afresh, over every cell, at each time asked for. The work is done in float64 and rounded
+    once to the precision of the arguments.
+    """
+
+    def __init__(
+        self, network: Network, parameters: Tensor, grid: Grid, targets: Mapping[str, Target]
+    ) -> None:
+        super().__init__()
+        self.theta = torch.nn.Parameter(parameters.detach().to("cpu", torch.float64, copy=True))
+        self._network, self._grid, self._targets = network, grid, dict(targets)
+        self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.widths))
+
+    def forward(self, t: Tensor | ArrayLike, *coords: Tensor | ArrayLike) -> Tensor:
+        """u at the points that the arguments give when broadcast together.
+
+        Each distinct time costs one pass over the grid. To differentiate by ``t`` it is each entry
+        of ``t``, so pass a column of times and a row of places in preference to a full mesh.
+        """
+        axes = AXIS_NAMES[: len(self._network.spans)]
+        if len(coords) != len(axes) - 1:
+            raise TypeError(f"Call this model as model({', '.join(axes)}), one argument an axis.")
+        arguments, dtype = self._as_tensors(t, *coords)
+        try:
+            points = torch.stack(torch.broadcast_tensors(*arguments), dim=-1)
+        except RuntimeError as error:
+            shapes = ", ".join(str(tuple(argument.shape)) for argument in arguments)
+            raise InputError(
+                f"The shapes {shapes} do not broadcast. For a grid, pass t[:, None] and x[None, :]."
+            ) from error
+        theta = self.theta.double()
+        (u,) = map_rows(self._raw, points.reshape(-1, len(axes)), theta, self._chunk)
+        u = u.reshape(points.shape[:-1])
+        return (self._project(u, arguments[0], theta) if self._targets else u).to(dtype)
+
+    def _as_tensors(self, *given: Tensor | ArrayLike) -> tuple[list[Tensor], torch.dtype]:
+        """The arguments in float64, and the precision of the result. Numbers have no say in it."""
+        tensors = [x if isinstance(x, Tensor) else torch.from_numpy(np.array(x)) for x in given]
+        if any(x.is_complex() for x in tensors):
+            raise TypeError("Times and coordinates must be real.")
+        precisions = [
+            tensor.dtype
+            for tensor, x in zip(tensors, given, strict=True)
+            if tensor.is_floating_point() and not isinstance(x, float)
+        ]
+        dtype = reduce(torch.promote_types, precisions or [torch.float64])
+        return [x.to(self.theta.device, torch.float64) for x in tensors], dtype
+
+    def _raw(self, points: Tensor, theta: Tensor) -> tuple[Tensor]:
+        return (self._network(theta, points),)
+
+    def _project(self, u: Tensor, t: Tensor, theta: Tensor) -> Tensor:
+        self._check_span(t)
+        times, index = t.reshape(-1), None
+        if not (is_transformed(t) or (t.requires_grad and torch.is_grad_enabled())):
+            times, index = times.unique(return_inverse=True)
+        cells = theta.new_tensor(self._grid.points(np.zeros(1))[:, 1:])
+        shares = theta.new_tensor(self._grid.weight.ravel() / self._grid.volume)
+
+        def moments(times: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+            frames = self._network(theta, at_times(times, cells))
+            mean = frames @ shares
+            return mean, (frames - mean[:, None]).square() @ shares
+
+        found = map_rows(moments, times, theta, max(1, self._chunk // len(cells)))
+        mean, variance = ((x if index is None else x[index]).reshape(t.shape) for x in found)
+        wanted = {name: target(t) / self._grid.volume for name, target in self._targets.items()}
+        return affine_coefficients(mean, variance, wanted.get("linear"), wanted.get("quadratic"))(u)
+
+    def _check_span(self, t: Tensor) -> None:
+        if all(target.is_constant for target in self._targets.values()):
+            return
+        first, last = self._network.spans[0]
+        slack = 1e-6 * max(abs(first), abs(last))  # The ends themselves, rounded to float32.
+        times = t if torch.compiler.is_compiling() else torch.func.debug_unwrap(t)
+        outside = times[(times < first - slack) | (times > last + slack)]
+        if outside.numel():
+            raise InputError(
+                f"The targets c(t) are known from t = {first:g} to {last:g}, not at "
+                f"t = {outside[0].item():g}. Stay within that span, or train on a longer one."
+            )
+
+    def extra_repr(self) -> str:
+        return f"widths={self._network.widths}, conserves={list(self._targets)}"

@@ -1,0 +1,111 @@
+"""model.pt: tensors, numbers and strings only, so that reading it runs no code."""
+
+import os
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._errors import InputError
+from .._files import replacing
+from ..problems._grid import Array, Grid
+from ..problems._problem import MAX_VALUES
+from ..problems._targets import NearestFrameTarget, SmoothTarget, Target
+from ._model import Model
+from ._network import Network
+
+FORMAT = "pinnproj-fast model"
+FORMAT_VERSION = 1
+MAX_BYTES = 1 << 30
+
+
+def save_model(model: Model, path: Path) -> None:
+    network, grid = model._network, model._grid
+    contents = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "spans": [list(span) for span in network.spans],
+        "periodic": list(network.periodic),
+        "hidden": list(network.hidden),
+        "parameters": model.theta.detach().to("cpu", torch.float64),
+        "coords": list(map(torch.tensor, grid.coords)),
+        "widths": list(map(torch.tensor, grid.widths)),
+        "targets": {name: _pack(target) for name, target in model._targets.items()},
+    }
+    with replacing(path) as file:
+        torch.save(contents, file)
+
+
+def load_model(path: str | os.PathLike[str]) -> Model:
+    """Reads the model.pt that ``Result.save`` or ``pinnproj train --out`` wrote, or its folder."""
+    file = Path(path, "model.pt") if os.path.isdir(path) else Path(path)
+    remedy = "Give the model.pt that Result.save or `pinnproj train --out` wrote."
+    if not file.is_file():
+        raise InputError(f"There is no file {file}. {remedy}")
+    try:
+        contents = _read(file)
+    except Exception as error:  # torch.load has no one error for bytes that it cannot read.
+        raise InputError(f"{file} is damaged, or is not a model: {error}. {remedy}") from error
+    if not isinstance(contents, dict) or contents.get("format") != FORMAT:
+        raise InputError(f"{file} was not written by pinnproj-fast. {remedy}")
+    if contents.get("format_version") != FORMAT_VERSION:
+        raise InputError(
+            f"{file} has format version {contents.get('format_version')}, and this release reads "
+            f"up to version {FORMAT_VERSION}. Upgrade pinnproj-fast."
+        )
+    try:
+        return _unpack_model(contents)
+    except (AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(f"{file} is damaged: {error!r}. {remedy}") from error
+
+
+def _read(file: Path) -> Any:
+    with zipfile.ZipFile(file) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+            raise ValueError(f"it holds more than {MAX_BYTES:,} bytes")
+        # torch.load skips the checksums, and would take a flipped bit for a weight.
+        if archive.testzip() is not None:
+            raise ValueError("a checksum does not match")
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:
+            raise ValueError("it holds something other than tensors and numbers") from error
+
+
+def _unpack_model(contents: dict[str, Any]) -> Model:
+    spans = tuple((float(low), float(high)) for low, high in contents["spans"])
+    network = Network(spans, tuple(contents["periodic"]), tuple(map(int, contents["hidden"])))
+    grid = Grid(tuple(map(_row, contents["coords"])), tuple(map(_row, contents["widths"])))
+    parameters = _row(contents["parameters"])
+    if (
+        parameters.size != network.size
+        or not len(spans) == len(network.periodic) == len(grid.shape) + 1
+        or grid.shape != tuple(axis.size for axis in grid.widths)
+        or np.prod(grid.shape, dtype=float) > MAX_VALUES
+        or not set(contents["targets"]) <= {"linear", "quadratic"}
+    ):
+        raise ValueError("its parts do not fit together")
+    targets: dict[str, Target] = {
+        name: SmoothTarget(_row(packed["chebyshev"]), spans[0])
+        if "chebyshev" in packed
+        else NearestFrameTarget(_row(packed["times"]), _row(packed["values"]))
+        for name, packed in contents["targets"].items()
+    }
+    return Model(network, torch.from_numpy(parameters), grid, targets)
+
+
+def _pack(target: Target) -> dict[str, torch.Tensor]:
+    if isinstance(target, SmoothTarget):
+        return {"chebyshev": torch.tensor(target.coefficients)}
+    return {"times": torch.tensor(target.times), "values": torch.tensor(target.values)}
+
+
+def _row(tensor: torch.Tensor) -> Array:
+    if tensor.ndim != 1 or not 0 < len(tensor) <= MAX_VALUES or not tensor.isfinite().all():
+        raise ValueError("an array is empty, misshapen or not finite")
+    return tensor.double().numpy()

@@ -1,0 +1,1 @@
+"""The projections: plain formulas, fused back ends and autograd. Needs only torch."""

@@ -1,0 +1,32 @@
+"""The projection's mathematics: from moments and targets to an affine map."""
+
+from typing import Any, NamedTuple
+
+
+class Affine(NamedTuple):
+    """The map u ↦ (u − centre) · scale + offset. Centring first avoids a cancellation."""
+
+    centre: Any
+    scale: Any
+    offset: Any
+
+    def __call__(self, u: Any) -> Any:
+        return (u - self.centre) * self.scale + self.offset
+
+
+def affine_coefficients(
+    mean: Any, variance: Any, target_mean: Any | None, target_mean_square: Any | None
+) -> Affine:
+    """The map to the nearest field that has the given mean c_L/V, mean square c_Q/V, or both.
+
+    It uses arithmetic alone, so it serves tensors, series in time and recorded values alike.
+
+    >>> affine_coefficients(mean=1.0, variance=4.0, target_mean=3.0, target_mean_square=10.0)
+    Affine(centre=1.0, scale=0.5, offset=3.0)
+    """
+    if target_mean_square is None:
+        return Affine(mean, 1.0, target_mean)
+    if target_mean is None:
+        return Affine(0.0, target_mean_square**0.5 / (variance + mean * mean) ** 0.5, 0.0)
+    target_variance = target_mean_square - target_mean * target_mean
+    return Affine(mean, target_variance**0.5 / variance**0.5, target_mean)

@@ -1,0 +1,1 @@
+"""Minimisers of f(θ) over a flat vector. They know nothing of PDEs."""

@@ -1,0 +1,111 @@
+"""What every minimiser shares: counting evaluations, keeping the best, and knowing when to stop."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# From a float64 vector to the value and a float64 gradient.
+Objective = Callable[[Tensor], tuple[float, Tensor]]
+
+STOP_REASONS = {
+    "gradient_tolerance": "the largest gradient entry fell below the tolerance",
+    "no_progress": "the loss no longer falls",
+    "max_evaluations": "it reached the limit on evaluations",
+    "max_seconds": "it reached the limit on time",
+    "interrupted": "it was interrupted",
+    "not_finite": "the loss or its gradient is NaN or infinite",
+}
+
+
+class Sample(NamedTuple):
+    point: Tensor
+    value: float  # Infinite wherever the value or the gradient is not finite.
+    gradient: Tensor
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The search stalls when ``stall_window`` evaluations gain under a share ``stall_tolerance``."""
+
+    gradient_tolerance: float = 0.0
+    stall_tolerance: float = 0.0
+    stall_window: int = 100
+    max_evaluations: int | None = None
+    max_seconds: float | None = None
+
+
+class Stop(Exception):
+    """Ends a search. Its argument is a key of ``STOP_REASONS``."""
+
+
+class Search:
+    """An objective under limits. ``best`` is sound at every moment, even after Ctrl-C."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        start: Tensor,
+        limits: Limits,
+        clock: Callable[[], float] = time.perf_counter,
+    ) -> None:
+        self._objective, self._limits, self._clock = objective, limits, clock
+        self._started = clock()
+        self._recent: deque[float] = deque(maxlen=limits.stall_window + 1)
+        self.best = Sample(start, math.inf, torch.zeros_like(start))
+        self.evaluations = 0
+        self.stop_reason: str | None = None
+
+    @property
+    def seconds(self) -> float:
+        return self._clock() - self._started
+
+    def evaluate(self, point: Tensor) -> Sample:
+        self._check_limits()
+        value, gradient = self._objective(point)
+        self.evaluations += 1
+        finite = math.isfinite(value) and math.isfinite(gradient.sum())
+        sample = Sample(point, value if finite else math.inf, gradient)
+        if not self._recent or sample.value < self.best.value:
+            self.best = sample
+        self._recent.append(self.best.value)
+        return sample
+
+    def restart(self) -> Sample:
+        """Evaluates the best point afresh: at the start, and whenever the objective has changed."""
+        self._recent.clear()
+        sample = self.evaluate(self.best.point)
+        if sample.value == math.inf:
+            raise Stop("not_finite")
+        return sample
+
+    def check_gradient(self, sample: Sample) -> None:
+        if float(sample.gradient.abs().max()) <= self._limits.gradient_tolerance:
+            raise Stop("gradient_tolerance")
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """Turns a ``Stop`` or Ctrl-C into the stop reason."""
+        try:
+            yield
+        except Stop as stop:
+            self.stop_reason = stop.args[0]
+        except KeyboardInterrupt:
+            self.stop_reason = "interrupted"
+
+    def _check_limits(self) -> None:
+        limits, recent = self._limits, self._recent
+        if limits.max_evaluations is not None and self.evaluations >= limits.max_evaluations:
+            raise Stop("max_evaluations")
+        if self.evaluations and limits.max_seconds and self.seconds >= limits.max_seconds:
+            raise Stop("max_seconds")
+        if len(recent) == recent.maxlen and (
+            recent[0] - recent[-1] <= limits.stall_tolerance * abs(recent[0])
+        ):
+            raise Stop("no_progress")

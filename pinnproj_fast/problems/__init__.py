@@ -1,0 +1,1 @@
+"""Grids, equations, targets c(t) and the built-in problems."""

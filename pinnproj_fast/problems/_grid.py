@@ -1,0 +1,57 @@
+"""The cells over which integrals are summed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Span = tuple[float, float]
+
+AXIS_NAMES = ("t", "x", "y", "z")
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """A product of one quadrature rule for each spatial axis."""
+
+    coords: tuple[Array, ...]
+    widths: tuple[Array, ...]
+
+    @classmethod
+    def of_cells(cls, centres: Sequence[Array], domain: Sequence[Span]) -> "Grid":
+        """Cells that meet midway between their centres and together fill the domain."""
+        widths = (
+            np.diff(np.concatenate([[low], (axis[1:] + axis[:-1]) / 2, [high]]))
+            for axis, (low, high) in zip(centres, domain, strict=True)
+        )
+        return cls(tuple(centres), tuple(widths))
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.size for axis in self.coords)
+
+    @property
+    def weight(self) -> Array:
+        return reduce(np.multiply.outer, self.widths)
+
+    @property
+    def volume(self) -> float:
+        return float(np.prod([axis.sum() for axis in self.widths]))
+
+    def points(self, times: Array) -> Array:
+        """Rows of (t, x, …): every cell at the first time, then every cell at the next."""
+        mesh = np.meshgrid(times, *self.coords, indexing="ij")
+        return np.stack(mesh, axis=-1).reshape(-1, len(mesh))
+
+    def integrals(self, frames: NDArray[np.floating]) -> dict[str, Array]:
+        """∫u and ∫u² of each frame, summed in float64."""
+        rows = frames.reshape(len(frames), -1).astype(np.float64)
+        weighted = rows * self.weight.ravel()
+        return {"linear": weighted.sum(axis=1), "quadratic": (weighted * rows).sum(axis=1)}
+
+
+def cell_centres(span: Span, cells: int) -> Array:
+    return span[0] + (np.arange(cells) + 0.5) * ((span[1] - span[0]) / cells)

@@ -1,0 +1,1 @@
+"""Numba finite-difference solvers: arrays in, arrays out."""

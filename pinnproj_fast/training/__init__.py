@@ -1,0 +1,1 @@
+"""The loss, its three engines and the training loop."""

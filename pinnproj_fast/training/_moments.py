@@ -1,0 +1,102 @@
+"""The moments μ(t) and σ²(t) from a few nodes, in place of the whole grid at every point's time.
+
+They are smooth in t, so Chebyshev times and interpolation serve. In space, a Gauss rule made for
+the grid's own weights gives nearly the grid's sums from far fewer points.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from scipy.linalg import eigh_tridiagonal
+from torch import Tensor
+
+from ..models._network import at_times
+from ..ops._api import integrals
+from ..problems._grid import Array, Grid, Span
+from ._loss import Moments
+from ._series import Series
+
+
+class SpaceRule:
+    """Points of a grid, with weights that sum to one."""
+
+    def __init__(self, grid: Grid, device: torch.device) -> None:
+        self.shape = grid.shape
+        self.cells = torch.tensor(grid.points(np.zeros(1))[:, 1:], device=device)
+        self.shares = torch.tensor(grid.weight.ravel() / grid.volume, device=device)
+
+    def moments(self, frames: Sequence[Tensor]) -> Moments:
+        """From the network's values and their time derivatives, each shaped times × cells."""
+        raw = torch.stack(list(frames)).double()
+        mean = integrals(raw, weight=self.shares)[0]
+        centred = Series(raw - mean[..., None])
+        variance = integrals(torch.stack((centred * centred).entries), weight=self.shares)[0]
+        return Moments(Series(mean), Series(variance))
+
+
+class MomentNodes:
+    """``time_count`` Chebyshev times by at most ``space_count`` Gauss nodes on each axis."""
+
+    def __init__(
+        self, grid: Grid, span: Span, time_count: int, space_count: int, device: torch.device
+    ) -> None:
+        self.span, self.time_count, self.space_count = span, time_count, space_count
+        rules = [gauss_rule(*axis, space_count) for axis in zip(grid.coords, grid.widths, strict=True)]
+        self.rule = SpaceRule(Grid(*zip(*rules, strict=True)), device)
+        self.times = self._from_unit(chebyshev.chebpts1(time_count))
+        # Between the nodes and at both ends, where interpolation is at its worst.
+        self.check_times = self._from_unit(chebyshev.chebpts2(time_count + 1))
+        # Values at the nodes, times this, are the Chebyshev coefficients.
+        self.to_coefficients = self._polynomials(self.times) * (2 / time_count)
+        self.to_coefficients[:, 0] /= 2
+
+    @cached_property
+    def points(self) -> Tensor:
+        return at_times(self.times, self.rule.cells).flatten(0, 1)
+
+    def to_unit(self, times: Tensor) -> Tensor:
+        return ((times - self.span[0]) * (2 / (self.span[1] - self.span[0])) - 1).clamp(-1, 1)
+
+    def interpolation(self, times: Tensor) -> Tensor:
+        """Values at the nodes, times this, are the values at ``times``."""
+        return self.to_coefficients @ self._polynomials(times).T
+
+    def _from_unit(self, unit: Array) -> Tensor:
+        times = self.span[0] + (unit + 1) / 2 * (self.span[1] - self.span[0])
+        return self.rule.cells.new_tensor(times)
+
+    def _polynomials(self, times: Tensor) -> Tensor:
+        degrees = torch.arange(self.time_count, device=times.device)
+        return (self.to_unit(times).acos()[:, None] * degrees).cos()
+
+
+def interpolate(moments: Moments, matrix: Tensor) -> Moments:
+    """Each derivative is interpolated by itself: differentiating would amplify the rounding."""
+    return Moments(*(Series(torch.stack(series.entries) @ matrix) for series in moments))
+
+
+def gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Nodes and weights that give Σ weights · p(points) for every p of degree below 2 · count.
+
+    Lanczos iteration gives the Jacobi matrix of this discrete measure, and its eigenvectors the
+    rule (Golub and Welsch).
+    """
+    if count >= points.size:
+        return points, weights
+    middle, radius = (points[-1] + points[0]) / 2, (points[-1] - points[0]) / 2
+    unit = torch.from_numpy((points - middle) / radius)
+    basis = unit.new_zeros(count + 1, points.size)
+    basis[0] = torch.from_numpy(np.sqrt(weights / weights.sum()))
+    diagonal, beside = np.empty((2, count))
+    for k in range(count):
+        vector = unit * basis[k]
+        diagonal[k] = vector @ basis[k]
+        for _ in range(2):  # Once is not enough to keep the basis orthogonal.
+            vector -= (basis @ vector) @ basis
+        beside[k] = vector.norm()
+        basis[k + 1] = vector / beside[k]
+    nodes, vectors = eigh_tridiagonal(diagonal, beside[:-1])
+    return middle + radius * nodes, weights.sum() * vectors[0] ** 2

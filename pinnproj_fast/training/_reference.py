@@ -1,0 +1,72 @@
+"""The oracle: nested autograd, and the whole grid at every point's time."""
+
+import torch
+from torch import Tensor
+
+from ..models._network import at_times
+from ..problems._equation import Derivative
+from ._engine import Engine
+from ._loss import Loss, Moments
+from ._moments import SpaceRule
+from ._settings import Settings
+from ._terms import Term
+
+# Network points in one chunk, times the neurons that each passes. Each order of derivative about
+# triples the graph that is kept, so the chunk shrinks by as much.
+_CHUNK_ACTIVATIONS = 60_000_000
+
+
+class ReferenceEngine(Engine):
+    name = "reference"
+
+    def __init__(self, loss: Loss, settings: Settings) -> None:
+        super().__init__(loss, settings)
+        self._rule = SpaceRule(loss.grid, self.device)
+
+    def __call__(self, parameters: Tensor) -> tuple[float, Tensor]:
+        theta = parameters.detach().to(self.device, self.dtype).requires_grad_()
+        value, gradient = 0.0, torch.zeros_like(parameters)
+        for term in self.loss.terms:
+            rows = self._chunk_rows(term)
+            for start in range(0, len(term.points), rows):
+                chunk = term.select(slice(start, start + rows), self.device)
+                raw = self._derivatives(theta, chunk.points, self.loss.derivatives_for(term))
+                moments = self._moments(theta, chunk) if self.loss.needs_moments(term) else None
+                part = term.weight * self.loss.pointwise(chunk, raw, moments).sum()
+                gradient += torch.autograd.grad(part, theta)[0].cpu()
+                value += part.item()
+        return value, gradient
+
+    def _chunk_rows(self, term: Term) -> int:
+        cost = sum(3 ** sum(derivative) for derivative in self.loss.derivatives_for(term))
+        if self.loss.needs_moments(term):
+            cost += len(self._rule.cells) * 3 ** (term.time_order + 1)
+        return max(1, _CHUNK_ACTIVATIONS // (cost * sum(self.loss.network.widths)))
+
+    def _moments(self, theta: Tensor, term: Term) -> Moments:
+        points = at_times(term.points[:, 0], self._rule.cells)
+        in_time = [(k, *[0] * len(self._rule.shape)) for k in range(term.time_order + 1)]
+        found = self._derivatives(theta, points, set(in_time))
+        return self._rule.moments([found[derivative] for derivative in in_time])
+
+    def _derivatives(
+        self, theta: Tensor, points: Tensor, wanted: set[Derivative]
+    ) -> dict[Derivative, Tensor]:
+        if not wanted:
+            return {}
+        points = points.detach().requires_grad_()
+        value = self.loss.network(theta, points)
+        gradients: dict[Derivative, Tensor] = {}
+
+        def derive(orders: Derivative) -> Tensor:
+            if not any(orders):
+                return value.double()
+            axis = next(axis for axis, order in enumerate(orders) if order)
+            lower = tuple(order - (i == axis) for i, order in enumerate(orders))
+            if lower not in gradients:
+                (gradients[lower],) = torch.autograd.grad(
+                    derive(lower).sum(), points, create_graph=True
+                )
+            return gradients[lower][..., axis]
+
+        return {derivative: derive(derivative) for derivative in sorted(wanted)}

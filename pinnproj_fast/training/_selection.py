@@ -1,0 +1,53 @@
+"""Choosing the engine."""
+
+import warnings
+
+import torch
+
+from .._errors import InputError
+from ..ops._extension import native
+from ._engine import Engine, Unsupported
+from ._loss import Loss
+from ._native_engine import NativeEngine
+from ._reference import ReferenceEngine
+from ._settings import Settings
+
+_FASTEST_FIRST = ("native", "compiled", "reference")
+
+
+def select_engine(choice: str, loss: Loss, settings: Settings) -> tuple[Engine, str | None]:
+    """The engine, and why it is slower than it might be, if it is. A named one runs or raises."""
+    on_cpu = _usable_device(settings.device).type == "cpu"
+    names = _FASTEST_FIRST[0 if on_cpu else 1 :] if choice == "auto" else (choice,)
+    reasons = []
+    for name in names:
+        try:
+            engine = _build(name, loss, settings)
+        except Unsupported as reason:
+            reasons.append(f"The {name} engine cannot run this: {reason}.")
+            continue
+        if name == "native" and not native.THREADED:
+            reasons.append("The kernel was built without OpenMP, so it uses one thread.")
+        note = " ".join(reasons) or None
+        if note:
+            warnings.warn(f"Using the {name} engine. {note}", RuntimeWarning, stacklevel=4)
+        return engine, note
+    raise InputError(f"{' '.join(reasons)} Change that, or use the engine 'auto'.")
+
+
+def _build(name: str, loss: Loss, settings: Settings) -> Engine:
+    if name == "compiled":
+        from ._compiled import CompiledEngine  # Loading torch's compiler takes seconds.
+
+        return CompiledEngine(loss, settings)
+    return NativeEngine(loss, settings) if name == "native" else ReferenceEngine(loss, settings)
+
+
+def _usable_device(name: str) -> torch.device:
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device=name)
+        probe.item()
+    except (AssertionError, ImportError, RuntimeError, TypeError) as error:
+        cause = str(error).splitlines()[0].split(". ")[0]
+        raise InputError(f"Cannot compute in float64 on {name!r}: {cause}. Use 'cpu'.") from error
+    return probe.device

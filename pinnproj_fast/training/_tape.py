@@ -1,0 +1,115 @@
+"""Records the pointwise loss as instructions that the native kernel runs on each tile.
+
+The loss is ordinary torch code. Here the network's outputs and the moments are ``Recorded`` values,
+and whatever does not depend on them is computed once, in float64, and stored as a column.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..ops._extension import native
+from ._engine import Unsupported
+
+Instruction = tuple[str, int, int, float]
+
+_LEAVES = ("output", "column", "curve", "constant")
+_FUNCTIONS = ("sqrt", "sin", "cos", "exp", "log", "tanh", "sinh", "cosh", "abs")
+_LARGEST_EXPANDED_POWER = 16
+
+
+def _operator(op: str, reflected: bool = False) -> Callable[["Recorded", Any], Any]:
+    def method(self: "Recorded", other: Any) -> Any:
+        return self.tape.combine(op, *((other, self) if reflected else (self, other)))
+
+    return method
+
+
+class Recorded:
+    """One value a point, held in a register of the tape."""
+
+    def __init__(self, tape: "Tape", register: int) -> None:
+        self.tape, self.register = tape, register
+
+    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
+    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
+    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
+    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
+    __pow__, __rpow__ = _operator("pow"), _operator("pow", reflected=True)
+
+    def __neg__(self) -> Any:
+        return self.tape.combine("mul", self, -1.0)
+
+    def __pos__(self) -> "Recorded":
+        return self
+
+    @classmethod
+    def __torch_function__(cls, function: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
+        tape = next(argument.tape for argument in args if isinstance(argument, Recorded))
+        name = function.__name__.strip("_").removeprefix("true")
+        if name in _FUNCTIONS and not kwargs:
+            return tape.emit(name, args[0].register)
+        if name in ("add", "sub", "mul", "div", "pow") and not kwargs:
+            return tape.combine(name, *args)
+        raise Unsupported(f"the native kernel has no rule for {name}")
+
+
+class Tape:
+    def __init__(self) -> None:
+        self._registers: dict[Instruction, int] = {}  # A repeated instruction is recorded once.
+        self._columns: list[Tensor] = []
+
+    def emit(self, op: str, a: int = 0, b: int = 0, constant: float = 0.0) -> Recorded:
+        return Recorded(self, self._registers.setdefault((op, a, b, constant), len(self._registers)))
+
+    def combine(self, op: str, left: Any, right: Any) -> Any:
+        left, right = _number_if_uniform(left), _number_if_uniform(right)
+        if op in ("add", "mul") and isinstance(left, float):
+            left, right = right, left
+        if isinstance(right, float):
+            if right == (0 if op in ("add", "sub") else 1):
+                return left
+            if op == "mul" and right == 0:
+                return 0.0
+            if op == "pow" and right == 0.5:
+                return self.emit("sqrt", left.register)
+            if op == "pow" and right.is_integer() and 1 < right <= _LARGEST_EXPANDED_POWER:
+                return self.combine("mul", left ** (right // 2), left ** (right - right // 2))
+        return self.emit(op, self._register(left), self._register(right))
+
+    def finish(self, result: Any) -> tuple[list[tuple[Any, int, int, float]], list[Tensor]]:
+        """The instructions that ``result`` depends on, with it last, and the columns they read."""
+        last = self._register(_number_if_uniform(result))
+        steps, live = list(self._registers), {last}
+        for register in range(last, -1, -1):
+            op, a, b, _ = steps[register]
+            if register in live and op not in _LEAVES:
+                live |= {a} if op in _FUNCTIONS else {a, b}
+        renumbered = {old: new for new, old in enumerate(sorted(live))}
+        instructions, columns = [], []
+        for op, a, b, constant in (steps[register] for register in renumbered):
+            if op == "column":
+                columns.append(self._columns[a])
+                a = len(columns) - 1
+            elif op not in _LEAVES:
+                a, b = renumbered[a], renumbered[a if op in _FUNCTIONS else b]
+            instructions.append((getattr(native.Op, op), a, b, constant))
+        return instructions, columns
+
+    def _register(self, value: Any) -> int:
+        if isinstance(value, Recorded):
+            return value.register
+        if isinstance(value, float):
+            return self.emit("constant", constant=value).register
+        known = [i for i, column in enumerate(self._columns) if torch.equal(column, value)]
+        if not known:
+            self._columns.append(value)
+        return self.emit("column", known[0] if known else len(self._columns) - 1).register
+
+
+def _number_if_uniform(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return float(value[0]) if bool((value == value[0]).all()) else value
+    return value if isinstance(value, Recorded) else float(value)
