@@ -12,8 +12,15 @@ from setuptools.errors import CompileError, LinkError
 
 # Only these files get the wider instructions; csrc/dispatch.cpp picks among them at run time.
 X86_FLAGS = {
-    "kernels_avx2.cpp": ["-mavx2", "-mfma"],
-    "kernels_avx512.cpp": ["-mavx512f", "-mavx512dq", "-mavx512bw", "-mavx512vl", "-mfma"],
+    "kernels_avx2.cpp": ["-mavx2", "-mfma", "-mf16c"],
+    "kernels_avx512.cpp": [
+        "-mavx512f",
+        "-mavx512dq",
+        "-mavx512bw",
+        "-mavx512vl",
+        "-mfma",
+        "-mf16c",
+    ],
 }
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 

@@ -1,5 +1,4 @@
 // Python's view of the network kernel. Every size is checked here, so that the kernel need not.
-#include <pybind11/numpy.h>
 #include <pybind11/stl.h>
 
 #include <optional>
@@ -9,13 +8,13 @@
 #include "aligned_buffer.hpp"
 #include "bindings.hpp"
 #include "dispatch.hpp"
+#include "node_moments.hpp"
 
 namespace py = pybind11;
 
 namespace pinnproj {
 namespace {
 
-using Doubles = py::array_t<double, py::array::c_style | py::array::forcecast>;
 using Shape = std::vector<py::ssize_t>;
 
 // Past this, reading activations back from memory is no faster than recomputing them.
@@ -74,12 +73,17 @@ struct Term {
   }
 };
 
-// The activations of the last forward pass, and what they belong to.
-struct KeptActivations {
-  AlignedBuffer buffer;
-  const Kernels* kernels = nullptr;
-  py::object inputs;
-  std::string parameters;
+// Where the moments are taken: every cell at the first time, then at the next.
+struct Nodes {
+  Points points;
+  Doubles shares, to_series;
+
+  Nodes(Points at, Doubles weights, Doubles matrix)
+      : points(std::move(at)), shares(std::move(weights)), to_series(std::move(matrix)) {
+    require(to_series.ndim() == 2 && to_series.shape(0) == to_series.shape(1) &&
+                points.inputs.shape(2) == to_series.shape(0) * shares.size(),
+            "the nodes must be times x cells, with a square matrix over the times");
+  }
 };
 
 class Network {
@@ -93,77 +97,86 @@ class Network {
     }
   }
 
-  py::array forward(const py::array& parameters, const Points& points, bool keep, int threads) {
-    Batch batch = batch_of(points);
-    const NetworkCall call = call_of(parameters, &batch, 1, threads);
-    py::array outputs(parameters.dtype(), output_shape(batch));
-    batch.outputs = outputs.mutable_data();
-    const Kernels& kernels = active_kernels();
-    const size_t bytes = kernels.activation_bytes(call, batch);
-    std::unique_ptr<KeptActivations> kept;
-    if (keep && bytes <= kMaxKeptBytes) {
-      kept = kept_ ? std::move(kept_) : std::make_unique<KeptActivations>();
-      batch.activations = kept->buffer.reserve(bytes);
-      kept->kernels = &kernels;
-      kept->inputs = points.inputs;
-      kept->parameters = bytes_of(parameters);
-    }
-    run(kernels, call);
-    if (kept) kept_ = std::move(kept);
-    return outputs;
+  py::array forward(const Doubles& parameters, const Points& points, int threads) const {
+    return is_double_ ? forward_as<double>(parameters, points, threads)
+                      : forward_as<float>(parameters, points, threads);
   }
 
-  Doubles backward(const py::array& parameters, const Points& points, const py::array& cotangents,
-                   int threads) {
-    Batch batch = batch_of(points);
-    NetworkCall call = call_of(parameters, &batch, 1, threads);
-    require_array(cotangents, output_shape(batch), is_double_, "cotangents must match the outputs");
-    batch.cotangents = cotangents.data();
-    const Kernels& kernels = active_kernels();
-    // Taken out while the GIL is released, so that no other thread can write to it.
-    std::unique_ptr<KeptActivations> kept = std::move(kept_);
-    if (kept && kept->kernels == &kernels && kept->inputs.is(points.inputs) &&
-        kept->parameters == bytes_of(parameters))
-      batch.activations = kept->buffer.reserve(0);
-    const std::vector<double> totals = run_for_totals(kernels, call);
-    kept_ = std::move(kept);
-    return Doubles(parameter_count_, totals.data());
-  }
-
-  py::tuple loss(const py::array& parameters, const std::vector<const Term*>& terms,
-                 const Doubles& curves, int threads) const {
-    require(curves.ndim() == 2, "the curves must be rows of Chebyshev coefficients");
-    std::vector<Batch> batches;
-    for (const Term* term : terms) batches.push_back(batch_of(*term, curves.shape(0)));
-    NetworkCall call = call_of(parameters, batches.data(), int(batches.size()), threads);
-    call.curves = curves.data();
-    call.curve_count = int(curves.shape(0));
-    call.curve_terms = int(curves.shape(1));
-    const std::vector<double> totals = run_for_totals(active_kernels(), call);
-    return py::make_tuple(
-        totals.back(), Doubles(parameter_count_, totals.data()),
-        Doubles(Shape{curves.shape(0), curves.shape(1)}, totals.data() + parameter_count_));
+  // The sum of the terms, and its gradient. Their curves are the moments at the nodes, if any.
+  py::tuple loss(const Doubles& parameters, const std::vector<const Term*>& terms,
+                 const Nodes* nodes, int threads) const {
+    return is_double_ ? loss_as<double>(parameters, terms, nodes, threads)
+                      : loss_as<float>(parameters, terms, nodes, threads);
   }
 
  private:
-  static std::string_view bytes_of(const py::array& array) {
-    return {static_cast<const char*>(array.data()), size_t(array.nbytes())};
+  template <class T>
+  py::array forward_as(const Doubles& parameters, const Points& points, int threads) const {
+    const std::vector<T> rounded = round_parameters<T>(parameters);
+    Batch batch = batch_of(points);
+    py::array_t<T> outputs(Shape{batch.channels, widths_.back(), batch.points});
+    batch.outputs = outputs.mutable_data();
+    const NetworkCall call = call_of(rounded.data(), &batch, 1, threads);
+    {
+      py::gil_scoped_release released;
+      active_kernels().run_network(call);
+    }
+    return outputs;
   }
 
-  static void run(const Kernels& kernels, const NetworkCall& call) {
-    py::gil_scoped_release released;
-    kernels.run_network(call);
-  }
-
-  std::vector<double> run_for_totals(const Kernels& kernels, NetworkCall& call) const {
+  template <class T>
+  py::tuple loss_as(const Doubles& parameters, const std::vector<const Term*>& terms,
+                    const Nodes* nodes, int threads) const {
+    const std::vector<T> rounded = round_parameters<T>(parameters);
+    require(!nodes || widths_.back() == 1, "moments are taken of a single output");
+    Batch at_nodes = nodes ? batch_of(nodes->points) : Batch{};
+    std::vector<Batch> batches;
+    for (const Term* term : terms) {
+      require(term, "a term cannot be None");
+      batches.push_back(batch_of(*term, 2 * at_nodes.channels));
+    }
+    NetworkCall call = call_of(rounded.data(), batches.data(), int(batches.size()), threads);
+    call.curve_count = 2 * at_nodes.channels;
+    call.curve_terms = nodes ? int(nodes->to_series.shape(0)) : 0;
     std::vector<double> totals(parameter_count_ + call.curve_count * call.curve_terms + 1);
     call.totals = totals.data();
-    run(kernels, call);
-    return totals;
+    {
+      py::gil_scoped_release released;
+      nodes ? run_with_moments<T>(call, *nodes, at_nodes) : active_kernels().run_network(call);
+    }
+    return py::make_tuple(totals.back(), Doubles(parameter_count_, totals.data()));
   }
 
-  Shape output_shape(const Batch& batch) const {
-    return {batch.channels, widths_.back(), batch.points};
+  // Forward at the nodes, then the terms forward and backward, then backward at the nodes.
+  template <class T>
+  void run_with_moments(NetworkCall call, const Nodes& nodes, Batch at_nodes) const {
+    const Kernels& kernels = active_kernels();
+    NetworkCall node_call = call_of(call.parameters, &at_nodes, 1, call.threads);
+    thread_local AlignedBuffer kept;
+    const size_t bytes = kernels.activation_bytes(node_call, at_nodes);
+    if (bytes <= kMaxKeptBytes) at_nodes.activations = kept.reserve(bytes);
+    std::vector<T> channels(at_nodes.channels * at_nodes.points);
+    at_nodes.outputs = channels.data();
+    kernels.run_network(node_call);
+
+    NodeMoments moments(at_nodes.channels, call.curve_terms, nodes.shares.size(),
+                        nodes.shares.data(), nodes.to_series.data());
+    const std::vector<double> curves = moments.curves(channels.data());
+    call.curves = curves.data();
+    kernels.run_network(call);
+
+    moments.pull_back(call.totals + parameter_count_, channels.data());
+    at_nodes.outputs = nullptr;
+    at_nodes.cotangents = channels.data();
+    node_call.totals =
+        call.totals;  // It has no curves and no loss, so it adds to the gradient alone.
+    kernels.run_network(node_call);
+  }
+
+  template <class T>
+  std::vector<T> round_parameters(const Doubles& parameters) const {
+    require(parameters.size() == parameter_count_, "the parameters do not fit the network");
+    return std::vector<T>(parameters.data(), parameters.data() + parameter_count_);
   }
 
   Batch batch_of(const Points& points) const {
@@ -197,17 +210,14 @@ class Network {
     return batch;
   }
 
-  NetworkCall call_of(const py::array& parameters, const Batch* batches, int count,
-                      int threads) const {
-    require_array(parameters, {parameter_count_}, is_double_,
-                  "the parameters must be one contiguous vector that fits the network");
+  NetworkCall call_of(const void* parameters, const Batch* batches, int count, int threads) const {
     require(threads >= 1, "at least one thread is needed");
     NetworkCall call = {};
     call.is_double = is_double_;
     call.threads = threads;
     call.widths = widths_.data();
     call.layers = int(widths_.size()) - 1;
-    call.parameters = parameters.data();
+    call.parameters = parameters;
     call.batches = batches;
     call.batch_count = count;
     return call;
@@ -216,7 +226,6 @@ class Network {
   std::vector<int> widths_;
   bool is_double_;
   py::ssize_t parameter_count_ = 0;
-  std::unique_ptr<KeptActivations> kept_;
 };
 
 }  // namespace
@@ -247,10 +256,10 @@ void bind_network(py::module_& module) {
   py::class_<Term>(module, "Term")
       .def(py::init<std::optional<Points>, const std::vector<std::tuple<Op, int, int, double>>&,
                     py::array, py::array>());
+  py::class_<Nodes>(module, "Nodes").def(py::init<Points, Doubles, Doubles>());
   py::class_<Network>(module, "Network")
       .def(py::init<std::vector<int>, bool>())
       .def("forward", &Network::forward)
-      .def("backward", &Network::backward)
       .def("loss", &Network::loss);
 }
 

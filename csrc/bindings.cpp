@@ -28,4 +28,6 @@ PYBIND11_MODULE(_native, module) {
     throw pybind11::value_error("this CPU has no instruction set named " + name);
   });
   bind_network(module);
+  bind_projection(module);
+  bind_optimizers(module);
 }

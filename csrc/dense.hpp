@@ -11,7 +11,8 @@ namespace {
 
 // kRows x kColumns accumulators, kColumns operands and one broadcast fill AVX2's 16 registers.
 constexpr int kRows = 4, kColumns = 3;
-constexpr int kTile = 6;
+// Longer tiles spread the cost of each weight's running sum, until a layer outgrows the L1 cache.
+constexpr int kTile = kVectorBytes < 64 ? 6 : 3;
 static_assert(kTile % kColumns == 0);
 
 template <class T>
@@ -74,7 +75,7 @@ PINNPROJ_INLINE void add_outer_block(int rows, int columns, int channels, const 
                                      const Vec<T>* right, Vec<T>* total) {
   Vec<T> sum[Rows][Columns] = {};
   do {
-    _Pragma("GCC unroll 1") for (int v = 0; v < kTile; ++v) {
+    _Pragma("GCC unroll 2") for (int v = 0; v < kTile; ++v) {
       PINNPROJ_UNROLL
       for (int r = 0; r < Rows; ++r) {
         PINNPROJ_UNROLL

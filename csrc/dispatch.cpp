@@ -5,6 +5,10 @@
 
 #include "aligned_buffer.hpp"
 
+#ifdef _OPENMP
+#include <omp.h>
+#endif
+
 namespace pinnproj {
 namespace {
 
@@ -12,7 +16,8 @@ std::vector<const Kernels*> detect() {
   std::vector<const Kernels*> found;
 #if defined(__x86_64__)
   __builtin_cpu_init();
-  const bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  const bool avx2 =
+      __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");  // And so F16C.
   if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq") &&
       __builtin_cpu_supports("avx512bw") && __builtin_cpu_supports("avx512vl"))
     found.push_back(&kAvx512Kernels);
@@ -42,6 +47,14 @@ void activate_kernels(const Kernels& kernels) { chosen.store(&kernels); }
 void* scratch(size_t bytes) {
   thread_local AlignedBuffer buffer;
   return buffer.reserve(bytes);
+}
+
+int thread_number() {
+#ifdef _OPENMP
+  return omp_get_thread_num();
+#else
+  return 0;
+#endif
 }
 
 }  // namespace pinnproj

@@ -4,13 +4,26 @@
 #include <cstddef>
 
 #include "network.hpp"
+#include "projection.hpp"
 
 namespace pinnproj {
+
+// Multiplies `vector` in place by the inverse Hessian that L-BFGS implies.
+struct LbfgsCall {
+  int64_t size;
+  int history, count, newest;  // A ring of `history` slots, with `count` in use.
+  const double* pairs;         // For each slot a step, then the change of the gradient.
+  const double* curvatures;    // Their dot products.
+  double scale;
+  double* vector;
+};
 
 struct Kernels {
   const char* name;
   void (*run_network)(const NetworkCall&);
   size_t (*activation_bytes)(const NetworkCall&, const Batch&);
+  void (*apply_lbfgs)(const LbfgsCall&);
+  bool (*run_projection)(const ProjectionCall&);
 };
 
 extern const Kernels kAvx512Kernels, kAvx2Kernels, kPortableKernels;
@@ -23,5 +36,8 @@ void activate_kernels(const Kernels& kernels);
 // Page-aligned memory of the calling thread, valid until its next call. It is kept between calls
 // because faulting fresh pages in costs as much as a small kernel.
 void* scratch(size_t bytes);
+
+// The caller's place in its OpenMP team, or zero without OpenMP.
+int thread_number();
 
 }  // namespace pinnproj

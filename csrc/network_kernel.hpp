@@ -43,9 +43,38 @@ struct Workspace {
   }
 
   size_t sums() const { return parameters + curves; }
-  // The curves take fewer bytes than this allows them, and the totals one double a sum.
+  // The curves take fewer bytes than this allows them.
   size_t vectors() const {
-    return 2 * sums() + 1 + curves + activations + 2 * (cotangents + registers) + chebyshev;
+    return sums() + curves + activations + 2 * (cotangents + registers) + chebyshev;
+  }
+};
+
+// The tiles are cut into parts that shrink by halves. A free thread takes the next part, so a busy
+// core does not hold up the rest; each part has its own totals, so the result does not depend on
+// who took it.
+struct Schedule {
+  int threads, rounds = 1;
+
+  template <class T>
+  static Schedule of(const NetworkCall& call) {
+    int64_t work = 0;
+    for (int i = 0; i < call.batch_count; ++i)
+      work += call.batches[i].points * call.batches[i].channels / kTilePoints<T>;
+    Schedule schedule = {call.threads};
+    // Reducing a part's sums costs about as much as one channel of one tile.
+    while (schedule.rounds < 5 && work >= int64_t{8} * call.threads << schedule.rounds)
+      ++schedule.rounds;
+    return schedule;
+  }
+
+  int parts() const { return threads * rounds; }
+
+  int64_t first_tile(int part, int64_t tiles) const {
+    if (part == parts()) return tiles;
+    const int round = part / threads, shift = smaller(round + 1, rounds - 1);
+    const int64_t whole = int64_t{threads} << rounds;
+    const int64_t done = whole - (whole >> round) + (part % threads) * ((whole / threads) >> shift);
+    return (tiles * done + whole / 2) / whole;
   }
 };
 
@@ -55,11 +84,9 @@ class NetworkWorker {
   using Register = typename TapeMachine<T>::Register;
 
  public:
-  // The worker's totals come first in `memory`.
   NetworkWorker(const NetworkCall& call, const Workspace& sizes, V* memory)
       : call_(call), sizes_(sizes) {
     const auto take = [&memory](size_t vectors) { return (memory += vectors) - vectors; };
-    totals_ = reinterpret_cast<double*>(take(sizes.sums() + 1));
     sums_ = take(sizes.sums());
     activations_ = take(sizes.activations);
     cotangent_ = take(sizes.cotangents);
@@ -74,20 +101,18 @@ class NetworkWorker {
              reinterpret_cast<Register*>(take(sizes.chebyshev))};
   }
 
-  // Shares are fixed, not stolen, so that the sums depend on the thread count alone.
-  void run(int part) {
+  void run(const Schedule& schedule, int part, double* totals) {
     if (call_.totals) __builtin_memset(sums_, 0, sizes_.sums() * sizeof(V));
     for (int i = 0; i < call_.batch_count; ++i) {
       const Batch& batch = call_.batches[i];
       const int64_t tiles = (batch.points + kTilePoints<T> - 1) / kTilePoints<T>;
-      const int share = (part + i) % call_.threads;  // Odd tiles go to different threads.
-      for (int64_t tile = tiles * share / call_.threads; tile < tiles * (share + 1) / call_.threads;
-           ++tile)
+      const int64_t end = schedule.first_tile(part + 1, tiles);
+      for (int64_t tile = schedule.first_tile(part, tiles); tile < end; ++tile)
         run_tile(batch, tile);
     }
     if (!call_.totals) return;
-    for (size_t i = 0; i < sizes_.sums(); ++i) totals_[i] = sum_lanes<T>(sums_[i]);
-    totals_[sizes_.sums()] = loss_;
+    for (size_t i = 0; i < sizes_.sums(); ++i) totals[i] = sum_lanes<T>(sums_[i]);
+    totals[sizes_.sums()] = loss_;
   }
 
  private:
@@ -97,8 +122,8 @@ class NetworkWorker {
                            int(smaller<int64_t>(kTilePoints<T>, batch.points - start))};
     const size_t vectors = batch.channels * channel_vectors(call_.widths, call_.layers);
     const int rows = batch.channels * call_.widths[call_.layers];
-    V* inputs = batch.activations ? static_cast<V*>(batch.activations) + tile * vectors
-                                  : activations_;
+    V* inputs =
+        batch.activations ? static_cast<V*>(batch.activations) + tile * vectors : activations_;
     V* outputs = inputs + vectors - rows * kTile;
 
     if (batch.channels && !(batch.activations && batch.cotangents)) forward(batch, span, inputs);
@@ -159,7 +184,7 @@ class NetworkWorker {
 
   const NetworkCall& call_;
   const Workspace& sizes_;
-  double *totals_, loss_ = 0;
+  double loss_ = 0;
   V *sums_, *activations_, *cotangent_, *spare_;
   TapeMachine<T> tape_;
 };
@@ -168,15 +193,18 @@ template <class T>
 void run_network_as(const NetworkCall& call) {
   const Workspace sizes(call);
   const size_t stride = (sizes.vectors() + 255) / 256 * 256;  // Threads share no page.
-  Vec<T>* memory = static_cast<Vec<T>*>(scratch(call.threads * stride * kVectorBytes));
-#pragma omp parallel for schedule(static) num_threads(call.threads)
-  for (int part = 0; part < call.threads; ++part)
-    NetworkWorker<T>(call, sizes, memory + part * stride).run(part);
-  if (!call.totals) return;
-  for (int part = 0; part < call.threads; ++part) {
-    const double* totals = reinterpret_cast<const double*>(memory + part * stride);
-    for (size_t i = 0; i <= sizes.sums(); ++i) call.totals[i] += totals[i];
+  const Schedule schedule = Schedule::of<T>(call);
+  const size_t count = sizes.sums() + 1, worker_bytes = call.threads * stride * kVectorBytes;
+  char* memory = static_cast<char*>(scratch(worker_bytes + schedule.parts() * count * 8));
+  double* totals = reinterpret_cast<double*>(memory + worker_bytes);
+#pragma omp parallel for schedule(dynamic) num_threads(call.threads)
+  for (int part = 0; part < schedule.parts(); ++part) {
+    Vec<T>* own = reinterpret_cast<Vec<T>*>(memory) + thread_number() * stride;
+    NetworkWorker<T>(call, sizes, own).run(schedule, part, totals + part * count);
   }
+  if (!call.totals) return;
+  for (int part = 0; part < schedule.parts(); ++part)
+    for (size_t i = 0; i < count; ++i) call.totals[i] += totals[part * count + i];
 }
 
 inline void run_network(const NetworkCall& call) {

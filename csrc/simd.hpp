@@ -32,6 +32,19 @@ PINNPROJ_INLINE Vec<T> splat(T value) {
   return value - Vec<T>{};  // Unlike adding zero, this is exact for -0 and so compiles to nothing.
 }
 
+// For memory of any alignment.
+template <class T>
+PINNPROJ_INLINE Vec<T> load(const T* source) {
+  Vec<T> vector;
+  __builtin_memcpy(&vector, source, sizeof vector);
+  return vector;
+}
+
+template <class T>
+PINNPROJ_INLINE void store(T* destination, Vec<T> vector) {
+  __builtin_memcpy(destination, &vector, sizeof vector);
+}
+
 template <class T>
 PINNPROJ_INLINE double sum_lanes(Vec<T> vector) {
   T lanes[kLanes<T>];

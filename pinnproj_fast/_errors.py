@@ -23,6 +23,10 @@ def require_choice(what: str, given: object, choices: Collection[str]) -> None:
 
 
 def require_count(what: str, given: object, least: int, most: int) -> int:
-    if isinstance(given, bool) or not isinstance(given, Integral) or not least <= int(given) <= most:
+    if (
+        isinstance(given, bool)
+        or not isinstance(given, Integral)
+        or not least <= int(given) <= most
+    ):
         raise InputError(f"{what} is {given!r}. Give a whole number from {least:,} to {most:,}.")
     return int(given)

@@ -4,6 +4,8 @@ from enum import Enum
 import numpy as np
 from numpy.typing import NDArray
 
+Array = NDArray[np.float64]
+
 THREADED: bool
 MAX_WIDTH: int
 
@@ -28,14 +30,39 @@ class Term:
         times: np.ndarray,
     ) -> None: ...
 
+class Nodes:
+    def __init__(self, points: Points, shares: Array, to_series: Array) -> None: ...
+
 class Network:
     def __init__(self, widths: Sequence[int], is_double: bool) -> None: ...
-    def forward(
-        self, parameters: np.ndarray, points: Points, keep: bool, threads: int
-    ) -> np.ndarray: ...
-    def backward(
-        self, parameters: np.ndarray, points: Points, cotangents: np.ndarray, threads: int
-    ) -> NDArray[np.float64]: ...
+    def forward(self, parameters: Array, points: Points, threads: int) -> np.ndarray: ...
     def loss(
-        self, parameters: np.ndarray, terms: Sequence[Term], curves: np.ndarray, threads: int
-    ) -> tuple[float, NDArray[np.float64], NDArray[np.float64]]: ...
+        self, parameters: Array, terms: Sequence[Term], nodes: Nodes | None, threads: int
+    ) -> tuple[float, Array]: ...
+
+def apply_lbfgs(
+    pairs: Array, curvatures: Array, count: int, newest: int, scale: float, vector: Array
+) -> Array: ...
+
+View = tuple[int, int, Sequence[int]] | None
+
+def run_projection(
+    task: int,
+    shape: Sequence[int],
+    spatial: Sequence[int],
+    is_complex: bool,
+    field: View,
+    cotangent: View,
+    out: View,
+    weight: View,
+    mask: View,
+    unit_weight: float,
+    has_linear: bool,
+    has_quadratic: bool,
+    tolerance: float,
+    linear: int,
+    quadratic: int,
+    states: int,
+    threads: int,
+) -> bool: ...
+def advise_huge_pages(address: int, size: int) -> None: ...

@@ -62,4 +62,9 @@ class _Chunked(torch.autograd.Function):
 
         by_row = (*inputs[:split], *cotangents[:output_split])
         shared = (*inputs[split:], *cotangents[output_split:])
-        return None, None, None, *_Chunked.apply(pull_back, ctx.chunk, len(by_row), *by_row, *shared)
+        return (
+            None,
+            None,
+            None,
+            *_Chunked.apply(pull_back, ctx.chunk, len(by_row), *by_row, *shared),
+        )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from ..ops._coefficients import affine_coefficients
-from ..problems._grid import AXIS_NAMES, Grid
+from ..problems._grid import AXIS_NAMES, Array, Grid
 from ..problems._targets import Target
 from ._chunks import is_transformed, map_rows
 from ._network import Network, at_times
@@ -28,10 +28,10 @@ class Model(torch.nn.Module):
     """
 
     def __init__(
-        self, network: Network, parameters: Tensor, grid: Grid, targets: Mapping[str, Target]
+        self, network: Network, parameters: Array, grid: Grid, targets: Mapping[str, Target]
     ) -> None:
         super().__init__()
-        self.theta = torch.nn.Parameter(parameters.detach().to("cpu", torch.float64, copy=True))
+        self.theta = torch.nn.Parameter(torch.tensor(parameters))
         self._network, self._grid, self._targets = network, grid, dict(targets)
         self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.widths))
 

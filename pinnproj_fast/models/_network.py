@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from ..problems._grid import Span
+from ..problems._grid import Array, Span
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,13 @@ class Network:
         """dξ/dx along each axis."""
         return tuple(2 / (high - low) for low, high in self.spans)
 
-    def initial_parameters(self, seed: int) -> Tensor:
+    def initial_parameters(self, seed: int) -> Array:
         """Xavier normal weights and zero biases."""
         generator = torch.Generator().manual_seed(seed)
         parameters = torch.zeros(self.size, dtype=torch.float64)
         for weight, _ in self.layers(parameters):
             torch.nn.init.xavier_normal_(weight, generator=generator)
-        return parameters
+        return parameters.numpy()
 
     def layers(self, parameters: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Views of each layer's weight and bias."""

@@ -96,7 +96,7 @@ def _unpack_model(contents: dict[str, Any]) -> Model:
         else NearestFrameTarget(_row(packed["times"]), _row(packed["values"]))
         for name, packed in contents["targets"].items()
     }
-    return Model(network, torch.from_numpy(parameters), grid, targets)
+    return Model(network, parameters, grid, targets)
 
 
 def _pack(target: Target) -> dict[str, torch.Tensor]:

@@ -1,5 +1,6 @@
 """The projection's mathematics: from moments and targets to an affine map."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 
@@ -15,7 +16,12 @@ class Affine(NamedTuple):
 
 
 def affine_coefficients(
-    mean: Any, variance: Any, target_mean: Any | None, target_mean_square: Any | None
+    mean: Any,
+    variance: Any,
+    target_mean: Any | None,
+    target_mean_square: Any | None,
+    square: Callable[[Any], Any] = lambda x: x * x,
+    root: Callable[[Any], Any] = lambda x: x**0.5,
 ) -> Affine:
     """The map to the nearest field that has the given mean c_L/V, mean square c_Q/V, or both.
 
@@ -27,6 +33,6 @@ def affine_coefficients(
     if target_mean_square is None:
         return Affine(mean, 1.0, target_mean)
     if target_mean is None:
-        return Affine(0.0, target_mean_square**0.5 / (variance + mean * mean) ** 0.5, 0.0)
-    target_variance = target_mean_square - target_mean * target_mean
-    return Affine(mean, target_variance**0.5 / variance**0.5, target_mean)
+        return Affine(0.0, root(target_mean_square) / (variance + square(mean)) ** 0.5, 0.0)
+    target_variance = target_mean_square - square(target_mean)
+    return Affine(mean, root(target_variance) / variance**0.5, target_mean)

@@ -8,10 +8,7 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from ._search import Sample
+from ._search import Sample, Vector, dot
 
 SUFFICIENT_DECREASE = 1e-4
 CURVATURE = 0.9
@@ -27,16 +24,17 @@ class _Trial(NamedTuple):
 
 
 def strong_wolfe(
-    evaluate: Callable[[Tensor], Sample], start: Sample, direction: Tensor, step: float
+    evaluate: Callable[[Vector], Sample], start: Sample, direction: Vector
 ) -> Sample | None:
     """A point that meets both conditions; failing that a sufficient decrease; failing that None."""
-    origin = _Trial(0.0, float(start.gradient @ direction), start)
+    origin = _Trial(0.0, dot(start.gradient, direction), start)
     if not origin.slope < 0:
         return None
+    step = 1.0
     low, high = origin, None  # The best sufficient decrease, and a trial beyond a minimum.
     for _ in range(_MAX_TRIALS):
-        sample = evaluate(torch.add(start.point, direction, alpha=step))
-        trial = _Trial(step, float(sample.gradient @ direction), sample)
+        sample = evaluate(start.point + step * direction)
+        trial = _Trial(step, dot(sample.gradient, direction), sample)
         enough = start.value + SUFFICIENT_DECREASE * step * origin.slope
         previous = low
         if sample.value > enough or sample.value >= low.sample.value:

@@ -8,11 +8,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import torch
-from torch import Tensor
+import numpy as np
+from numpy.typing import NDArray
 
-# From a float64 vector to the value and a float64 gradient.
-Objective = Callable[[Tensor], tuple[float, Tensor]]
+Vector = NDArray[np.float64]
+Objective = Callable[[Vector], tuple[float, Vector]]
 
 STOP_REASONS = {
     "gradient_tolerance": "the largest gradient entry fell below the tolerance",
@@ -24,10 +24,15 @@ STOP_REASONS = {
 }
 
 
+def dot(a: Vector, b: Vector) -> float:
+    """Not through BLAS, whose threads would fight those of the objective for the cores."""
+    return float(np.einsum("i,i", a, b))
+
+
 class Sample(NamedTuple):
-    point: Tensor
+    point: Vector
     value: float  # Infinite wherever the value or the gradient is not finite.
-    gradient: Tensor
+    gradient: Vector
 
 
 @dataclass(frozen=True)
@@ -51,14 +56,14 @@ class Search:
     def __init__(
         self,
         objective: Objective,
-        start: Tensor,
+        start: Vector,
         limits: Limits,
         clock: Callable[[], float] = time.perf_counter,
     ) -> None:
         self._objective, self._limits, self._clock = objective, limits, clock
         self._started = clock()
         self._recent: deque[float] = deque(maxlen=limits.stall_window + 1)
-        self.best = Sample(start, math.inf, torch.zeros_like(start))
+        self.best = Sample(start, math.inf, np.zeros_like(start))
         self.evaluations = 0
         self.stop_reason: str | None = None
 
@@ -66,11 +71,11 @@ class Search:
     def seconds(self) -> float:
         return self._clock() - self._started
 
-    def evaluate(self, point: Tensor) -> Sample:
+    def evaluate(self, point: Vector) -> Sample:
         self._check_limits()
         value, gradient = self._objective(point)
         self.evaluations += 1
-        finite = math.isfinite(value) and math.isfinite(gradient.sum())
+        finite = math.isfinite(value) and np.isfinite(gradient).all()
         sample = Sample(point, value if finite else math.inf, gradient)
         if not self._recent or sample.value < self.best.value:
             self.best = sample
@@ -86,7 +91,7 @@ class Search:
         return sample
 
     def check_gradient(self, sample: Sample) -> None:
-        if float(sample.gradient.abs().max()) <= self._limits.gradient_tolerance:
+        if np.abs(sample.gradient).max() <= self._limits.gradient_tolerance:
             raise Stop("gradient_tolerance")
 
     @contextmanager

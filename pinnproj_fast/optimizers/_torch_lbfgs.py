@@ -12,7 +12,7 @@ from ._search import Search, Stop
 def minimize_with_torch(
     search: Search, history: int, dtype: torch.dtype, after_evaluation: Callable[[], object]
 ) -> None:
-    point = search.best.point.to(dtype, copy=True).requires_grad_()
+    point = torch.tensor(search.best.point, dtype=dtype, requires_grad=True)
     optimizer = torch.optim.LBFGS(
         [point],
         max_iter=sys.maxsize,
@@ -23,12 +23,12 @@ def minimize_with_torch(
     )
 
     def closure() -> float:
-        sample = search.evaluate(point.detach().to(torch.float64, copy=True))
+        sample = search.evaluate(point.detach().numpy().astype(float))
         if sample.value == math.inf:
             raise Stop("not_finite")  # torch's line search cannot back off from it.
         after_evaluation()
         search.check_gradient(search.best)
-        point.grad = sample.gradient.to(dtype)
+        point.grad = torch.tensor(sample.gradient, dtype=dtype)
         return sample.value
 
     with search.running():

@@ -48,7 +48,9 @@ def _kdv(initial: Array, spacing: float, keep: slice) -> Array:
 def _react(initial: Array, spacing: float, keep: slice) -> Array:
     from ..solvers._crank_nicolson import reaction_diffusion
 
-    return reaction_diffusion(initial, 0.1, 0.5, spacing, _TIMES, longest_step=spacing / 4, keep=keep)
+    return reaction_diffusion(
+        initial, 0.1, 0.5, spacing, _TIMES, longest_step=spacing / 4, keep=keep
+    )
 
 
 RECIPES = {

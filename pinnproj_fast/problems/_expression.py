@@ -114,7 +114,9 @@ class _Reader:
             case ast.Name(id=name):
                 known = ", ".join(sorted(self.names, key=len)[:10])
                 hint = suggestion(name, [*self.names, "pi"])
-                self._refuse(node.col_offset, f"unknown name {name!r}.{hint} Names include {known}.")
+                self._refuse(
+                    node.col_offset, f"unknown name {name!r}.{hint} Names include {known}."
+                )
             case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
                 return self._call(node, _OPERATORS[type(op)], [left, right], depth)
             case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:

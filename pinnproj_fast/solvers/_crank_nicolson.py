@@ -98,7 +98,9 @@ def _integrate(
     factors = _rows(sparse.tril(lu.L, -1)), _rows(sparse.triu(lu.U, 1)), 1 / lu.U.diagonal()
     # The pivoting goes into the operators, and the state stays in the factors' column order.
     row_order, column_order = np.argsort(lu.perm_r), np.argsort(lu.perm_c)
-    operators = [_rows(sparse.csr_array(m)[row_order][:, column_order]) for m in (mass, half * flux)]
+    operators = [
+        _rows(sparse.csr_array(m)[row_order][:, column_order]) for m in (mass, half * flux)
+    ]
     u = np.asarray(initial, dtype=np.float64)[column_order]
     change = np.zeros_like(u)
     frames = [u[lu.perm_c[keep]]]

@@ -8,6 +8,7 @@ from torch._dynamo.exc import BackendCompilerFailed
 from torch._inductor.exc import InductorError
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from ..problems._grid import Array
 from ._engine import NodeEngine, Unsupported
 from ._loss import Loss
 from ._moments import interpolate
@@ -28,12 +29,15 @@ class CompiledEngine(NodeEngine):
         except (BackendCompilerFailed, InductorError) as error:
             raise Unsupported(f"torch.compile failed: {str(error).splitlines()[0]}") from error
 
-    def __call__(self, parameters: Tensor) -> tuple[float, Tensor]:
-        value, gradient = self._compiled(parameters.detach().to(self.device, self.dtype))
-        return value.item(), gradient.to("cpu", torch.float64)
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        value, gradient = self._compiled(self._tensor(parameters))
+        return value.item(), gradient.to("cpu", torch.float64).numpy()
 
-    def _propagate(self, parameters: Tensor, inputs: Tensor) -> Sequence[Tensor]:
-        return self.time_plan.propagate(parameters.to(self.device, self.dtype), inputs.to(self.dtype))
+    def _propagate(self, parameters: Array, inputs: Tensor) -> Sequence[Tensor]:
+        return self.time_plan.propagate(self._tensor(parameters), inputs.to(self.dtype))
+
+    def _tensor(self, parameters: Array) -> Tensor:
+        return torch.from_numpy(parameters).to(self.device, self.dtype)
 
     def _use_nodes(self) -> None:
         loss, nodes = self.loss, self.nodes
@@ -65,7 +69,7 @@ class CompiledEngine(NodeEngine):
 
         # Recording the backward pass first puts both in one graph. It also gives each engine code
         # of its own: Dynamo allows one function only a few compilations in a process.
-        example = loss.network.initial_parameters(0).to(self.device, self.dtype)
+        example = self._tensor(loss.network.initial_parameters(0))
         graph = make_fx(loss_and_gradient)(example)
         graph.graph.eliminate_dead_code()
         graph.recompile()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..models._network import at_times
+from ..problems._grid import Array
 from ._loss import Loss, Moments
 from ._moments import MomentNodes, SpaceRule, interpolate
 from ._settings import MAX_TIME_NODES, Settings
@@ -23,7 +24,7 @@ class Unsupported(Exception):
 
 
 class Engine(ABC):
-    """Gives the loss and its gradient for a float64 parameter vector on the CPU."""
+    """Gives the loss and its gradient for a float64 parameter vector."""
 
     name: str
 
@@ -34,13 +35,13 @@ class Engine(ABC):
         self.compile_seconds = 0.0  # Spent on rebuilding after nodes were added.
 
     @abstractmethod
-    def __call__(self, parameters: Tensor) -> tuple[float, Tensor]: ...
+    def __call__(self, parameters: Array) -> tuple[float, Array]: ...
 
-    def refine(self, parameters: Tensor, value: float) -> bool:
+    def refine(self, parameters: Array, value: float) -> bool:
         """Makes the moments accurate enough for a loss of this size, and says if it had to."""
         return False
 
-    def describe(self, parameters: Tensor) -> dict[str, object]:
+    def describe(self, parameters: Array) -> dict[str, object]:
         """Facts for the run's metrics."""
         return {}
 
@@ -61,7 +62,7 @@ class NodeEngine(Engine):
         """Prepares for the current nodes."""
 
     @abstractmethod
-    def _propagate(self, parameters: Tensor, inputs: Tensor) -> Sequence[Tensor]:
+    def _propagate(self, parameters: Array, inputs: Tensor) -> Sequence[Tensor]:
         """The output channels of ``time_plan``, without a gradient."""
 
     def plan_for(self, term: Term) -> TaylorPlan | None:
@@ -73,7 +74,7 @@ class NodeEngine(Engine):
     def time_derivatives(self, channels: Sequence[Tensor], times: int) -> list[Tensor]:
         return [frames.reshape(times, -1) for frames in self.time_plan.read(channels).values()]
 
-    def refine(self, parameters: Tensor, value: float) -> bool:
+    def refine(self, parameters: Array, value: float) -> bool:
         if not self.loss.targets or not math.isfinite(value):
             return False
         allowed = self.settings.moment_tolerance * math.sqrt(value) / 2  # Half for each source.
@@ -94,7 +95,7 @@ class NodeEngine(Engine):
         self.compile_seconds += time.perf_counter() - started
         return True
 
-    def describe(self, parameters: Tensor) -> dict[str, object]:
+    def describe(self, parameters: Array) -> dict[str, object]:
         if not self.loss.targets:
             return {}
         return {
@@ -106,7 +107,7 @@ class NodeEngine(Engine):
         span = self.loss.network.spans[0]
         return MomentNodes(self.loss.grid, span, time_count, space_count, self.device)
 
-    def _moment_errors(self, parameters: Tensor, nodes: MomentNodes) -> tuple[float, float]:
+    def _moment_errors(self, parameters: Array, nodes: MomentNodes) -> tuple[float, float]:
         """The effect on √loss of too few times, and of too few nodes in space."""
         times = nodes.check_times
         at_nodes = self._moments(parameters, nodes.times, nodes.rule)
@@ -116,7 +117,7 @@ class NodeEngine(Engine):
         error = self.loss.moment_error
         return error(times, used, by_rule), error(times, by_rule, true)
 
-    def _rounding(self, parameters: Tensor) -> float:
+    def _rounding(self, parameters: Array) -> float:
         """The moment error that rounding alone causes, which no number of nodes would remove."""
         times, rule = self.nodes.check_times, self.nodes.rule
         nudged = parameters * (1 + 4 * torch.finfo(self.dtype).eps)
@@ -124,7 +125,7 @@ class NodeEngine(Engine):
             times, self._moments(nudged, times, rule), self._moments(parameters, times, rule)
         )
 
-    def _moments(self, parameters: Tensor, times: Tensor, rule: SpaceRule) -> Moments:
+    def _moments(self, parameters: Array, times: Tensor, rule: SpaceRule) -> Moments:
         parts = [
             torch.stack(list(self._propagate(parameters, self.time_plan.inputs(points))))
             for points in at_times(times, rule.cells).flatten(0, 1).split(_CHECK_POINTS)

@@ -54,10 +54,9 @@ class Loss:
             frames = torch.tensor(problem._times)[:, None]
             terms.append(Term(frames, settings.soft_weight / len(frames)))
         elif self.projects and settings.gauge_weight:
-            import os
-            frames = torch.tensor(problem._times)[:, None]
-            if os.environ.get("G") == "mid": frames = frames[50:51]
-            terms.append(Term(frames, settings.gauge_weight / len(frames)))
+            # One time is enough, and costs nothing at the minimum: the last layer can meet it alone.
+            middle = torch.tensor([[sum(problem.time) / 2]], dtype=torch.float64)
+            terms.append(Term(middle, settings.gauge_weight))
         self.terms = [
             replace(term, targets=self._targets_at(term.points[:, 0], term.time_order))
             if self.needs_moments(term)
@@ -137,7 +136,9 @@ class Loss:
         wanted = self._targets_at(times, 0)
         if "quadratic" not in wanted:
             return
-        room = (wanted["quadratic"] - wanted.get("linear", 0.0) ** 2 - 1e-12 * wanted["quadratic"])[0]
+        room = (wanted["quadratic"] - wanted.get("linear", 0.0) ** 2 - 1e-12 * wanted["quadratic"])[
+            0
+        ]
         if room.min() <= 0:
             raise InputError(
                 f"At t = {times[room.argmin()]:g} the targets admit at most a constant field, where "

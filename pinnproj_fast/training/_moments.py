@@ -23,18 +23,21 @@ from ._series import Series
 class SpaceRule:
     """Points of a grid, with weights that sum to one."""
 
-    def __init__(self, grid: Grid, device: torch.device) -> None:
-        self.shape = grid.shape
+    def __init__(self, grid: Grid, device: torch.device, backend: str = "torch") -> None:
+        self.shape, self._backend = grid.shape, backend
         self.cells = torch.tensor(grid.points(np.zeros(1))[:, 1:], device=device)
         self.shares = torch.tensor(grid.weight.ravel() / grid.volume, device=device)
 
     def moments(self, frames: Sequence[Tensor]) -> Moments:
         """From the network's values and their time derivatives, each shaped times × cells."""
         raw = torch.stack(list(frames)).double()
-        mean = integrals(raw, weight=self.shares)[0]
+        mean = self._average(raw)
         centred = Series(raw - mean[..., None])
-        variance = integrals(torch.stack((centred * centred).entries), weight=self.shares)[0]
+        variance = self._average(torch.stack((centred * centred).entries))
         return Moments(Series(mean), Series(variance))
+
+    def _average(self, values: Tensor) -> Tensor:
+        return integrals(values, weight=self.shares, backend=self._backend)[0]
 
 
 class MomentNodes:
@@ -44,7 +47,9 @@ class MomentNodes:
         self, grid: Grid, span: Span, time_count: int, space_count: int, device: torch.device
     ) -> None:
         self.span, self.time_count, self.space_count = span, time_count, space_count
-        rules = [gauss_rule(*axis, space_count) for axis in zip(grid.coords, grid.widths, strict=True)]
+        rules = [
+            gauss_rule(*axis, space_count) for axis in zip(grid.coords, grid.widths, strict=True)
+        ]
         self.rule = SpaceRule(Grid(*zip(*rules, strict=True)), device)
         self.times = self._from_unit(chebyshev.chebpts1(time_count))
         # Between the nodes and at both ends, where interpolation is at its worst.

@@ -1,10 +1,12 @@
 """The oracle: nested autograd, and the whole grid at every point's time."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ..models._network import at_times
 from ..problems._equation import Derivative
+from ..problems._grid import Array
 from ._engine import Engine
 from ._loss import Loss, Moments
 from ._moments import SpaceRule
@@ -23,9 +25,9 @@ class ReferenceEngine(Engine):
         super().__init__(loss, settings)
         self._rule = SpaceRule(loss.grid, self.device)
 
-    def __call__(self, parameters: Tensor) -> tuple[float, Tensor]:
-        theta = parameters.detach().to(self.device, self.dtype).requires_grad_()
-        value, gradient = 0.0, torch.zeros_like(parameters)
+    def __call__(self, parameters: Array) -> tuple[float, Array]:
+        theta = torch.tensor(parameters, dtype=self.dtype, device=self.device, requires_grad=True)
+        value, gradient = 0.0, np.zeros_like(parameters)
         for term in self.loss.terms:
             rows = self._chunk_rows(term)
             for start in range(0, len(term.points), rows):
@@ -33,7 +35,7 @@ class ReferenceEngine(Engine):
                 raw = self._derivatives(theta, chunk.points, self.loss.derivatives_for(term))
                 moments = self._moments(theta, chunk) if self.loss.needs_moments(term) else None
                 part = term.weight * self.loss.pointwise(chunk, raw, moments).sum()
-                gradient += torch.autograd.grad(part, theta)[0].cpu()
+                gradient += torch.autograd.grad(part, theta)[0].cpu().numpy()
                 value += part.item()
         return value, gradient
 

@@ -55,7 +55,9 @@ class Result:
 
     def _errors(self) -> dict[str, float | None]:
         grid, reference = self._problem._grid, self._problem.reference
-        errors: dict[str, float | None] = dict.fromkeys(("error_u", "error_linear", "error_quadratic"))
+        errors: dict[str, float | None] = dict.fromkeys(
+            ("error_u", "error_linear", "error_quadratic")
+        )
         for name, found in grid.integrals(self._prediction).items():
             if name in self._targets:
                 errors[f"error_{name}"] = float(np.abs(found - self._targets[name]).sum())
@@ -74,7 +76,11 @@ class Result:
         arrays = {name: self._targets[name] for name in self._enforced}
         arrays["weight"] = problem._grid.weight
         write_arrays(
-            path / "prediction.npz", problem._times, problem._grid.coords, self._prediction, **arrays
+            path / "prediction.npz",
+            problem._times,
+            problem._grid.coords,
+            self._prediction,
+            **arrays,
         )
         with replacing(path / "metrics.json") as file:
             file.write(json.dumps(self.metrics, indent=2).encode() + b"\n")

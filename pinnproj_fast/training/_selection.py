@@ -5,7 +5,7 @@ import warnings
 import torch
 
 from .._errors import InputError
-from ..ops._extension import native
+from .._extension import native
 from ._engine import Engine, Unsupported
 from ._loss import Loss
 from ._native_engine import NativeEngine

@@ -36,17 +36,23 @@ class Settings:
     device: str = _choice("Torch device, such as cpu or cuda:0.")
     data_points: int = _count("Points drawn for each condition.", 1, 10**7)
     collocation_points: int = _count("Latin-hypercube points for the residual.", 1, 10**7)
-    soft_weight: float = _amount("Weight λ of the soft constraint.")
+    soft_weight: float = _amount("Weight of the soft constraint.")
     gauge_weight: float = _amount("Weight that pins the scale and offset under the projection.")
     target_rule: str = _choice("How c(t) goes on between frames.", *TARGET_RULES)
     time_nodes: int = _count("Chebyshev times for the moments, at the start.", 2, MAX_TIME_NODES)
     space_nodes: int = _count("Gauss nodes on each axis for the moments, at the start.", 2, 10**6)
-    moment_tolerance: float = _amount("Add nodes when their error passes this share of √loss.")
+    moment_tolerance: float = _amount(
+        "Add nodes when their error passes this share of the root of the loss."
+    )
     history: int = _count("Steps that L-BFGS remembers.", 1, 1000)
     gradient_tolerance: float = _amount("Stop when no gradient entry is larger.")
-    stall_tolerance: float = _amount("Stop when the loss falls by less than this share in a window.")
+    stall_tolerance: float = _amount(
+        "Stop when the loss falls by less than this share in a window."
+    )
     stall_window: int = _count("Evaluations in that window.", 1, 10**6)
-    max_evaluations: int | None = _count("Stop after this many evaluations.", 1, 10**12, default=None)
+    max_evaluations: int | None = _count(
+        "Stop after this many evaluations.", 1, 10**12, default=None
+    )
     max_seconds: float | None = _amount("Stop after optimising for this long.", default=None)
 
     def __post_init__(self) -> None:
@@ -89,8 +95,8 @@ def _paper(dimensions: int) -> Settings:
         moment_tolerance=0.1,
         history=50,
         gradient_tolerance=1e-6 if dimensions == 1 else 1e-7,
-        stall_tolerance=0.02,
-        stall_window=100,
+        stall_tolerance=0.2,
+        stall_window=200,
     )
 
 

@@ -30,7 +30,9 @@ def draw_summary(
     _draw_field(solution, problem, u, "Solution u", cmap="viridis")
     if problem.reference is None:
         error.set_axis_off()
-        error.text(0.5, 0.5, "No reference solution,\nso no error to show", ha="center", va="center")
+        error.text(
+            0.5, 0.5, "No reference solution,\nso no error to show", ha="center", va="center"
+        )
     else:
         size = "" if metrics["error_u"] is None else f", relative L2 {metrics['error_u']:.1e}"
         difference = u - problem.reference.u
@@ -43,11 +45,15 @@ def draw_summary(
         if name in targets:
             axes.plot(t, targets[name], "k--", linewidth=1, label="target")
             miss = np.abs(found - targets[name])
-            misses.plot(t, np.where(miss > 0, miss, np.nan), color=_COLOURS[name], label=_SYMBOLS[name])
+            misses.plot(
+                t, np.where(miss > 0, miss, np.nan), color=_COLOURS[name], label=_SYMBOLS[name]
+            )
         # Without a least range, the axis would blow rounding up to look like drift.
         (low, high), middle = axes.get_ylim(), found.mean()
         if np.isfinite(middle):
-            axes.set_ylim(min(low, middle - 1e-3 * abs(middle)), max(high, middle + 1e-3 * abs(middle)))
+            axes.set_ylim(
+                min(low, middle - 1e-3 * abs(middle)), max(high, middle + 1e-3 * abs(middle))
+            )
         axes.ticklabel_format(useOffset=False)
         axes.set(title=f"c(t) = {_SYMBOLS[name]}", xlabel="t")
         axes.legend()

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops._extension import native
+from .._extension import native
 from ._engine import Unsupported
 
 Instruction = tuple[str, int, int, float]
@@ -62,7 +62,9 @@ class Tape:
         self._columns: list[Tensor] = []
 
     def emit(self, op: str, a: int = 0, b: int = 0, constant: float = 0.0) -> Recorded:
-        return Recorded(self, self._registers.setdefault((op, a, b, constant), len(self._registers)))
+        return Recorded(
+            self, self._registers.setdefault((op, a, b, constant), len(self._registers))
+        )
 
     def combine(self, op: str, left: Any, right: Any) -> Any:
         left, right = _number_if_uniform(left), _number_if_uniform(right)

@@ -82,7 +82,9 @@ class TaylorPlan:
         """The first layer's inputs, shaped channels × points × inputs."""
         series = [self._network.inputs(points, *channel) for channel in self._channels]
         if self._merged:
-            summands = [w * self._network.inputs(points, d, k) for d, (k, w) in self._merged.items()]
+            summands = [
+                w * self._network.inputs(points, d, k) for d, (k, w) in self._merged.items()
+            ]
             series.append(torch.stack(summands).sum(0))
         return torch.stack(series)
 

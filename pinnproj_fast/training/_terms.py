@@ -61,7 +61,9 @@ def draw_terms(problem: Problem, settings: Settings, seed: int) -> list[Term]:
 
     terms = [residual]
     for name, frames, walls in _known_values(problem):
-        terms.append(condition(name, *_draw_cells(problem, frames, walls, settings.data_points, rng)))
+        terms.append(
+            condition(name, *_draw_cells(problem, frames, walls, settings.data_points, rng))
+        )
     if problem.boundary in ("dirichlet", "neumann"):
         dimensions = len(problem.domain)
         for axis, name in enumerate(problem.domain, start=1):

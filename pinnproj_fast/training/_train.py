@@ -13,6 +13,7 @@ from ..models._model import Model
 from ..optimizers._lbfgs import minimize_lbfgs
 from ..optimizers._search import Limits, Search
 from ..optimizers._torch_lbfgs import minimize_with_torch
+from ..problems._grid import Array
 from ..problems._problem import Problem
 from ..problems._targets import Target
 from ._engine import Engine
@@ -83,7 +84,9 @@ def train(
             "settings": asdict(chosen),
         }
         if problem.reference is not None:  # Both errors can be measured, whatever was enforced.
-            targets = {name: problem._target(name, chosen.target_rule) for name in INTEGRALS["both"]}
+            targets = {
+                name: problem._target(name, chosen.target_rule) for name in INTEGRALS["both"]
+            }
         return Result(problem, model, facts, targets, enforced=tuple(loss.targets))
 
 
@@ -121,7 +124,7 @@ def build_loss(
     return loss, targets, settings
 
 
-def optimise(engine: Engine, start: torch.Tensor, progress: Progress | None = None) -> Search:
+def optimise(engine: Engine, start: Array, progress: Progress | None = None) -> Search:
     settings = engine.settings
     limits = Limits(
         settings.gradient_tolerance,

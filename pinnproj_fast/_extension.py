@@ -2,6 +2,6 @@
 
 import torch  # noqa: F401
 
-from .. import _native as native
+from . import _native as native
 
 __all__ = ["native"]

@@ -1,0 +1,81 @@
+"""What a person sees during and after a run."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.table import Table
+
+from ..optimizers._search import STOP_REASONS
+from ..training._train import Progress
+
+# Between updates on a terminal, and between lines in a log. Drawing takes a core from the kernel.
+_TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
+
+
+def _console(*, stderr: bool) -> Console:
+    return Console(stderr=stderr, markup=False, highlight=False)
+
+
+@contextmanager
+def warnings_as_notes() -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        _console(stderr=True).print(f"Note: {message}", soft_wrap=True)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
+
+
+@contextmanager
+def live_progress(name: str) -> Iterator[Progress]:
+    """One line on standard error: redrawn on a terminal, and otherwise repeated now and then."""
+    console = _console(stderr=True)
+    live, due = console.is_interactive, 0.0
+    with console.status(f"{name}: setting up", refresh_per_second=1 / _TERMINAL_SECONDS) as status:
+
+        def report(loss: float, evaluations: int, seconds: float) -> None:
+            nonlocal due
+            if seconds < due:
+                return
+            due = seconds + (_TERMINAL_SECONDS if live else _LOG_SECONDS)
+            line = f"{name}: loss {loss:.3e}, {evaluations:,} evaluations, {seconds:.1f} s"
+            if live:
+                status.update(line)
+            else:
+                console.print(line)
+
+        yield report
+
+
+def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool) -> None:
+    def size(name: str) -> str:
+        return "n/a" if metrics[name] is None else f"{metrics[name]:.2e}"
+
+    engine = metrics["engine"]
+    details = [metrics.get("instruction_set"), f"threads: {metrics['threads']}"]
+    each = 1e3 * metrics["seconds"] / max(1, metrics["evaluations"])
+    conserved = "" if metrics["method"] == "pinn" else f", conserve {metrics['conserve']}"
+    rows = {
+        "Run": f"{metrics['problem']}, method {metrics['method']}{conserved}, seed {metrics['seed']}",
+        "Error u (relative L2)": size("error_u"),
+        "Error c, linear (summed over times)": size("error_linear"),
+        "Error c, quadratic": size("error_quadratic"),
+        "Loss": size("loss"),
+        "Evaluations": f"{metrics['evaluations']:,} at {each:.1f} ms",
+        "Seconds": f"{metrics['seconds']:.1f}, and {metrics['setup_seconds']:.1f} to set up",
+        "Stopped because": STOP_REASONS[metrics["stop_reason"]],
+        "Engine": f"{engine} ({', '.join(filter(None, details))})",
+        "Engine note": metrics["engine_note"],
+        "Saved in": out,
+    }
+    table = Table(show_header=False)
+    table.add_column(style="bold")
+    table.add_column(overflow="fold")
+    for label, value in rows.items():
+        if value is not None:
+            table.add_row(label, str(value))
+    _console(stderr=stderr).print(table)

@@ -1,0 +1,154 @@
+"""Checks the arguments of the ops, and brings them to one form."""
+
+import operator
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from ._cells import Cells
+
+# By how much, relatively, targets computed in each precision may miss c_Q ≥ c_L²/V.
+_ROUNDING = {
+    torch.float64: 1e-12,
+    torch.complex128: 1e-12,
+    torch.float32: 2e-6,
+    torch.complex64: 2e-6,
+    torch.float16: 4e-3,
+    torch.bfloat16: 3e-2,
+}
+_NUMBERS = (float, int, torch.SymFloat, torch.SymInt)
+
+
+def from_numpy(name: str, array: np.ndarray) -> Tensor:
+    """Shares the array's memory wherever torch can."""
+    if isinstance(array, np.ma.MaskedArray):
+        raise TypeError(f"{name} is a masked array. Pass its .data, and mask=~array.mask.")
+    if array.dtype.kind not in "biufc":
+        raise TypeError(f"{name} holds values of type {array.dtype}. Give numbers.")
+    odd_strides = any(step < 0 or step % array.itemsize for step in array.strides)
+    if odd_strides or not (array.dtype.isnative and array.flags.aligned):
+        array = array.astype(array.dtype.newbyteorder("="), order="C")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)
+
+
+def as_field(u: Any) -> Tensor:
+    if not isinstance(u, Tensor):
+        if not isinstance(u, np.ndarray):
+            raise TypeError(f"u must be a tensor or a NumPy array, not {type(u).__name__}.")
+        u = from_numpy("u", u)
+    if u.dtype not in _ROUNDING:
+        raise TypeError(f"u has type {u.dtype}. Convert it to float32, float64, a half or complex.")
+    if u.layout != torch.strided or u.is_nested:
+        raise TypeError("u is sparse or nested. Give a dense tensor.")
+    return u
+
+
+def as_cells(u: Tensor, dim: int | Sequence[int], weight: Any, mask: Any) -> Cells:
+    dims = _as_dims(u, dim)
+    weight = _as_tensor("weight", weight, u)
+    if weight.is_complex():
+        raise TypeError("The weight is complex. Give real cell volumes.")
+    if weight.dtype not in _ROUNDING:
+        weight = weight.double()
+    if weight.ndim:
+        weight = _along_cells("weight", weight, u, dims)
+    if mask is not None:
+        mask = _as_tensor("mask", mask, u)
+        if mask.dtype != torch.bool:
+            raise TypeError(
+                f"The mask has type {mask.dtype}. Give booleans, True where cells count."
+            )
+        mask = _along_cells("mask", mask, u, dims)
+    return Cells(dims, weight, mask)
+
+
+def as_targets(
+    u: Tensor, cells: Cells, linear: Any, quadratic: Any
+) -> tuple[Tensor | None, Tensor | None, float]:
+    """Each target in float64 or complex128 with the batch's shape, and their rounding."""
+    if linear is None and quadratic is None:
+        raise InputError("There is nothing to project onto. Give linear=, quadratic= or both.")
+    batch = cells.batch_shape(u)
+    rounding = max(min(_ROUNDING[u.dtype], _ROUNDING[torch.float32]), _ROUNDING[cells.weight.dtype])
+    targets: list[Tensor | None] = []
+    for name, given in (("linear", linear), ("quadratic", quadratic)):
+        if given is None:
+            targets.append(None)
+            continue
+        target = _as_tensor(name, given, u)
+        rounding = max(rounding, _ROUNDING.get(target.dtype, 0.0))
+        dtype = torch.complex128 if name == "linear" and u.is_complex() else torch.float64
+        if target.dtype != dtype:
+            if target.is_complex() and not dtype.is_complex:
+                raise TypeError(
+                    f"{name} is complex, but this integral is real. Give a real target."
+                )
+            target = target.to(dtype)
+        if list(target.shape) != batch:
+            if not _broadcasts(target.shape, batch):
+                raise InputError(
+                    f"{name} has shape {tuple(target.shape)}, which does not broadcast to "
+                    f"{tuple(batch)}: the shape {tuple(u.shape)} of u without the axes "
+                    f"{cells.dims}. Give one target for each row, or check dim."
+                )
+            target = target.expand(batch)
+        targets.append(target)
+    return targets[0], targets[1], rounding
+
+
+def _as_dims(u: Tensor, dim: int | Sequence[int]) -> tuple[int, ...]:
+    count = u.ndim
+    try:
+        given = [operator.index(d) for d in (dim if isinstance(dim, Sequence) else [dim])]
+    except TypeError:
+        raise TypeError(f"dim is {dim!r}. Give an integer, or a tuple of them.") from None
+    dims = sorted({axis % count for axis in given if -count <= axis < count})
+    if not dims or len(dims) != len(given):
+        raise InputError(
+            f"dim is {dim!r}, and u has shape {tuple(u.shape)}. Name one or more of its axes, "
+            "each once."
+        )
+    return tuple(dims)
+
+
+def _as_tensor(name: str, given: Any, u: Tensor) -> Tensor:
+    if isinstance(given, _NUMBERS) and name != "mask":
+        return torch.scalar_tensor(given, dtype=torch.float64, device=u.device)
+    if isinstance(given, complex):
+        return torch.scalar_tensor(given, dtype=torch.complex128, device=u.device)
+    if not isinstance(given, Tensor):
+        array = given if isinstance(given, np.ndarray) else np.asarray(given)
+        given = torch.as_tensor(array) if torch.compiler.is_compiling() else from_numpy(name, array)
+        return given.to(u.device, non_blocking=True)
+    if given.device == u.device:
+        return given
+    if given.ndim == 0 and given.is_cpu:
+        return given.to(u.device, non_blocking=True)
+    raise InputError(
+        f"{name} is on {given.device}, and u on {u.device}. Move it with .to(u.device)."
+    )
+
+
+def _broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
+    pairs = zip(reversed(shape), reversed(to), strict=False)
+    return len(shape) <= len(to) and all(size == full or size == 1 for size, full in pairs)
+
+
+def _along_cells(name: str, values: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:
+    """A view with the field's number of axes."""
+    spatial = [u.shape[axis] for axis in dims]
+    if not _broadcasts(values.shape, spatial):
+        raise InputError(
+            f"The {name} has shape {tuple(values.shape)}, which does not broadcast to "
+            f"{tuple(spatial)}: the axes {dims} of u, whose shape is {tuple(u.shape)}. Give it "
+            "those axes alone, in that order; for one value a row of a grid, use values[:, None]."
+        )
+    sizes = dict(zip(reversed(dims), reversed(values.shape), strict=False))
+    return values.reshape([sizes.get(axis, 1) for axis in range(u.ndim)])

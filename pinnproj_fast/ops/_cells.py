@@ -1,0 +1,102 @@
+"""The cells that a row's sums run over, and whether the targets can be met on them."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._errors import InputError
+from . import _modes
+
+
+class Cells(NamedTuple):
+    """``weight`` and ``mask`` broadcast against the field, or ``weight`` has no axes at all."""
+
+    dims: tuple[int, ...]  # Ascending, and not negative.
+    weight: Tensor
+    mask: Tensor | None
+
+    def batch_shape(self, field: Tensor) -> list[int]:
+        return [size for axis, size in enumerate(field.shape) if axis not in self.dims]
+
+    def spatial_shape(self, field: Tensor) -> list[int]:
+        """The field's shape, with ones for the batch axes."""
+        return [size if axis in self.dims else 1 for axis, size in enumerate(field.shape)]
+
+    def counted_weight(self) -> Tensor:
+        """In float64, and zero under the mask."""
+        weight = self.weight.double()
+        return weight if self.mask is None else torch.where(self.mask, weight, 0.0)
+
+    def total(self, values: Tensor, field: Tensor) -> Tensor:
+        """The sum over one row of values that broadcast like the weight."""
+        return values.sum() * (math.prod(self.spatial_shape(field)) // max(1, values.numel()))
+
+
+def check_weight(cells: Cells) -> Tensor:
+    """Raises for a bad weight. Where that must wait for the device, the result says if it is."""
+    weight = cells.counted_weight().detach()
+    return _refuse(
+        ~(weight.isfinite() & (weight >= 0)),
+        "Weights must be finite and not negative",
+        lambda w: f"one is {w:g}. Correct it, or leave its cell out with mask=",
+        weight,
+    )
+
+
+def check_targets(
+    field: Tensor, cells: Cells, linear: Tensor | None, quadratic: Tensor | None, tolerance: float
+) -> Tensor:
+    """Likewise for each row's targets. NaN passes: it spoils its own row, and no other."""
+    weight = cells.counted_weight().detach()
+    volume = cells.total(weight, field)
+    bad = check_weight(cells) | _refuse(
+        ~((volume > 0) & volume.isfinite()),
+        "The cells that count must have a positive volume",
+        lambda v: f"it is {v:g}. Check dim, weight and mask",
+        volume,
+    )
+    if quadratic is None:
+        return bad
+    quadratic = quadratic.detach()
+    bad = bad | _refuse(
+        quadratic < 0,
+        "The quadratic target is a sum of squares, so it cannot be negative",
+        lambda q: f"it is {q:g}. Check how it was computed",
+        quadratic,
+    )
+    if linear is None:
+        return bad
+    linear = linear.detach()
+    least, slack = linear.abs() * (linear.abs() / volume), tolerance * quadratic
+    bad = bad | _refuse(
+        quadratic - least < -slack,
+        "No field meets both targets: quadratic must be at least |linear|²/V",
+        lambda c, q, v, least: (
+            f"linear = {c:.9g} on a volume V = {v:.9g} needs {least:.9g}, and quadratic = {q:.9g}. "
+            "Check the targets and the weight, or give only one target"
+        ),
+        *(linear, quadratic, volume, least),
+    )
+    return bad | _refuse(
+        (cells.total(weight > 0, field) == 1) & (quadratic - least > slack),
+        "Only one cell counts, and it cannot meet both targets",
+        lambda q, least: f"linear makes quadratic {least:.9g}, not {q:.9g}. Check dim and mask",
+        *(quadratic, least),
+    )
+
+
+def _refuse(bad: Tensor, rule: str, detail: Callable[..., str], *values: Tensor) -> Tensor:
+    found = bad.any()
+    if _modes.is_traced() or not bad.is_cpu:
+        if not _modes.is_transformed():  # The assertion has no rule for vmap.
+            torch._assert_async(~found, rule.replace("²", "^2"))
+        return found
+    if not any(_modes.entries(found)):
+        return found
+    # Selecting by `bad` gives every value the same axes, those that vmap hides included.
+    place = _modes.entries(bad).index(True)
+    numbers = (_modes.entries(torch.where(bad, value, 0))[place] for value in values)
+    raise InputError(f"{rule}, but {detail(*numbers)}.")

@@ -1,0 +1,74 @@
+"""Launches the C++ kernels. Per-row tensors are contiguous float64 or complex128."""
+
+import torch
+from torch import Tensor
+
+from .._extension import native
+from ._cells import Cells
+from ._tasks import Rows, Task
+
+_STORAGE = {
+    torch.float32: 0,
+    torch.float64: 1,
+    torch.float16: 2,
+    torch.bfloat16: 3,
+    torch.bool: 4,
+}
+_HUGE_PAGE = 2 << 20
+
+
+def allocate_like(field: Tensor) -> Tensor:
+    result = torch.empty_like(field)
+    if result.nbytes >= 2 * _HUGE_PAGE:
+        native.advise_huge_pages(result.data_ptr(), result.nbytes)
+    return result
+
+
+def run(
+    task: Task,
+    field: Tensor,
+    cotangent: Tensor | None,
+    out: Tensor | None,
+    cells: Cells,
+    rows: Rows,
+) -> bool:
+    """False, with nothing written, if the weights or the targets are impossible."""
+    is_complex = field.is_complex()
+    is_uniform = cells.weight.ndim == 0
+    if is_complex:
+        field = torch.view_as_real(field)
+        cotangent, out = (x if x is None else torch.view_as_real(x) for x in (cotangent, out))
+    return native.run_projection(
+        task,
+        field.shape,
+        cells.dims,
+        is_complex,
+        _view(field),
+        _view(cotangent),
+        _view(out),
+        None if is_uniform else _broadcast_view(cells.weight, is_complex),
+        _broadcast_view(cells.mask, is_complex),
+        cells.weight.item() if is_uniform else 1.0,
+        rows.has_linear,
+        rows.has_quadratic,
+        rows.tolerance,
+        _address(rows.linear),
+        _address(rows.quadratic),
+        _address(rows.states),
+        torch.get_num_threads(),
+    )
+
+
+def _address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _view(tensor: Tensor | None) -> "native.View":
+    return None if tensor is None else (tensor.data_ptr(), _STORAGE[tensor.dtype], tensor.stride())
+
+
+def _broadcast_view(tensor: Tensor | None, is_complex: bool) -> "native.View":
+    if tensor is None:
+        return None
+    strides = [0 if n == 1 else step for n, step in zip(tensor.shape, tensor.stride(), strict=True)]
+    return tensor.data_ptr(), _STORAGE[tensor.dtype], strides + [0] * is_complex

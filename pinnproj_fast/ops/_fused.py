@@ -1,0 +1,105 @@
+"""The four fused operations, on either kind of kernel, without autograd.
+
+Their arguments are flat because they are also the bodies of torch's custom ops.
+"""
+
+from collections.abc import Sequence
+from types import ModuleType
+
+import torch
+from torch import Tensor
+
+from . import _cpu
+from ._cells import Cells, check_targets, check_weight
+from ._tasks import STATE_SIZE, Rows, Task
+
+
+def _kernels(backend: str) -> ModuleType:
+    return _cpu
+
+
+def _plain(tensor: Tensor) -> Tensor:
+    """With any lazy conjugation or negation carried out, since the kernels read raw memory."""
+    return tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor
+
+
+def _per_row(tensor: Tensor | None) -> Tensor | None:
+    return None if tensor is None else _plain(tensor).contiguous()
+
+
+def empty_sums(u: Tensor, dims: Sequence[int]) -> tuple[Tensor, Tensor]:
+    batch = [size for axis, size in enumerate(u.shape) if axis not in dims]
+    linear = u.new_empty(batch, dtype=torch.complex128 if u.is_complex() else torch.float64)
+    return linear, u.new_empty(batch, dtype=torch.float64)
+
+
+def empty_states(u: Tensor, dims: Sequence[int]) -> Tensor:
+    batch = [size for axis, size in enumerate(u.shape) if axis not in dims]
+    return u.new_empty([*batch, 2 if u.is_complex() else 1, STATE_SIZE], dtype=torch.float64)
+
+
+def integrals(
+    u: Tensor, weight: Tensor, mask: Tensor | None, dims: Sequence[int], backend: str
+) -> tuple[Tensor, Tensor]:
+    cells, sums = Cells(tuple(dims), _plain(weight), mask), empty_sums(u, dims)
+    if not _kernels(backend).run(Task.INTEGRALS, _plain(u), None, None, cells, Rows(*sums)):
+        check_weight(cells)
+        raise OverflowError("The weights add up to infinity. Scale them down.")
+    return sums
+
+
+def integrals_backward(
+    by_linear: Tensor,
+    by_quadratic: Tensor,
+    u: Tensor,
+    weight: Tensor,
+    mask: Tensor | None,
+    dims: Sequence[int],
+    backend: str,
+) -> Tensor:
+    kernels, rows = _kernels(backend), Rows(_per_row(by_linear), _per_row(by_quadratic))
+    by_field, cells = kernels.allocate_like(u), Cells(tuple(dims), _plain(weight), mask)
+    kernels.run(Task.INTEGRALS_BACKWARD, _plain(u), None, by_field, cells, rows)
+    return by_field
+
+
+def project(
+    u: Tensor,
+    linear: Tensor | None,
+    quadratic: Tensor | None,
+    weight: Tensor,
+    mask: Tensor | None,
+    dims: Sequence[int],
+    tolerance: float,
+    backend: str,
+    out: Tensor | None = None,
+) -> tuple[Tensor, Tensor]:
+    """The result, and the states that the backward pass needs."""
+    kernels, cells = _kernels(backend), Cells(tuple(dims), _plain(weight), mask)
+    out, states = kernels.allocate_like(u) if out is None else out, empty_states(u, dims)
+    targets = _per_row(linear), _per_row(quadratic)
+    rows = Rows(*targets, states, linear is not None, quadratic is not None, tolerance)
+    if not kernels.run(Task.PROJECT, _plain(u), None, out, cells, rows):
+        # The plain check words the error. With half the slack, it cannot miss by rounding.
+        check_targets(u, cells, linear, quadratic, tolerance / 2)
+        raise OverflowError("The targets or weights are beyond float64's range. Scale them down.")
+    return out, states
+
+
+def project_backward(
+    cotangent: Tensor,
+    u: Tensor,
+    states: Tensor,
+    weight: Tensor,
+    mask: Tensor | None,
+    dims: Sequence[int],
+    has_linear: bool,
+    has_quadratic: bool,
+    backend: str,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradients of the field and of both targets."""
+    kernels, cells = _kernels(backend), Cells(tuple(dims), _plain(weight), mask)
+    by_field, by_targets = kernels.allocate_like(u), empty_sums(u, dims)
+    rows = Rows(*by_targets, states.contiguous(), has_linear, has_quadratic)
+    kernels.run(Task.PROJECT_BACKWARD, _plain(u), _plain(cotangent), by_field, cells, rows)
+    return by_field, *by_targets

@@ -1,0 +1,31 @@
+"""Who is watching a call. A fused kernel reads raw memory, which a transform or a tracer misses."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+
+def is_transformed() -> bool:
+    """Inside ``torch.func`` or forward mode, where a custom op's derivative is silently zero."""
+    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def is_traced() -> bool:
+    """Whether the call is being recorded, so that values cannot be looked at."""
+    return (
+        torch.compiler.is_compiling()
+        or torch.jit.is_tracing()
+        or any(
+            mode.is_infra_mode()
+            for mode in torch.utils._python_dispatch._get_current_dispatch_mode_stack()
+        )
+    )
+
+
+def entries(tensor: Tensor) -> list[Any]:
+    """All the values, across every sample of a vmap too."""
+    plain = torch.func.debug_unwrap(tensor)
+    with torch._C._DisableFuncTorch():
+        return plain.reshape(-1).tolist()

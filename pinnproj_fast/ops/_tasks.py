@@ -1,0 +1,31 @@
+"""What a fused back end is asked to do. The numbers and layouts are those of csrc/projection.hpp."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+# For each real row: centre, scale, target mean, spread, volume, and whether it became a ramp.
+STATE_SIZE = 6
+
+
+class Task(IntEnum):
+    INTEGRALS = 0
+    INTEGRALS_BACKWARD = 1
+    PROJECT = 2
+    PROJECT_BACKWARD = 3
+
+
+class Rows(NamedTuple):
+    """Contiguous values for each row, in float64 or complex128.
+
+    By task, ``linear`` and ``quadratic`` are the integrals (written), their cotangents, the targets,
+    or the targets' gradients (written).
+    """
+
+    linear: Tensor | None
+    quadratic: Tensor | None
+    states: Tensor | None = None
+    has_linear: bool = True
+    has_quadratic: bool = True
+    tolerance: float = 0.0
