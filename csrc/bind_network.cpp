@@ -5,7 +5,6 @@
 #include <tuple>
 #include <vector>
 
-#include "aligned_buffer.hpp"
 #include "bindings.hpp"
 #include "dispatch.hpp"
 #include "node_moments.hpp"
@@ -16,9 +15,6 @@ namespace pinnproj {
 namespace {
 
 using Shape = std::vector<py::ssize_t>;
-
-// Past this, reading activations back from memory is no faster than recomputing them.
-constexpr size_t kMaxKeptBytes = 24 << 20;
 
 void require_array(const py::array& array, const Shape& shape, bool is_double, const char* what) {
   require(array.dtype().is(is_double ? py::dtype::of<double>() : py::dtype::of<float>()) &&
@@ -147,14 +143,12 @@ class Network {
     return py::make_tuple(totals.back(), Doubles(parameter_count_, totals.data()));
   }
 
-  // Forward at the nodes, then the terms forward and backward, then backward at the nodes.
+  // Forward at the nodes, then the terms forward and backward, then backward at the nodes. That
+  // last call repeats the forward pass: reading stored activations back is no faster.
   template <class T>
   void run_with_moments(NetworkCall call, const Nodes& nodes, Batch at_nodes) const {
     const Kernels& kernels = active_kernels();
     NetworkCall node_call = call_of(call.parameters, &at_nodes, 1, call.threads);
-    thread_local AlignedBuffer kept;
-    const size_t bytes = kernels.activation_bytes(node_call, at_nodes);
-    if (bytes <= kMaxKeptBytes) at_nodes.activations = kept.reserve(bytes);
     std::vector<T> channels(at_nodes.channels * at_nodes.points);
     at_nodes.outputs = channels.data();
     kernels.run_network(node_call);

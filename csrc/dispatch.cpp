@@ -1,9 +1,10 @@
 #include "dispatch.hpp"
 
 #include <atomic>
+#include <cstdlib>
+#include <memory>
+#include <new>
 #include <vector>
-
-#include "aligned_buffer.hpp"
 
 #ifdef _OPENMP
 #include <omp.h>
@@ -45,8 +46,16 @@ const Kernels& active_kernels() {
 void activate_kernels(const Kernels& kernels) { chosen.store(&kernels); }
 
 void* scratch(size_t bytes) {
-  thread_local AlignedBuffer buffer;
-  return buffer.reserve(bytes);
+  thread_local std::unique_ptr<void, decltype(&std::free)> memory(nullptr, std::free);
+  thread_local size_t capacity = 0;
+  if (bytes > capacity) {
+    constexpr size_t page = 4096;
+    capacity = 0;
+    memory.reset(std::aligned_alloc(page, (bytes + page - 1) / page * page));
+    if (!memory) throw std::bad_alloc();
+    capacity = bytes;
+  }
+  return memory.get();
 }
 
 int thread_number() {

@@ -21,7 +21,6 @@ struct LbfgsCall {
 struct Kernels {
   const char* name;
   void (*run_network)(const NetworkCall&);
-  size_t (*activation_bytes)(const NetworkCall&, const Batch&);
   void (*apply_lbfgs)(const LbfgsCall&);
   bool (*run_projection)(const ProjectionCall&);
 };

@@ -9,7 +9,7 @@ namespace pinnproj {
 namespace {
 
 constexpr Kernels kernels_named(const char* name) {
-  return {name, run_network, activation_bytes, apply_lbfgs, run_projection};
+  return {name, run_network, apply_lbfgs, run_projection};
 }
 
 }  // namespace

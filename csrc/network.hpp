@@ -62,10 +62,6 @@ struct Batch {
   int tape_length;
   const void* columns;
   const void* times;  // In [-1, 1].
-
-  // If set, a batch that gives outputs leaves its activations here, and one that takes cotangents
-  // reads them back and skips the forward pass.
-  void* activations;
 };
 
 struct NetworkCall {

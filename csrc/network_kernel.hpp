@@ -15,12 +15,6 @@ inline size_t channel_vectors(const int* widths, int layers) {
   return neurons * kTile;
 }
 
-inline size_t activation_bytes(const NetworkCall& call, const Batch& batch) {
-  const int tile_points = call.is_double ? kTilePoints<double> : kTilePoints<float>;
-  const size_t tiles = (batch.points + tile_points - 1) / tile_points;
-  return tiles * batch.channels * channel_vectors(call.widths, call.layers) * kVectorBytes;
-}
-
 // How one thread's memory is divided, in vectors.
 struct Workspace {
   size_t parameters = 0, curves, activations, cotangents, registers, chebyshev;
@@ -122,11 +116,9 @@ class NetworkWorker {
                            int(smaller<int64_t>(kTilePoints<T>, batch.points - start))};
     const size_t vectors = batch.channels * channel_vectors(call_.widths, call_.layers);
     const int rows = batch.channels * call_.widths[call_.layers];
-    V* inputs =
-        batch.activations ? static_cast<V*>(batch.activations) + tile * vectors : activations_;
-    V* outputs = inputs + vectors - rows * kTile;
+    V* outputs = activations_ + vectors - rows * kTile;
 
-    if (batch.channels && !(batch.activations && batch.cotangents)) forward(batch, span, inputs);
+    if (batch.channels) forward(batch, span, activations_);
     if (batch.outputs) {
       for (int row = 0; row < rows; ++row)
         __builtin_memcpy(static_cast<T*>(batch.outputs) + row * batch.points + start,

@@ -19,7 +19,7 @@ from ._terms import Term
 
 class NativeEngine(NodeEngine):
     name = "native"
-    growth = 1.25
+    growth = 1.15
 
     def __init__(self, loss: Loss, settings: Settings) -> None:
         if torch.device(settings.device).type != "cpu":
@@ -67,7 +67,7 @@ class NativeEngine(NodeEngine):
         return native.Term(points, steps, self._array(table), self._array(times))
 
     def _points(self, plan: TaylorPlan, inputs: Tensor) -> native.Points:
-        return native.Points(self._array(inputs.transpose(1, 2)), plan.chains, plan.is_merged)
+        return native.Points(self._array(inputs), plan.chains, plan.is_merged)
 
     def _array(self, values: Tensor) -> np.ndarray:
         return values.to(self.dtype).contiguous().numpy()

@@ -13,7 +13,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import linear
 
 from ..models._network import Network
 from ..problems._equation import Derivative
@@ -79,14 +78,14 @@ class TaylorPlan:
         return [(order, self._merged.get(way, (0, 0.0))[1]) for way, order in self._orders.items()]
 
     def inputs(self, points: Tensor) -> Tensor:
-        """The first layer's inputs, shaped channels × points × inputs."""
+        """The first layer's inputs, shaped channels × inputs × points."""
         series = [self._network.inputs(points, *channel) for channel in self._channels]
         if self._merged:
             summands = [
                 w * self._network.inputs(points, d, k) for d, (k, w) in self._merged.items()
             ]
             series.append(torch.stack(summands).sum(0))
-        return torch.stack(series)
+        return torch.stack(series).mT.contiguous()
 
     def read(self, channels: Sequence[Any]) -> dict[Derivative, Any]:
         """The derivatives, in the problem's own units, from the network's output channels."""
@@ -96,12 +95,13 @@ class TaylorPlan:
         }
 
     def propagate(self, parameters: Tensor, inputs: Tensor) -> list[Tensor]:
-        """The output channels. This is the plain twin of the native kernel."""
+        """The output channels. The plain twin of the native kernel: vectors run over the points."""
         channels = list(inputs)
         for depth, (weight, bias) in enumerate(self._network.layers(parameters)):
             channels = self._tanh(channels) if depth else channels
-            channels = [linear(x, weight, None if k else bias) for k, x in enumerate(channels)]
-        return [channel.squeeze(-1) for channel in channels]
+            channels = [weight @ channel for channel in channels]
+            channels[0] = channels[0] + bias[:, None]
+        return [channel.squeeze(0) for channel in channels]
 
     def _tanh(self, channels: list[Tensor]) -> list[Tensor]:
         """With the slope s = 1 − y² as a series, y′ = s z′ gives the coefficients of y in turn."""

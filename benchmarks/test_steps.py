@@ -1,0 +1,133 @@
+"""The time of a training step at the paper's size. A step is one evaluation, optimizer included."""
+
+from dataclasses import replace
+from functools import cache
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import torch
+from eager_kdv import EagerKdv
+
+import pinnproj_fast as pp
+from pinnproj_fast.problems._builtin import RECIPES
+from pinnproj_fast.training._selection import select_engine
+from pinnproj_fast.training._train import build_loss, optimise
+
+STEPS = 150  # Enough to fill the optimizer's history, and to include a check of the moments.
+
+
+def engine_for(name, method, engine="native", **settings):
+    loss, _, chosen = build_loss(pp.problem(name), method, "both", "paper", 0, settings)
+    return select_engine(engine, loss, chosen)[0]
+
+
+def start_of(engine):
+    return engine.loss.network.initial_parameters(0)
+
+
+def assert_agree(found, expected, tolerance=1e-3):
+    assert found[0] == pytest.approx(expected[0], rel=tolerance)
+    assert np.linalg.norm(found[1] - np.asarray(expected[1])) <= tolerance * np.linalg.norm(
+        found[1]
+    )
+
+
+@cache
+def trained(name):
+    """A projecting engine with all the moment nodes that a whole run ends with."""
+    engine = engine_for(name, "proj")
+    optimise(engine, start_of(engine))
+    few = {"collocation_points": 200, "data_points": 20}
+    nodes = {"time_nodes": engine.nodes.time_count, "space_nodes": engine.nodes.space_count}
+    small, oracle = (
+        engine_for(name, "proj", **few, **nodes),
+        engine_for(name, "proj", "reference", **few),
+    )
+    assert_agree(small(start_of(small)), oracle(start_of(small)), tolerance=0.02)
+    return engine
+
+
+def stepping(engine, steps=STEPS):
+    def run():
+        limits = {"max_evaluations": steps, "gradient_tolerance": 0.0}
+        engine.settings = replace(engine.settings, **limits)
+        assert optimise(engine, start_of(engine)).evaluations == steps
+
+    return run
+
+
+def repeated(function, times):
+    return lambda: [function() for _ in range(times)]
+
+
+@pytest.fixture(scope="module")
+def eager():
+    plain = engine_for("kdv", "pinn")
+    baseline = EagerKdv(plain.loss, start_of(plain))
+    assert_agree(plain(start_of(plain)), baseline.step())
+    return baseline
+
+
+def test_native_against_eager(race, report, eager):
+    seconds, ratios = race(stepping(trained("kdv")), 7, eager=repeated(eager.step, 6))
+    report("kdv: eager unprojected loss and gradient", ratios["eager"] * seconds / 6e-3, "ms")
+    report("kdv: native PINN-Proj step, faster by", ratios["eager"] * STEPS / 6, "×", "≥ 10")
+
+
+def test_compiled_against_eager(race, report, eager):
+    twin = trained("kdv")
+    nodes = {"time_nodes": twin.nodes.time_count, "space_nodes": twin.nodes.space_count}
+    engine = engine_for("kdv", "proj", "compiled", **nodes)
+    assert_agree(engine(start_of(engine)), twin(start_of(engine)))
+    seconds, ratios = race(stepping(engine, 60), 5, eager=repeated(eager.step, 6))
+    report("kdv: compiled PINN-Proj step", seconds / 60e-3, "ms")
+    report("kdv: compiled PINN-Proj step, faster by", ratios["eager"] * 60 / 6, "×", "≥ 3")
+
+
+def test_native_against_the_papers_algorithm(race, report):
+    engine = trained("kdv")
+    paper = EagerKdv(engine.loss, start_of(engine))
+    # Its gradient differs by design, as it drops terms. Its projected values must not.
+    t, x = paper.data_points.T
+    model = pp.Model(engine.loss.network, start_of(engine), engine.loss.grid, engine.loss.targets)
+    torch.testing.assert_close(paper.projected(t, x), model(t, x), rtol=0, atol=1e-4)
+    seconds, ratios = race(stepping(engine), 2, paper=lambda: paper.step(project=True))
+    report("kdv: the paper's algorithm, loss and gradient", ratios["paper"] * seconds * 1e3, "ms")
+    report("kdv: native PINN-Proj step, faster than that by", ratios["paper"] * STEPS, "×")
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_cost_of_the_projection(race, report, name):
+    engine = trained(name)
+    seconds, ratios = race(stepping(engine), 7, plain=stepping(engine_for(name, "pinn")))
+    nodes = " × ".join(map(str, [engine.nodes.time_count, *engine.nodes.rule.shape]))
+    goal = "≤ 1.6" if name == "advection2d" else "≤ 1.3"
+    report(f"{name}: native PINN-Proj step, {nodes} nodes", seconds / STEPS * 1e3, "ms")
+    report(f"{name}: over the native plain PINN", 1 / ratios["plain"], "×", goal)
+
+
+def test_share_of_the_optimizer(race, report):
+    engine = trained("kdv")
+    start = start_of(engine)
+    _, ratios = race(stepping(engine), 7, bare=repeated(lambda: engine(start), STEPS))
+    report("kdv: a step's share outside the loss and gradient", 100 * (1 - ratios["bare"]), "%")
+
+
+def test_share_of_sgemm(race, report):
+    engine, matrix = engine_for("kdv", "pinn"), torch.randn(2048, 2048)
+    start, widths = start_of(engine), engine.loss.network.widths
+    seconds, ratios = race(repeated(lambda: engine(start), 20), 9, sgemm=lambda: matrix @ matrix)
+    # Only the products that the kernel does: forward, weight gradient, and back but for one layer.
+    products = 3 * sum(a * b for a, b in pairwise(widths)) - widths[0] * widths[1]
+    rows = sum(len(t.points) * engine.plan_for(t).channel_count for t in engine.loss.terms)
+    rate, sgemm = 20 * 2 * products * rows / seconds, 2 * 2048**3 / (ratios["sgemm"] * seconds)
+    report("sgemm, 2048³", sgemm / 1e9, "GFLOP/s")
+    report("kdv: the kernel's matrix work, as a share of that", 100 * rate / sgemm, "%")
+
+
+def test_ten_times_the_points(race, report):
+    small, large = (engine_for("kdv", "proj", collocation_points=n) for n in (10_000, 100_000))
+    assert large(start_of(large))[0] == pytest.approx(small(start_of(small))[0], rel=0.1)
+    _, ratios = race(stepping(large, 20), 7, small=stepping(small, 20))
+    report("kdv: step time at ten times the points", 1 / ratios["small"], "×", "≤ 10")

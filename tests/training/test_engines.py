@@ -1,0 +1,197 @@
+"""The fast engines against the reference, and the reference against the model that users call."""
+
+from functools import cache
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import pinnproj_fast as pp
+from pinnproj_fast.problems._builtin import RECIPES
+from pinnproj_fast.training._compiled import CompiledEngine
+from pinnproj_fast.training._moments import gauss_rule
+from pinnproj_fast.training._native_engine import NativeEngine
+from pinnproj_fast.training._reference import ReferenceEngine
+from pinnproj_fast.training._train import build_loss
+
+SMALL = {"collocation_points": 50, "data_points": 20, "hidden_layers": 2, "width": 10}
+REFINED = {"dtype": "float64", "time_nodes": 64, "space_nodes": 256}
+KINDS = [("pinn", "both")] + [
+    (method, conserve)
+    for method in ("soft", "proj")
+    for conserve in ("linear", "quadratic", "both")
+]
+OWN = {
+    "3d": {
+        "pde": "u_t + u*u_x + y*u_y - u_z = 0.1*(u_xx + u_yy + u_zz)",
+        "domain": {"x": (0, 1), "y": (-1, 2), "z": (100, 104)},
+        "boundary": "neumann",
+    },
+    "mixed": {
+        "pde": "u_tt + 0.1*u_xxt + u_xy*sin(u) + u_xxyy - 2*u_yyyy + u_t + exp(t)*u",
+        "domain": {"x": (0, 3), "y": (1, 5)},
+        "boundary": "periodic",
+        "initial_velocity": "x",
+    },
+}
+
+
+@cache
+def problem_named(name):
+    if name in OWN:
+        return pp.Problem(**OWN[name], time=(1, 2), initial="sin(x) + y", cells=5)
+    return pp.problem(name)
+
+
+def build(engine, name, method="proj", conserve="both", **changes):
+    loss, _, chosen = build_loss(problem_named(name), method, conserve, "paper", 0, SMALL | changes)
+    return engine(loss, chosen)
+
+
+@cache
+def oracle(name, method, conserve):
+    """The reference's loss and gradient, at initial and at trained weights."""
+    engine = build(ReferenceEngine, name, method, conserve, dtype="float64")
+    model = pp.train(problem_named(name), method, conserve, max_evaluations=150, **SMALL).model
+    weights = engine.loss.network.initial_parameters(0), model.theta.detach().numpy()
+    return [(theta, *engine(theta)) for theta in weights]
+
+
+def assert_agrees(engine, cases):
+    for theta, value, gradient in cases:
+        found = engine(theta)
+        assert found[0] == pytest.approx(value, rel=1e-8)
+        assert np.linalg.norm(found[1] - gradient) <= 1e-8 * np.linalg.norm(gradient)
+
+
+@pytest.mark.parametrize("kind", KINDS, ids="-".join)
+@pytest.mark.parametrize("name", [*RECIPES, *OWN])
+def test_native(instruction_set, name, kind):
+    assert_agrees(build(NativeEngine, name, *kind, **REFINED), oracle(name, *kind))
+
+
+@pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
+@pytest.mark.parametrize("name", [*RECIPES, *OWN])
+def test_compiled_graph(name, method):
+    """The whole captured graph, without code generation. The benchmarks repeat it on Inductor."""
+    engine = build(lambda *given: CompiledEngine(*given, backend="eager"), name, method, **REFINED)
+    assert_agrees(engine, oracle(name, method, "both"))
+
+
+def test_compiled_on_inductor():
+    assert_agrees(build(CompiledEngine, "kdv", **REFINED), oracle("kdv", "proj", "both"))
+
+
+@pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
+@pytest.mark.parametrize("name", RECIPES)
+def test_default_precision_and_nodes(name, method):
+    """The tolerance of docs/training.md."""
+    engine = build(NativeEngine, name, method)
+    for theta, value, gradient in oracle(name, method, "both"):
+        engine.refine(theta, engine(theta)[0])
+        found = engine(theta)
+        assert found[0] == pytest.approx(value, rel=0.05)
+        assert np.linalg.norm(found[1] - gradient) <= 0.1 * max(
+            np.linalg.norm(gradient), value**0.5
+        )
+
+
+@pytest.mark.parametrize("rule", ["smooth", "nearest"])
+@pytest.mark.parametrize("conserve", ["linear", "quadratic", "both"])
+def test_the_residual_is_that_of_the_projected_function(conserve, rule):
+    assert_loss_is_the_models(
+        "reaction-diffusion", conserve, lambda d: d("t") - 0.1 * d("xx") - 0.5 * d(""), rule
+    )
+
+
+def test_so_is_one_of_second_order_in_time():
+    assert_loss_is_the_models("wave", "both", lambda d: d("tt") - d("xx") / 16, "smooth")
+
+
+def assert_loss_is_the_models(name, conserve, residual, rule):
+    changes = {"gauge_weight": 0, "target_rule": rule, **REFINED}
+    engine = build(NativeEngine, name, "proj", conserve, **changes)
+    loss, theta = engine.loss, engine.loss.network.initial_parameters(3)
+    model = pp.Model(loss.network, theta, loss.grid, loss.targets)
+
+    def at(term):
+        axes = {
+            a: column.clone().requires_grad_()
+            for a, column in zip("tx", term.points.T, strict=True)
+        }
+
+        def derivative(letters):
+            value = model(axes["t"], axes["x"])
+            for letter in letters:
+                (value,) = torch.autograd.grad(value.sum(), axes[letter], create_graph=True)
+            return value
+
+        return derivative
+
+    expected = residual(at(loss.terms[0])).square().mean()
+    for term, letters in zip(loss.terms[1:], ["", "t"], strict=False):
+        expected = expected + (at(term)(letters) - term.values).square().mean()
+    assert_agrees(
+        engine, [(theta, expected.item(), torch.autograd.grad(expected, model.theta)[0].numpy())]
+    )
+
+
+def test_the_soft_constraint_is_the_papers():
+    soft, plain = (build(NativeEngine, "kdv", method, **REFINED) for method in ("soft", "pinn"))
+    loss, theta, problem = soft.loss, soft.loss.network.initial_parameters(0), pp.problem("kdv")
+    t, (x,) = torch.tensor(problem.reference.t), problem.reference.coords
+    u = pp.Model(loss.network, theta, loss.grid, {})(t[:, None], x)
+    misses = (
+        u.sum(1) / 128 - loss.targets["linear"](t),
+        (u**2).sum(1) / 128 - loss.targets["quadratic"](t),
+    )
+    penalty = 10 * sum(miss.square().mean() for miss in misses)
+    assert soft(theta)[0] - plain(theta)[0] == pytest.approx(penalty.item(), rel=1e-10)
+
+
+@settings(max_examples=25)
+@given(
+    st.lists(
+        st.tuples(
+            st.text("xyt", max_size=4).filter(lambda s: s.count("t") < 3),
+            st.sampled_from(["2*", "-0.5*", "u*"]),
+        ),
+        min_size=1,
+        max_size=4,
+    )
+)
+def test_any_mix_of_derivatives(summands):
+    pde = " + ".join(
+        ["u_tt", *(f"{factor}u_{letters}".rstrip("_") for letters, factor in summands)]
+    )
+    problem = pp.Problem(
+        pde, {"x": (0, 1), "y": (-3, 3)}, (0, 2), "x*y", "dirichlet", initial_velocity="0", cells=4
+    )
+    loss, _, chosen = build_loss(problem, "proj", "both", "paper", 0, SMALL | REFINED)
+    theta = loss.network.initial_parameters(1)
+    assert_agrees(NativeEngine(loss, chosen), [(theta, *ReferenceEngine(loss, chosen)(theta))])
+
+
+@pytest.mark.parametrize("method", ["soft", "proj"])
+def test_nodes_are_added_until_the_moments_are_good_enough(method):
+    changes = {"time_nodes": 2, "space_nodes": 2, "dtype": "float64", "moment_tolerance": 1e-5}
+    engine, (theta, value, _) = (
+        build(NativeEngine, "kdv", method, **changes),
+        oracle("kdv", method, "both")[1],
+    )
+    assert engine(theta)[0] != pytest.approx(value, rel=1e-2)
+    assert engine.refine(theta, value)
+    assert engine(theta)[0] == pytest.approx(value, rel=1e-4)
+    assert not engine.refine(theta, value)
+
+
+@given(st.integers(0, 1000), st.integers(1, 30))
+def test_the_gauss_rule_gives_the_grids_sums_of_polynomials(seed, count):
+    rng = np.random.default_rng(seed)
+    points, weights = np.sort(rng.uniform(-1, 1, 40)), rng.uniform(0.1, 1, 40)
+    polynomial = np.polynomial.Chebyshev(rng.standard_normal(2 * count))
+    nodes, shares = gauss_rule(points, weights, count)
+    assert len(nodes) == count
+    assert shares @ polynomial(nodes) == pytest.approx(weights @ polynomial(points), abs=1e-9)

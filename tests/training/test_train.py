@@ -1,0 +1,140 @@
+import numpy as np
+import pytest
+import torch
+
+import pinnproj_fast as pp
+from pinnproj_fast.problems._builtin import RECIPES
+from pinnproj_fast.training import _selection
+from pinnproj_fast.training._engine import Unsupported
+
+TINY = {"collocation_points": 100, "data_points": 20, "hidden_layers": 2, "max_evaluations": 20}
+
+
+@pytest.mark.parametrize("conserve", ["linear", "quadratic", "both"])
+@pytest.mark.parametrize("name", RECIPES)
+def test_the_projection_conserves_what_it_is_asked_to(name, conserve):
+    metrics = pp.train(pp.problem(name), "proj", conserve, **TINY).metrics
+    assert (metrics["engine"], metrics["engine_note"]) == ("native", None)
+    for integral in ("linear", "quadratic"):
+        assert (metrics[f"error_{integral}"] <= 1e-6) == (conserve in (integral, "both"))
+
+
+def test_the_paper_preset_beats_the_published_error():
+    result = pp.train(pp.problem("advection1d"), preset="paper", seed=0)
+    assert result.model.theta.numel() == 3021
+    assert result.metrics["error_u"] <= 9.96e-3
+    assert result.stop_reason in ("gradient_tolerance", "no_progress")
+
+
+@pytest.mark.parametrize(
+    ("boundary", "initial", "method", "exact"),
+    [
+        ("periodic", "1 + sin(2*x)", "proj", lambda t, x: 1 + np.exp(-0.4 * t) * np.sin(2 * x)),
+        ("neumann", "1 + cos(x)", "proj", lambda t, x: 1 + np.exp(-0.1 * t) * np.cos(x)),
+        ("dirichlet", "sin(x)", "pinn", lambda t, x: np.exp(-0.1 * t) * np.sin(x)),
+    ],
+)
+def test_a_problem_without_data_follows_its_closed_form(boundary, initial, method, exact):
+    problem = pp.Problem("u_t = 0.1*u_xx", {"x": (0, np.pi)}, (0, 1), initial, boundary)
+    result = pp.train(problem, method, "linear", collocation_points=500, hidden_layers=3)
+    t, x = np.linspace(0, 1, 7)[:, None], np.linspace(0, np.pi, 11)
+    np.testing.assert_allclose(result.model(t, x).detach(), exact(t, x), atol=5e-3)
+    assert result.metrics["error_u"] is None
+
+
+@pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
+def test_three_dimensions_with_moving_targets(method, tmp_path):
+    t, axes = np.linspace(0, 1, 12), [np.linspace(0.1, 0.9, n) for n in (5, 6, 7)]
+    time, x, y, z = np.ix_(t, *axes)
+    solution = pp.Solution(t, axes, np.exp(time / 2) * np.sin(x + 2 * y - z - time))
+    problem = pp.Problem.from_solution(solution, "u_t + u_x = u/2")
+    result = pp.train(problem, method, **TINY | {"max_evaluations": 300, "data_points": 200})
+    assert result.metrics["error_u"] < 0.02
+    assert (result.metrics["error_quadratic"] < 1e-6) == (method == "proj")
+    result.save(tmp_path)
+    assert np.load(tmp_path / "prediction.npz")["u"].shape == (12, 5, 6, 7)
+
+
+def test_the_same_seed_gives_the_same_result_and_leaves_global_state_alone():
+    state, threads = torch.get_rng_state(), torch.get_num_threads()
+    runs = [pp.train(pp.problem("kdv"), seed=seed, max_evaluations=30) for seed in (1, 1, 2)]
+    assert torch.equal(runs[0].model.theta, runs[1].model.theta)
+    assert not torch.equal(runs[0].model.theta, runs[2].model.theta)
+    assert torch.equal(torch.get_rng_state(), state)
+    assert torch.get_num_threads() == threads
+
+
+def test_the_reference_engine_trains_with_torchs_optimizer(monkeypatch):
+    steps, step = [], torch.optim.LBFGS.step
+    monkeypatch.setattr(torch.optim.LBFGS, "step", lambda *given: steps.append(1) or step(*given))
+    losses = []
+    with torch.no_grad():
+        result = pp.train(
+            pp.problem("kdv"),
+            engine="reference",
+            progress=lambda *now: losses.append(now[0]),
+            **TINY,
+        )
+    assert steps == [1]
+    assert result.metrics["loss"] == losses[-1] < losses[0] / 2
+    assert (result.stop_reason, result.metrics["evaluations"]) == ("max_evaluations", 20)
+
+
+def test_auto_says_why_it_is_not_native():
+    wide = TINY | {"width": 129, "hidden_layers": 1}
+    with pytest.warns(RuntimeWarning, match="compiled engine.*widths up to 128"):
+        result = pp.train(pp.problem("advection1d"), "pinn", **wide)
+    assert result.metrics["engine"] == "compiled"
+    assert "not 129" in result.metrics["engine_note"]
+    with pytest.raises(pp.InputError, match="widths up to 128"):
+        pp.train(pp.problem("advection1d"), engine="native", **wide)
+
+
+def test_auto_ends_at_the_reference_engine(monkeypatch):
+    def build(name, *given):
+        if name != "reference":
+            raise Unsupported("no compiler")
+        return _selection.ReferenceEngine(*given)
+
+    monkeypatch.setattr(_selection, "_build", build)
+    with pytest.warns(RuntimeWarning, match="reference engine.*no compiler"):
+        assert pp.train(pp.problem("wave"), "pinn", **TINY).metrics["engine"] == "reference"
+
+
+def test_a_loss_that_is_never_finite_is_reported(tmp_path):
+    problem = pp.Problem("u_t = log(u - 100)", {"x": (0, 1)}, (0, 1), "x", "neumann")
+    with pytest.warns(RuntimeWarning, match="not finite"):
+        result = pp.train(problem, "pinn", **TINY)
+    assert (result.stop_reason, result.metrics["loss"]) == ("not_finite", None)
+    result.save(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"method": "project"}, "Did you mean 'proj'"),
+        ({"conserve": "mass"}, "linear, quadratic, both"),
+        ({"preset": "fast"}, "paper"),
+        ({"engine": "gpu"}, "native"),
+        ({"seed": -1}, "seed"),
+        ({"width": 0}, "width"),
+        ({"width": 4096, "hidden_layers": 500}, "GB"),
+        ({"max_evaluations": 1.5}, "whole number"),
+        ({"max_seconds": float("nan")}, "finite"),
+        ({"dtype": "float16"}, "float32"),
+        ({"device": "abacus"}, "abacus"),
+        ({"target_rule": "nearest"}, "second derivative"),
+        ({"widht": 3}, "Did you mean 'width'"),
+    ],
+)
+def test_an_impossible_setting_is_explained(arguments, message):
+    with pytest.raises((pp.InputError, TypeError), match=message):
+        pp.train(pp.problem("wave"), **arguments)
+
+
+def test_integrals_are_not_guessed_without_data():
+    problem = pp.Problem("u_t = u_xx", {"x": (0, 1)}, (0, 1), "2", "neumann")
+    with pytest.raises(pp.InputError, match="must be named"):
+        pp.train(problem)
+    with pytest.raises(pp.InputError, match="constant field"):
+        pp.train(problem, conserve="both")
