@@ -42,7 +42,8 @@ def _wave(initial: Array, spacing: float, keep: slice) -> Array:
 def _kdv(initial: Array, spacing: float, keep: slice) -> Array:
     from ..solvers._crank_nicolson import kdv
 
-    return kdv(initial, 1.0, 0.0025, spacing, _TIMES, keep=keep)
+    # The walls shed short, fast waves, which need shorter steps than stability does.
+    return kdv(initial, 1.0, 0.0025, spacing, _TIMES, courant=0.125, keep=keep)
 
 
 def _react(initial: Array, spacing: float, keep: slice) -> Array:
@@ -59,7 +60,7 @@ RECIPES = {
         "u_t + 0.25*u_x + 0.25*u_y", 1.0, _advect, refinement=6, dimensions=2, cells=32
     ),
     "wave": _Recipe("u_tt = 0.25**2 * u_xx", 1.0, _wave, refinement=4, initial_velocity="0"),
-    "kdv": _Recipe("u_t + u*u_x + 0.0025*u_xxx", 1.0, _kdv, refinement=6),
+    "kdv": _Recipe("u_t + u*u_x + 0.0025*u_xxx", 1.0, _kdv, refinement=2),
     "reaction-diffusion": _Recipe("u_t = 0.1*u_xx + 0.5*u", 0.5, _react, refinement=4),
 }
 MAX_REFINEMENT = 32

@@ -145,6 +145,7 @@ def kdv(
     times: Array,
     *,
     periodic: bool = False,
+    courant: float = COURANT,
     keep: slice = slice(None),
 ) -> Array:
     """Solves u_t + nonlinearity · u u_x + dispersion · u_xxx = 0, for a positive dispersion.
@@ -167,5 +168,5 @@ def kdv(
     linear = -dispersion / spacing**3 * third
     # Solitons grow to about twice the initial height.
     fastest = 2 * abs(nonlinearity) * np.abs(initial).max()
-    longest_step = COURANT * spacing / max(fastest, np.finfo(float).eps)
+    longest_step = courant * spacing / max(fastest, np.finfo(float).eps)
     return _integrate(initial, mass, linear, flux, times, longest_step, keep)

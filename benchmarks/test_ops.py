@@ -1,0 +1,185 @@
+"""The projection ops against the formula as people write it, on a GPU too if there is one."""
+
+import os
+import subprocess
+import sys
+from statistics import geometric_mean
+
+import oracle
+import pytest
+import torch
+
+import pinnproj_fast as pp
+
+SHAPES = {
+    "100 × 32²": (100, 32, 32),
+    "16 × 256²": (16, 256, 256),
+    "100 × 512²": (100, 512, 512),
+    "8 × 128³": (8, 128, 128, 128),
+    "1 × 256³": (1, 256, 256, 256),
+}
+LARGE = list(SHAPES)[2:]
+
+pytestmark = pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
+
+
+def formula(u, linear, quadratic, dim, weight):
+    volume = weight * u[0].numel()
+    shape = -1, *[1] * len(dim)
+    mean, square = linear.view(shape) / volume, quadratic.view(shape) / volume
+    centred = u - u.mean(dim, keepdim=True)
+    return centred * ((square - mean**2) / centred.square().mean(dim, keepdim=True)).sqrt() + mean
+
+
+class Case:
+    """A field with its targets. Timed calls repeat, so that each turn takes milliseconds."""
+
+    def __init__(self, shape, device, dtype=torch.float32, channels_last=False):
+        torch.manual_seed(0)
+        layout = torch.channels_last if channels_last else torch.contiguous_format
+        self.u, self.cotangent = (
+            torch.randn(shape, device=device).to(dtype, memory_format=layout) for _ in range(2)
+        )
+        self.u.requires_grad_()
+        batch = shape[: 1 + channels_last]
+        self.arguments = {
+            "linear": torch.rand(batch, device=device),
+            "quadratic": 2 + torch.rand(batch, device=device),
+            "dim": tuple(range(len(batch), len(shape))),
+            "weight": batch[-1] * (shape[0] if channels_last else 1) / self.u.numel(),
+        }
+        self.repeats = max(1, min(100, 20_000_000 // self.u.numel()))
+
+    def check(self, function, epsilons=4, **changes):
+        arguments, exact = self.arguments | changes, self.u.detach().double().requires_grad_()
+        found, expected = function(self.u, **arguments), oracle.project(exact, **arguments)
+        oracle.assert_near(found, expected, epsilons)
+        (gradient,) = torch.autograd.grad(found, self.u, self.cotangent)
+        (expected,) = torch.autograd.grad(expected, exact, self.cotangent.double())
+        oracle.assert_near(gradient, expected, epsilons)
+
+    def repeated(self, function):
+        def run():
+            for _ in range(self.repeats):
+                function()
+
+        return run
+
+    def both_ways(self, function, **changes):
+        arguments = self.arguments | changes
+        return self.repeated(
+            lambda: torch.autograd.grad(function(self.u, **arguments), self.u, self.cotangent)
+        )
+
+    def gigabytes_a_second(self, seconds, fields):
+        """For the fields that must cross memory at least once."""
+        return fields * self.u.nbytes * self.repeats / seconds / 1e9
+
+
+@pytest.fixture(scope="module")
+def gains():
+    return {}
+
+
+@pytest.mark.parametrize("name", SHAPES)
+def test_forward_and_backward(race, report, gains, device, name):
+    torch.compiler.reset()
+    case, compiled = (
+        Case(SHAPES[name], device),
+        torch.compile(formula, fullgraph=True, dynamic=False),
+    )
+    case.check(pp.project)
+    case.check(compiled, epsilons=1000)
+    seconds, ratios = race(
+        case.both_ways(pp.project),
+        9,
+        eager=case.both_ways(formula),
+        layer_norm=case.both_ways(lambda u, **_: torch.layer_norm(u, u.shape[1:])),
+        compiled=case.both_ways(compiled),
+    )
+    what = f"{device}, {name}"
+    report(f"{what}: forward and backward", 1e3 * seconds / case.repeats, "ms")
+    report(f"{what}: throughput", case.gigabytes_a_second(seconds, fields=5), "GB/s")
+    for rival, ratio in ratios.items():
+        report(f"{what}: faster than {rival} by", ratio, "×", "≥ 1.5" * (rival == "compiled"))
+    so_far = gains.setdefault(device, [])
+    so_far.append(ratios)
+    if len(so_far) == len(SHAPES):
+        for rival, goal in (("compiled", "≥ 2.5"), ("eager", "≥ 6")):
+            mean = geometric_mean(ratios[rival] for ratios in so_far)
+            report(f"{device}, geometric mean: faster than {rival} by", mean, "×", goal)
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_forward_into_out(race, report, device, name):
+    case = Case(SHAPES[name], device)
+    u, out = case.u.detach(), torch.empty_like(case.u)
+    oracle.assert_near(
+        pp.project(u, **case.arguments, out=out), oracle.project(u, **case.arguments)
+    )
+    forward = case.repeated(lambda: pp.project(u, **case.arguments, out=out))
+    seconds, ratios = race(forward, 31, copy=case.repeated(lambda: out.copy_(u)))
+    report(f"{device}, {name}: into out", case.gigabytes_a_second(seconds, fields=2), "GB/s")
+    report(f"{device}, {name}: into out, over copy_", 1 / ratios["copy"], "×", "≤ 1.7")
+
+
+VARIANTS = {
+    "both": {},
+    "linear": {"quadratic": None},
+    "quadratic": {"linear": None},
+    "weights by latitude": {"weight": torch.linspace(-1.5, 1.5, 512).cos()[:, None] / 512**2},
+    "mask": {"mask": torch.arange(512**2).view(512, 512) % 7 > 1},
+    "float64": {"dtype": torch.float64},
+    "bfloat16": {"dtype": torch.bfloat16},
+    "float16": {"dtype": torch.float16},
+    "channels last": {"channels_last": True},
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_variants(race, report, device, name):
+    changes = {k: v.to(device) if torch.is_tensor(v) else v for k, v in VARIANTS[name].items()}
+    layout = {key: changes.pop(key) for key in ("dtype", "channels_last") if key in changes}
+    case = Case(
+        (4, 16, 512, 512) if "channels_last" in layout else (64, 512, 512), device, **layout
+    )
+    case.check(pp.project, 100 if name == "float64" else 4, **changes)
+    yardstick = case.both_ways(lambda u, **_: torch.layer_norm(u, (512, 512)))
+    seconds, ratios = race(case.both_ways(pp.project, **changes), 9, layer_norm=yardstick)
+    what = f"{device}, 64 × 512², {name}"
+    report(f"{what}: forward and backward", 1e3 * seconds / case.repeats, "ms")
+    report(
+        f"{what}: throughput",
+        case.gigabytes_a_second(seconds, 4 if name == "linear" else 5),
+        "GB/s",
+    )
+    report(f"{what}: faster than layer_norm by", ratios["layer_norm"], "×")
+
+
+MEASURED_PROGRAM = """
+import sys, torch, pinnproj_fast as pp
+
+def peak():
+    if sys.argv[1] == "cuda":
+        return torch.cuda.max_memory_allocated()
+    return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+
+def both_ways(u, cotangent, mask):
+    y = pp.project(u.requires_grad_(), 1.0, 9.0, dim=(1, 2, 3), weight=weight, mask=mask)
+    return y, torch.autograd.grad(y, u, cotangent)
+
+with torch.device(sys.argv[1]):
+    weight, mask = torch.rand(256, 1), torch.ones(256, 256, 256, dtype=torch.bool)
+    u, cotangent = torch.randn(2, 1, 256, 256, 256)
+both_ways(u[:, :1], cotangent[:, :1], mask[:1])
+before = peak()
+both_ways(u, cotangent, mask)
+print((peak() - before) / u.nbytes)
+"""
+
+
+@pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="reads /proc")
+def test_memory(benchmark, report, device):
+    command = [sys.executable, "-c", MEASURED_PROGRAM, device]
+    fields = float(benchmark.pedantic(subprocess.check_output, (command,)))
+    report(f"{device}, 1 × 256³, weights and mask: memory", fields, "fields", "2: result, gradient")
