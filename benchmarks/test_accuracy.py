@@ -38,39 +38,42 @@ def test_three_seeds(benchmark, report, name):
     assert error_c <= 1e-6
 
 
-@pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
-@pytest.mark.parametrize("name", PAPER)
-def test_engines_agree(benchmark, report, name, method):
-    """With the paper's network and Inductor. Fewer points keep the reference engine affordable."""
-    problem, few = pp.problem(name), {"collocation_points": 500}
-    trained = pp.train(problem, method, **few).model.theta.detach().numpy()
+def gaps(name, method, engines, **settings):
+    """Each engine's loss and gradient beside the reference's, at initial and trained weights.
 
-    def build(engine, **settings):
-        loss, _, chosen = build_loss(problem, method, "both", "paper", 0, few | settings)
+    With the paper's network, and Inductor. Fewer points keep the reference engine affordable.
+    """
+    problem, few = pp.problem(name), {"collocation_points": 500}
+
+    def build(engine, **changes):
+        loss, _, chosen = build_loss(problem, method, "both", "paper", 0, few | changes)
         return select_engine(engine, loss, chosen)[0]
 
-    def worst_errors():
-        oracle = build("reference", dtype="float64")
-        weights = oracle.loss.network.initial_parameters(0), trained
-        expected = [oracle(theta) for theta in weights]
-        refined = {"dtype": "float64", "time_nodes": 64, "space_nodes": 256}
-        exact, default = [], build("native")
-        for engine in (build("native", **refined), build("compiled", **refined)):
-            for theta, (value, gradient) in zip(weights, expected, strict=True):
-                found = engine(theta)
-                exact += [abs(found[0] / value - 1)]
-                exact += [np.linalg.norm(found[1] - gradient) / np.linalg.norm(gradient)]
-        losses, gradients = [], []
-        for theta, (value, gradient) in zip(weights, expected, strict=True):
-            default.refine(theta, default(theta)[0])
-            found = default(theta)
-            losses += [abs(found[0] / value - 1)]
-            # At a minimum the gradient's terms cancel. Their size goes as √loss.
-            gradients += [np.linalg.norm(found[1] - gradient) / value**0.5]
-        return max(exact), max(losses), max(gradients)
+    oracle, built = build("reference", dtype="float64"), [build(e, **settings) for e in engines]
+    trained = pp.train(problem, method, **few).model.theta.detach().numpy()
+    for theta in (oracle.loss.network.initial_parameters(0), trained):
+        value, gradient = oracle(theta)
+        for engine in built:
+            engine.refine(theta, engine(theta)[0])
+            found = engine(theta)
+            size, gap = np.linalg.norm(gradient), np.linalg.norm(found[1] - gradient)
+            yield abs(found[0] / value - 1), gap / size, gap / max(size, value**0.5)
 
-    exact, loss, gradient = benchmark.pedantic(worst_errors)
-    report(f"{name}, {method}: float64 with refined nodes", exact, "", "≤ 1e-08")
-    report(f"{name}, {method}: defaults, loss", loss, "")
-    report(f"{name}, {method}: defaults, gradient over √loss", gradient, "")
-    assert exact <= 1e-8
+
+@pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
+@pytest.mark.parametrize("name", PAPER)
+def test_engines_agree_with_refined_nodes(benchmark, report, name, method):
+    refined = {"dtype": "float64", "time_nodes": 64, "space_nodes": 256}
+    worst = benchmark.pedantic(lambda: np.max(list(gaps(name, method, ["native", "compiled"], **refined))))
+    report(f"{name}, {method}: float64, refined nodes", worst, "", "≤ 1e-08")
+    assert worst <= 1e-8
+
+
+@pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
+@pytest.mark.parametrize("name", PAPER)
+def test_engines_agree_with_the_defaults(benchmark, report, name, method):
+    loss, _, gradient = benchmark.pedantic(lambda: np.max(list(gaps(name, method, ["native"])), axis=0))
+    report(f"{name}, {method}: defaults, loss", loss, "", "≤ 0.05")
+    report(f"{name}, {method}: defaults, gradient", gradient, "", "≤ 0.5")
+    assert loss <= 0.05
+    assert gradient <= 0.5

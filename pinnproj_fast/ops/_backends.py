@@ -1,12 +1,17 @@
 """Choosing who computes a call."""
 
+import os
+import warnings
+from importlib.util import find_spec
+
 import torch
 from torch import Tensor
 
 from .._errors import InputError, require_choice
 from . import _modes
 
-BACKENDS = ("auto", "torch", "native")
+BACKENDS = ("auto", "torch", "native", "triton")
+_HAS_TRITON = find_spec("triton") is not None
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
@@ -16,17 +21,31 @@ def choose_backend(name: str, *tensors: Tensor | None) -> str:
         require_choice("back end", name, BACKENDS)
     if name == "torch":
         return name
-    obstacle = _obstacle(name, [tensor for tensor in tensors if tensor is not None])
+    given = [tensor for tensor in tensors if tensor is not None]
+    fused = name if name != "auto" else "triton" if given[0].is_cuda else "native"
+    missing = _missing_kernels(fused, given[0])
+    obstacle = missing or _obstacle(name, given)
     if obstacle is None:
-        return "native"
-    if name == "auto":
-        return "torch"
-    raise InputError(f"The {name} back end cannot run {obstacle}. Use backend='auto'.")
+        return fused
+    if name != "auto":
+        raise InputError(f"The {name} back end cannot run {obstacle}. Use backend='auto'.")
+    if missing and not given[0].is_meta and not torch.compiler.is_compiling():
+        message = f"No fused projection runs {missing}, so the slower plain formula is used."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return "torch"
+
+
+def _missing_kernels(fused: str, field: Tensor) -> str | None:
+    if fused == "native":
+        return None if field.is_cpu else f"on the device {field.device}"
+    if not _HAS_TRITON:
+        return "without the triton package"
+    if field.is_cuda or (field.is_cpu and os.environ.get("TRITON_INTERPRET") == "1"):
+        return None
+    return f"on the device {field.device}: it needs a GPU, or TRITON_INTERPRET=1 on the CPU"
 
 
 def _obstacle(name: str, tensors: list[Tensor]) -> str | None:
-    if not tensors[0].is_cpu:
-        return f"on the device {tensors[0].device}"
     if _modes.is_transformed():
         return "under torch.func or forward mode, where only the plain formula has derivatives"
     if torch.compiler.is_compiling():

@@ -15,7 +15,11 @@ from ._tasks import STATE_SIZE, Rows, Task
 
 
 def _kernels(backend: str) -> ModuleType:
-    return _cpu
+    if backend == "native":
+        return _cpu
+    from ._triton import _launch
+
+    return _launch
 
 
 def _plain(tensor: Tensor) -> Tensor:

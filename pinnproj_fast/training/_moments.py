@@ -50,7 +50,7 @@ class MomentNodes:
         rules = [
             gauss_rule(*axis, space_count) for axis in zip(grid.coords, grid.widths, strict=True)
         ]
-        self.rule = SpaceRule(Grid(*zip(*rules, strict=True)), device)
+        self.rule = SpaceRule(Grid(*zip(*rules, strict=True)), device, _backend_for(device))
         self.times = self._from_unit(chebyshev.chebpts1(time_count))
         # Between the nodes and at both ends, where interpolation is at its worst.
         self.check_times = self._from_unit(chebyshev.chebpts2(time_count + 1))
@@ -76,6 +76,11 @@ class MomentNodes:
     def _polynomials(self, times: Tensor) -> Tensor:
         degrees = torch.arange(self.time_count, device=times.device)
         return (self.to_unit(times).acos()[:, None] * degrees).cos()
+
+
+def _backend_for(device: torch.device) -> str:
+    """Elsewhere the sums stay plain operations, which the compiler fuses with their neighbours."""
+    return "triton" if device.type == "cuda" else "torch"
 
 
 def interpolate(moments: Moments, matrix: Tensor) -> Moments:

@@ -20,8 +20,9 @@ def inputs(dtype=torch.float64, rows=2):
 
 def both_ops(ops, pick=lambda a, b: {"linear": a, "quadratic": b}, **options):
     def function(u, linear, quadratic, weight):
-        y = ops.project(u, **pick(linear, quadratic), weight=weight, mask=MASK, **options)
-        return y.sin() + sum(ops.integrals(u * y, weight=weight, mask=MASK, **options))[..., None]
+        cells = {"weight": weight, "mask": MASK.to(u.device), **options}
+        y = ops.project(u, **pick(linear, quadratic), **cells)
+        return y.sin() + sum(ops.integrals(u * y, **cells))[..., None]
 
     return function
 

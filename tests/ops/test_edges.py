@@ -12,14 +12,13 @@ from oracle import assert_near
 import pinnproj_fast as pp
 
 
-@pytest.mark.parametrize("level", [0.0, 0.1, -3e7])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.complex64], ids=str)
 @pytest.mark.parametrize("weighted", [False, True])
 def test_a_flat_row_meets_its_targets_the_same_way_on_every_back_end(
-    backend, pick, level, dtype, weighted
+    backend, pick, dtype, weighted
 ):
     u, cells = torch.randn(5, 3, 7, dtype=dtype).transpose(0, 1).mT, {"dim": (0, 2), "weight": 0.3}
-    u[:, 1] = level
+    u[:, 1], u[:, 2], u[:, 4] = 0.0, 0.1, -3e7
     if weighted:
         cells |= {"weight": torch.rand(3, 5), "mask": torch.rand(3, 5) > 0.3}
         u.transpose(0, 1)[:, ~cells["mask"]] = 77.0
@@ -105,6 +104,7 @@ def test_squares_beyond_float64_give_nan_and_not_a_wrong_field(backend):
     assert pp.project(u, quadratic=5.0, backend=backend).isnan().all()
 
 
+@pytest.mark.cpu_only
 def test_empty_batches_and_rows(backend):
     u = torch.zeros(0, 3, 5, requires_grad=True)
     pp.project(u, torch.zeros(3), 1.0, backend=backend).sum().backward()
@@ -135,6 +135,7 @@ def test_empty_batches_and_rows(backend):
         ({"linear": 1.0, "dim": ()}, "one or more"),
     ],
 )
+@pytest.mark.cpu_only
 def test_an_impossible_request_names_its_values_and_writes_nothing(backend, arguments, message):
     u = torch.randn(2, 4)
     before = u.clone()
@@ -143,6 +144,7 @@ def test_an_impossible_request_names_its_values_and_writes_nothing(backend, argu
     assert torch.equal(u, before)
 
 
+@pytest.mark.cpu_only
 def test_integrals_refuse_a_negative_weight_unless_it_is_masked(backend):
     u, weight = torch.ones(3), torch.tensor([2.0, -1.0, torch.nan])
     with pytest.raises(pp.InputError, match="one is -1"):
@@ -207,6 +209,7 @@ def test_out_keeps_autograd_honest(backend):
     [lambda a: a, lambda a: a[::-1, ::-1], lambda a: a.astype(">f4"), np.asfortranarray],
     ids=["plain", "reversed", "big-endian", "fortran"],
 )
+@pytest.mark.cpu_only
 def test_numpy_goes_in_and_comes_back(backend, arrange):
     u, weight = arrange(np.random.default_rng(0).normal(size=(3, 8))), np.arange(1, 9)[::-1]
     y = pp.project(u, np.arange(3), np.float32(50), weight=weight, backend=backend)
@@ -233,7 +236,7 @@ def test_lazily_conjugated_and_negated_fields(backend):
 
 def test_autocast_does_not_lower_the_precision(backend):
     u, layer = torch.randn(4, 64), torch.nn.Linear(64, 64)
-    with torch.autocast("cpu", torch.bfloat16):
+    with torch.autocast(u.device.type, torch.bfloat16):
         hidden = layer(u)
         assert_near(pp.project(u, 1.0, 9.0, backend=backend), oracle.project(u, 1.0, 9.0))
         y = pp.project(hidden, 1.0, 9.0, backend=backend)

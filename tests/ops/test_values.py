@@ -64,8 +64,8 @@ def test_every_precision(backend, pick, dtype, weighted):
 
 
 @st.composite
-def layouts(draw):
-    shape = draw(st.lists(st.sampled_from([1, 2, 3, 5, 8, 17]), min_size=1, max_size=4))
+def layouts(draw, sizes):
+    shape = draw(st.lists(st.sampled_from(sizes), min_size=1, max_size=4))
     shape[draw(st.integers(0, len(shape) - 1))] = draw(st.sampled_from([4, 16, 37]))
     dims = {int(np.argmax(shape))} | draw(st.sets(st.integers(0, len(shape) - 1)))
     dtype = draw(st.sampled_from(DTYPES))
@@ -97,16 +97,20 @@ def layouts(draw):
     return strided(batch), strided(list(range(len(shape)))), cells
 
 
-@settings(max_examples=40)
-@given(layout=layouts())
-def test_any_axes_and_strides(backend, pick, layout):
-    u, cotangent, cells = layout
-    compare(u, pick, backend, cotangent, **cells)
+def test_any_axes_and_strides(backend, interpreted, pick):
+    @settings(max_examples=10 if interpreted else 40)
+    @given(layouts([1, 2, 3] if interpreted else [1, 2, 3, 5, 8, 17]))
+    def check(layout):
+        u, cotangent, cells = layout
+        compare(u, pick, backend, cotangent, **cells)
+
+    check()
 
 
 @pytest.mark.parametrize("channels", [2, 3, 16, 37, 300])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
-def test_channels_last(backend, channels, dtype):
+def test_channels_last(backend, interpreted, channels, dtype):
+    channels = channels % 29 if interpreted else channels
     u = torch.randn(2, channels, 7, 11, dtype=dtype).contiguous(memory_format=torch.channels_last)
     compare(u, lambda a, b: {"linear": a, "quadratic": b}, backend, dim=(2, 3))
     assert pp.project(u, linear=1.0, dim=(2, 3), backend=backend).stride() == u.stride()
@@ -114,7 +118,9 @@ def test_channels_last(backend, channels, dtype):
 
 @pytest.mark.parametrize(("shape", "dim"), [((1, 150_001), 1), ((20, 70_001), 1), ((50_001, 3), 0)])
 @pytest.mark.parametrize("weighted", [False, True])
-def test_rows_split_into_chunks(backend, pick, shape, dim, weighted):
+def test_rows_split_into_chunks(backend, interpreted, pick, shape, dim, weighted):
+    if interpreted:
+        shape = [7001 if axis == dim else min(size, 2) for axis, size in enumerate(shape)]
     cells = {}
     if weighted:
         # The first chunks are masked whole.
@@ -127,7 +133,8 @@ def test_rows_split_into_chunks(backend, pick, shape, dim, weighted):
 
 @pytest.mark.parametrize("cells", [256, 4099, 2**24])
 @pytest.mark.parametrize("mean", [0.0, 1e4])
-def test_float32_accuracy(backend, cells, mean):
+def test_float32_accuracy(backend, interpreted, cells, mean):
+    cells = min(cells, 2**15) if interpreted else cells
     u = torch.randn(1, cells) + mean
     y = pp.project(u, linear=0.7, quadratic=1.3, weight=1 / cells, backend=backend)
     assert_near(y, oracle.project(u, 0.7, 1.3, weight=1 / cells))
@@ -144,6 +151,7 @@ def test_an_outlier_in_the_first_cell_costs_no_accuracy(backend):
     assert_near(y[1:], oracle.project(u, 0.0, 1.0, weight=weight)[1:], epsilons=1e7)
 
 
+@pytest.mark.cpu_only
 def test_result_is_the_nearest_point(backend, pick):
     u, weight = torch.randn(7, dtype=torch.float64), torch.rand(7, dtype=torch.float64) + 0.2
     w, targets = weight.numpy(), pick(1.5, 4.0)

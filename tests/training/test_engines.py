@@ -87,7 +87,7 @@ def test_compiled_on_inductor():
 @pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
 @pytest.mark.parametrize("name", RECIPES)
 def test_default_precision_and_nodes(name, method):
-    """The tolerance of docs/training.md."""
+    """Within the tolerance of docs/training.md, and for this small network well within."""
     engine = build(NativeEngine, name, method)
     for theta, value, gradient in oracle(name, method, "both"):
         engine.refine(theta, engine(theta)[0])
