@@ -64,7 +64,9 @@ def gaps(name, method, engines, **settings):
 @pytest.mark.parametrize("name", PAPER)
 def test_engines_agree_with_refined_nodes(benchmark, report, name, method):
     refined = {"dtype": "float64", "time_nodes": 64, "space_nodes": 256}
-    worst = benchmark.pedantic(lambda: np.max(list(gaps(name, method, ["native", "compiled"], **refined))))
+    worst = benchmark.pedantic(
+        lambda: np.max(list(gaps(name, method, ["native", "compiled"], **refined)))
+    )
     report(f"{name}, {method}: float64, refined nodes", worst, "", "≤ 1e-08")
     assert worst <= 1e-8
 
@@ -72,7 +74,9 @@ def test_engines_agree_with_refined_nodes(benchmark, report, name, method):
 @pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
 @pytest.mark.parametrize("name", PAPER)
 def test_engines_agree_with_the_defaults(benchmark, report, name, method):
-    loss, _, gradient = benchmark.pedantic(lambda: np.max(list(gaps(name, method, ["native"])), axis=0))
+    loss, _, gradient = benchmark.pedantic(
+        lambda: np.max(list(gaps(name, method, ["native"])), axis=0)
+    )
     report(f"{name}, {method}: defaults, loss", loss, "", "≤ 0.05")
     report(f"{name}, {method}: defaults, gradient", gradient, "", "≤ 0.5")
     assert loss <= 0.05

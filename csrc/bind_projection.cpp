@@ -1,14 +1,11 @@
-// Python's view of the projection kernels: it orders and merges the axes of whatever layout comes.
-// The addresses are trusted; ops/_cpu.py is the only caller.
+// Python's view of the projection kernels. The addresses are trusted: only ops/ calls this.
 #include <pybind11/stl.h>
 
-#include <algorithm>
-#include <optional>
-#include <tuple>
-#include <vector>
+#include <variant>
 
 #include "bindings.hpp"
 #include "dispatch.hpp"
+#include "layout.hpp"
 
 #ifdef __linux__
 #include <sys/mman.h>
@@ -19,65 +16,6 @@ namespace py = pybind11;
 namespace pinnproj {
 namespace {
 
-using Sizes = std::vector<int64_t>;
-// Address, storage, and a stride for each axis of the field.
-using View = std::optional<std::tuple<uintptr_t, int, Sizes>>;
-
-struct Order {
-  std::vector<int> outer, lanes, cells;  // Axis numbers, fastest first.
-};
-
-Axes merge(const Sizes& shape, const Sizes& strides, const std::vector<int>& order) {
-  Axes axes;
-  axes.count = 0;
-  for (int axis : order) {
-    const int last = axes.count - 1;
-    if (last >= 0 && strides[axis] == axes.size[last] * axes.stride[last]) {
-      axes.size[last] *= shape[axis];
-    } else {
-      axes.size[axes.count] = shape[axis];
-      axes.stride[axes.count++] = strides[axis];
-    }
-  }
-  if (!axes.count) axes.size[0] = axes.stride[0] = axes.count = 1;
-  return axes;
-}
-
-int64_t product(const Sizes& shape, const std::vector<int>& axes) {
-  int64_t size = 1;
-  for (int axis : axes) size *= shape[axis];
-  return size;
-}
-
-// Follows the memory order of `leading`. Batch axes that are faster there than every spatial axis
-// become the lanes, as far as they merge into one in all of `strides`.
-Order order_axes(const Sizes& shape, const std::vector<bool>& is_spatial, bool is_complex,
-                 const Sizes& leading, const std::vector<const Sizes*>& strides) {
-  std::vector<int> axes;
-  for (int axis = int(shape.size()) - 1; axis >= 0; --axis)
-    if (shape[axis] > 1) axes.push_back(axis);
-  require(axes.size() <= kMaxAxes, "a field may have at most 25 axes that are longer than one");
-  // An expanded axis, of stride zero, goes last. The pair of a complex field stays first.
-  std::stable_sort(axes.begin() + is_complex, axes.end(), [&](int a, int b) {
-    return uint64_t(leading[a] - 1) < uint64_t(leading[b] - 1);
-  });
-  Order order;
-  for (int axis : axes) {
-    const auto continues = [&](const Sizes* of) {
-      const int last = order.lanes.back();
-      return (*of)[axis] == shape[last] * (*of)[last];
-    };
-    if (is_spatial[axis])
-      order.cells.push_back(axis);
-    else if (order.cells.empty() && order.outer.empty() &&
-             (order.lanes.empty() || std::all_of(strides.begin(), strides.end(), continues)))
-      order.lanes.push_back(axis);
-    else
-      order.outer.push_back(axis);
-  }
-  return order;
-}
-
 // Faulting a fresh result in by 4 kB pages takes longer than computing it.
 void advise_huge_pages([[maybe_unused]] uintptr_t address, [[maybe_unused]] size_t bytes) {
 #ifdef MADV_HUGEPAGE
@@ -87,65 +25,124 @@ void advise_huge_pages([[maybe_unused]] uintptr_t address, [[maybe_unused]] size
 #endif
 }
 
-// For a complex field, the last axis of `shape` is the pair.
-bool run(int task, const Sizes& shape, const std::vector<int>& spatial, bool is_complex,
-         const View& field, const View& cotangent, const View& out, const View& weight,
-         const View& mask, double unit_weight, bool has_linear, bool has_quadratic,
-         double tolerance, uintptr_t linear, uintptr_t quadratic, uintptr_t states, int threads) {
-  std::vector<bool> is_spatial(shape.size());
-  for (int axis : spatial) is_spatial.at(axis) = true;
-  Sizes row_number(shape.size()), cell_number(shape.size());
-  int64_t counted[2] = {1, 1};
-  for (int axis = int(shape.size()) - 1; axis >= 0; --axis) {
-    (is_spatial[axis] ? cell_number : row_number)[axis] = counted[is_spatial[axis]];
-    counted[is_spatial[axis]] *= shape[axis];
-  }
-  require(field && counted[0] && counted[1] && threads >= 1, "the field must not be empty");
-  std::vector<const Sizes*> strides = {&row_number};
-  for (const View* view : {&field, &cotangent, &out, &weight, &mask}) {
-    if (!*view) continue;
-    strides.push_back(&std::get<2>(**view));
-    require(strides.back()->size() == shape.size(), "each operand needs a stride for each axis");
-  }
-  const Order order = order_axes(shape, is_spatial, is_complex, std::get<2>(*field), strides);
-
-  const auto lay_out = [&](const Sizes& of, uintptr_t address = 0, int storage = 0) {
-    return Operand{reinterpret_cast<void*>(address), Storage(storage),
-                   merge(shape, of, order.outer), merge(shape, of, order.cells),
-                   order.lanes.empty() ? 0 : of[order.lanes[0]]};
-  };
-  const auto operand = [&](const View& view) {
-    return view ? lay_out(std::get<2>(*view), std::get<0>(*view), std::get<1>(*view)) : Operand{};
-  };
-  const ProjectionCall call = {Task(task),
-                               threads,
-                               product(shape, order.outer),
-                               product(shape, order.lanes),
-                               product(shape, order.cells),
-                               1 + is_complex,
-                               operand(field),
-                               operand(cotangent),
-                               operand(out),
-                               operand(weight),
-                               operand(mask),
-                               lay_out(row_number),
-                               lay_out(cell_number),
-                               unit_weight,
-                               has_linear,
-                               has_quadratic,
-                               tolerance,
-                               reinterpret_cast<double*>(linear),
-                               reinterpret_cast<double*>(quadratic),
-                               reinterpret_cast<RowState*>(states)};
+bool launch(ProjectionCall& call, Task task, int threads) {
+  require(threads >= 1, "at least one thread is needed");
+  call.task = task;
+  call.threads = threads;
   py::gil_scoped_release released;
   return active_kernels().run_projection(call);
 }
+
+bool run(int task, const Sizes& shape, const std::vector<int>& spatial, bool is_complex,
+         const View& field, const View& cotangent, const View& out, const View& weight,
+         const View& mask, double unit_weight, bool has_linear, bool has_quadratic,
+         bool bypasses_cache, double tolerance, uintptr_t linear, uintptr_t quadratic,
+         uintptr_t states, int threads) {
+  ProjectionCall call =
+      lay_out_call(shape, spatial, is_complex, field, cotangent, out, weight, mask);
+  call.unit_weight = unit_weight;
+  call.has_linear = has_linear;
+  call.has_quadratic = has_quadratic;
+  call.bypasses_cache = bypasses_cache;
+  call.tolerance = tolerance;
+  call.linear = reinterpret_cast<double*>(linear);
+  call.quadratic = reinterpret_cast<double*>(quadratic);
+  call.states = reinterpret_cast<RowState*>(states);
+  return launch(call, Task(task), threads);
+}
+
+// What a contiguous projection leaves for its backward pass. An absent target is empty.
+struct ProjectionRecord {
+  std::vector<double> linear, quadratic;
+  std::vector<RowState> states;
+  double weight;
+
+  py::tuple arrays() const {
+    const auto array = [](const std::vector<double>& values) -> py::object {
+      return values.empty() ? py::object(py::none()) : Doubles(values.size(), values.data());
+    };
+    const size_t count = states.size() * sizeof(RowState) / sizeof(double);
+    return py::make_tuple(array(linear), array(quadratic), Doubles(count, &states[0].centre));
+  }
+};
+
+// The projection of a contiguous real field of one shape, laid out once for many calls.
+class ContiguousProjection {
+ public:
+  // One number for all rows, or the address of one a row and whether those are doubles.
+  using Target = std::optional<std::variant<double, std::pair<uintptr_t, bool>>>;
+
+  ContiguousProjection(const Sizes& shape, const std::vector<int>& spatial, int storage) {
+    Sizes strides(shape.size(), 1);
+    for (int axis = int(shape.size()) - 1; axis > 0; --axis)
+      strides[axis - 1] = strides[axis] * shape[axis];
+    const View view = {{0, storage, strides}};
+    layout_ = lay_out_call(shape, spatial, false, view, view, view, {}, {});
+  }
+
+  // Nothing, if the targets are absent or impossible.
+  std::optional<ProjectionRecord> forward(uintptr_t field, uintptr_t out, const Target& linear,
+                                          const Target& quadratic, double weight, double tolerance,
+                                          int threads) const {
+    ProjectionRecord record = {read(linear), read(quadratic), std::vector<RowState>(rows()),
+                               weight};
+    ProjectionCall call = call_for(field, out, record);
+    call.tolerance = tolerance;
+    call.linear = record.linear.data();
+    call.quadratic = record.quadratic.data();
+    if (!(linear || quadratic) || !launch(call, Task::kProject, threads)) return {};
+    return record;
+  }
+
+  void backward(uintptr_t field, uintptr_t cotangent, uintptr_t out, ProjectionRecord& record,
+                int threads) const {
+    ProjectionCall call = call_for(field, out, record);
+    std::vector<double> by_targets(2 * rows());
+    call.cotangent.data = reinterpret_cast<void*>(cotangent);
+    call.linear = by_targets.data();
+    call.quadratic = by_targets.data() + rows();
+    launch(call, Task::kProjectBackward, threads);
+  }
+
+ private:
+  size_t rows() const { return layout_.outer * layout_.lanes; }
+
+  std::vector<double> read(const Target& target) const {
+    if (!target) return {};
+    if (const double* number = std::get_if<double>(&*target))
+      return std::vector<double>(rows(), *number);
+    const auto [address, is_double] = std::get<1>(*target);
+    const auto copy = [&](const auto* values) {
+      return std::vector<double>(values, values + rows());
+    };
+    return is_double ? copy(reinterpret_cast<double*>(address))
+                     : copy(reinterpret_cast<float*>(address));
+  }
+
+  ProjectionCall call_for(uintptr_t field, uintptr_t out, ProjectionRecord& record) const {
+    ProjectionCall call = layout_;
+    call.field.data = reinterpret_cast<void*>(field);
+    call.out.data = reinterpret_cast<void*>(out);
+    call.unit_weight = record.weight;
+    call.has_linear = !record.linear.empty();
+    call.has_quadratic = !record.quadratic.empty();
+    call.states = record.states.data();
+    return call;
+  }
+
+  ProjectionCall layout_;
+};
 
 }  // namespace
 
 void bind_projection(py::module_& module) {
   module.def("run_projection", run);
   module.def("advise_huge_pages", advise_huge_pages);
+  py::class_<ProjectionRecord>(module, "ProjectionRecord").def("arrays", &ProjectionRecord::arrays);
+  py::class_<ContiguousProjection>(module, "ContiguousProjection")
+      .def(py::init<const Sizes&, const std::vector<int>&, int>())
+      .def("forward", &ContiguousProjection::forward)
+      .def("backward", &ContiguousProjection::backward);
 }
 
 }  // namespace pinnproj

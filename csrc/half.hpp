@@ -4,10 +4,6 @@
 
 #include "simd.hpp"
 
-#ifdef __F16C__
-#include <immintrin.h>
-#endif
-
 namespace pinnproj {
 namespace {
 

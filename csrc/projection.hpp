@@ -46,7 +46,8 @@ struct ProjectionCall {
   Operand row_number, cell_number;  // No data: the offsets are the numbers, in the caller's order.
   double unit_weight;               // Multiplies `weight`, which may be absent.
   bool has_linear, has_quadratic;
-  double tolerance;  // By how much, relatively, c_Q may fall short of c_L^2 / V.
+  bool bypasses_cache;  // For an `out` too large to stay in it, which need then not be read first.
+  double tolerance;     // By how much, relatively, c_Q may fall short of c_L^2 / V.
 
   // One entry a row, and for `quadratic` one a pair. By task: the integrals (written), their
   // cotangents, the targets, and the targets' gradients (written).

@@ -11,6 +11,10 @@ namespace {
 // Rows are summed in chunks of a fixed size, so the thread count does not change the result.
 constexpr int64_t kChunkElements = 1 << 16;
 constexpr int64_t kLeastElementsForThreads = 1 << 15;
+// A smaller field is split the way torch splits it, so each core finds its share in its own cache.
+constexpr int64_t kLeastElementsForStealing = 1 << 21;
+// Threads that write a fresh result closer together than this wait on each other's page faults.
+constexpr int64_t kHugePageElements = 1 << 21;
 
 // A chunk's moments, or its two plain sums in `mean` and `squares`.
 using Partial = Moments;
@@ -80,15 +84,18 @@ class GroupWorker {
       constexpr bool kWeighted = weighted.kValue;
       const T* u = read_field(block, has_ramp);
       T* const own = in_place<T>(call_.out, block);
-      T* const out = own ? own : field_;
+      const bool streams = own && call_.bypasses_cache && uintptr_t(own) % 16 == 0;
+      T* const out = own && !streams ? own : field_;
       if (call_.task == Task::kProject)
         write_projection<kWeighted>(block, u, weights_, line, out);
       else if (call_.task == Task::kProjectBackward)
         write_gradient<kWeighted, true>(block, u, read_cotangent(block), weights_, line, out);
       else
         write_gradient<kWeighted, false, T>(block, u, nullptr, weights_, line, out);
+      if (streams) stream_out(out, block.length, own);
       if (!own) copy_out(call_.out, block, out);
     });
+    if (call_.bypasses_cache) finish_streaming();
   }
 
  private:
@@ -205,8 +212,8 @@ Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
   const int64_t groups = Group::count(call), lanes = smaller<int64_t>(call.lanes, kMaxPeriod);
   const int64_t chunk = larger<int64_t>(kChunkElements / lanes, 2048);
   const int64_t chunks = (call.cells + chunk - 1) / chunk, stride = chunks * lanes;
-  const bool is_small = call.outer * call.lanes * call.cells < kLeastElementsForThreads;
-  const int threads = is_small ? 1 : call.threads;
+  const int64_t elements = call.outer * call.lanes * call.cells;
+  const int threads = elements < kLeastElementsForThreads ? 1 : call.threads;
   const bool reduces = call.task != Task::kIntegralsBackward, writes = call.out.data;
   const auto end_of = [&](int64_t index) { return smaller(call.cells, (index + 1) * chunk); };
 
@@ -214,9 +221,7 @@ Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
   if (ramp && (chunks == 1 || groups >= 8 * threads)) {
     const int64_t apart = stride + 8;  // No two threads share a cache line.
     Partial* all = static_cast<Partial*>(scratch(threads * apart * sizeof(Partial)));
-    const int64_t grain = larger<int64_t>(1, kLeastElementsForThreads / 2 / (lanes * call.cells));
-#pragma omp parallel for schedule(dynamic, grain) num_threads(threads)
-    for (int64_t group = 0; group < groups; ++group) {
+    const auto run_group = [&](int64_t group) {
       GroupWorker<T> worker(call, group);
       Partial* partials = all + thread_number() * apart;
       if (reduces) {
@@ -226,13 +231,22 @@ Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
         worker.finish(partials, *ramp);
       }
       if (writes) worker.write(0, call.cells, partials);
+    };
+    if (elements < kLeastElementsForStealing) {
+#pragma omp parallel for schedule(static) num_threads(threads)
+      for (int64_t group = 0; group < groups; ++group) run_group(group);
+    } else {
+      const int64_t share = smaller(elements / (8 * threads), kHugePageElements);
+      const int64_t grain = larger<int64_t>(1, share / (lanes * call.cells));
+#pragma omp parallel for schedule(dynamic, grain) num_threads(threads)
+      for (int64_t group = 0; group < groups; ++group) run_group(group);
     }
     return {};
   }
 
   Partial* all = static_cast<Partial*>(scratch(groups * stride * sizeof(Partial)));
-  // Threads that write a fresh result side by side would wait on each other's huge pages.
-  const int64_t grain = larger<int64_t>(1, smaller<int64_t>(32, chunks / (4 * threads)));
+  const int64_t grain =
+      larger<int64_t>(1, smaller(kHugePageElements / kChunkElements, chunks / (4 * threads)));
 #pragma omp parallel num_threads(threads)
   for (int64_t group = 0; group < groups; ++group) {
     GroupWorker<T> worker(call, group);

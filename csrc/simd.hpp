@@ -8,6 +8,10 @@
 #include <cstddef>
 #include <cstdint>
 
+#ifdef __x86_64__
+#include <immintrin.h>
+#endif
+
 #define PINNPROJ_INLINE inline __attribute__((always_inline))
 #define PINNPROJ_UNROLL _Pragma("GCC unroll 16")
 

@@ -40,15 +40,29 @@ struct Pattern {
   double at[kMaxPeriod];
 };
 
-// Adds up what `terms(place in the period, place in the block)` gives.
-template <int Count, class Terms>
-PINNPROJ_INLINE void add_strips(const Block& block, Pattern* sums, Terms terms) {
+// The hardware's own prefetcher starts afresh at each 4 kB page.
+template <class... T>
+PINNPROJ_INLINE void prefetch_strip(int at, const T*... streams) {
+  const auto prefetch = [](const auto* stream) {
+    PINNPROJ_UNROLL
+    for (size_t byte = 0; byte < kStrip * sizeof *stream; byte += 64)
+      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(stream) + byte + 4096));
+  };
+  (prefetch(streams + at), ...);
+}
+
+// Adds up what `terms(centre, place in the block, sums)` gives.
+template <int Count, class Terms, class... T>
+PINNPROJ_INLINE void add_strips(const Block& block, const Pattern& centre, Pattern* sums,
+                                Terms terms, const T*... streams) {
   const int period = block.group.period, length = block.length;
   for (int strip = 0; strip < period; strip += kStrip) {
     Wide partial[kStripVectors][Count] = {};
     for (int i = strip; i < length; i += period) {
+      prefetch_strip(i, streams...);
       PINNPROJ_UNROLL
-      for (int v = 0; v < kStripVectors; ++v) terms(strip + v * kWide, i + v * kWide, partial[v]);
+      for (int v = 0; v < kStripVectors; ++v)
+        terms(load(centre.at + strip + v * kWide), i + v * kWide, partial[v]);
     }
     PINNPROJ_UNROLL
     for (int v = 0; v < kStripVectors; ++v) {
@@ -61,26 +75,50 @@ PINNPROJ_INLINE void add_strips(const Block& block, Pattern* sums, Terms terms) 
   }
 }
 
-template <class T, class Value>
-PINNPROJ_INLINE void write_strips(const Block& block, T* out, Value value) {
+// The line (u - centre) * slope + offset, and for a gradient the factor of the cotangent.
+struct Line {
+  Pattern centre, slope, offset, gain;
+};
+
+struct LineVectors {
+  Wide centre, slope, offset, gain;
+};
+
+PINNPROJ_INLINE Wide on_line(const LineVectors& line, Wide u) {
+  return (u - line.centre) * line.slope + line.offset;
+}
+
+// Writes what `value(line, place in the block)` gives.
+template <class T, class Value, class... Streams>
+PINNPROJ_INLINE void write_strips(const Block& block, const Line& line, T* out, Value value,
+                                  const Streams*... streams) {
   const int period = block.group.period, length = block.length;
-  for (int start = 0; start < length; start += period) {
-    for (int strip = 0; strip < period; strip += kStrip) {
-      PINNPROJ_UNROLL
-      for (int v = 0; v < kStripVectors; ++v) {
-        const int j = strip + v * kWide;
-        put(out + start + j, value(j, start + j));
-      }
-    }
+  const auto write_strip = [&](int i, auto line_of) {
+    prefetch_strip(i, streams...);
+    PINNPROJ_UNROLL
+    for (int v = 0; v < kStripVectors; ++v)
+      put(out + i + v * kWide, value(line_of(v * kWide), i + v * kWide));
+  };
+  const auto line_at = [&](int j) -> LineVectors {
+    return {load(line.centre.at + j), load(line.slope.at + j), load(line.offset.at + j),
+            load(line.gain.at + j)};
+  };
+  if (kWide % block.group.pitch == 0) {  // One vector holds every lane, and stays in registers.
+    const LineVectors same = line_at(0);
+    for (int i = 0; i < length; i += kStrip) write_strip(i, [&](int) { return same; });
+    return;
   }
+  for (int start = 0; start < length; start += period)
+    for (int strip = 0; strip < period; strip += kStrip)
+      write_strip(start + strip, [&](int j) { return line_at(strip + j); });
 }
 
 // Adds the sums of w d, w d^2 and w, with d = u - shift. Unweighted, the last is the caller's.
 template <bool Weighted, class T>
 void add_moments(const Block& block, const T* u, const double* w, const Pattern& shift,
                  Pattern* sums) {
-  add_strips<2 + Weighted>(block, sums, [&](int j, int i, Wide* sum) {
-    Wide d = widen(u + i) - load(shift.at + j), weighted = d;
+  const auto terms = [=](Wide centre, int i, Wide* sum) {
+    Wide d = widen(u + i) - centre, weighted = d;
     if constexpr (Weighted) {
       const auto left_out = load(w + i) < 0;
       const Wide weight = left_out ? Wide{} : load(w + i);
@@ -90,57 +128,52 @@ void add_moments(const Block& block, const T* u, const double* w, const Pattern&
     }
     sum[0] += weighted;
     sum[1] += weighted * d;
-  });
+  };
+  add_strips<2 + Weighted>(block, shift, sums, terms, u);
 }
 
 // Adds the sums of g and g (u - centre) over the cells that count.
 template <bool Weighted, class T>
 void add_cotangent_sums(const Block& block, const T* u, const T* g, const double* w,
                         const Pattern& centre, Pattern* sums) {
-  add_strips<2>(block, sums, [&](int j, int i, Wide* sum) {
-    Wide d = widen(u + i) - load(centre.at + j), given = widen(g + i);
+  const auto terms = [=](Wide shift, int i, Wide* sum) {
+    Wide d = widen(u + i) - shift, given = widen(g + i);
     if constexpr (Weighted) {
       d = load(w + i) < 0 ? Wide{} : d;
       given = load(w + i) < 0 ? Wide{} : given;
     }
     sum[0] += given;
     sum[1] += given * d;
-  });
+  };
+  add_strips<2>(block, centre, sums, terms, u, g);
 }
-
-// The line (u - centre) * slope + offset, and for a gradient the factor of the cotangent.
-struct Line {
-  Pattern centre, slope, offset, gain;
-
-  PINNPROJ_INLINE Wide at(int j, Wide u) const {
-    return (u - load(centre.at + j)) * load(slope.at + j) + load(offset.at + j);
-  }
-};
 
 // `out` may be `u`.
 template <bool Weighted, class T>
 void write_projection(const Block& block, const T* u, const double* w, const Line& line, T* out) {
-  write_strips(block, out, [&](int j, int i) {
-    const Wide value = widen(u + i), projected = line.at(j, value);
+  const auto value_at = [=](const LineVectors& here, int i) {
+    const Wide value = widen(u + i), projected = on_line(here, value);
     if constexpr (Weighted) return load(w + i) < 0 ? value : projected;
     return projected;
-  });
+  };
+  write_strips(block, line, out, value_at, u);
 }
 
 // gain * g + w * line(u). A cell that is left out passes g on. Without `g`, it is zero.
 template <bool Weighted, bool HasCotangent, class T>
 void write_gradient(const Block& block, const T* u, const T* g, const double* w, const Line& line,
                     T* out) {
-  write_strips(block, out, [&](int j, int i) {
-    Wide result = line.at(j, widen(u + i)), given = {};
+  const auto value_at = [=](const LineVectors& here, int i) {
+    Wide result = on_line(here, widen(u + i)), given = {};
     if constexpr (Weighted) result *= load(w + i);
     if constexpr (HasCotangent) {
       given = widen(g + i);
-      result += given * load(line.gain.at + j);
+      result += given * here.gain;
     }
     if constexpr (Weighted) return load(w + i) < 0 ? given : result;
     return result;
-  });
+  };
+  write_strips(block, line, out, value_at, u, HasCotangent ? g : u);
 }
 
 }  // namespace

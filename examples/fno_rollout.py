@@ -84,7 +84,9 @@ def main() -> None:
         print(f"{label}: mass drift {curves[0].max():.2e}, final error {curves[1, -1]:.2e}")
         for axes, curve in zip(panels, curves, strict=True):
             axes.semilogy(range(1, options.rollout + 1), curve, label=label)
-    for axes, title in zip(panels, ("Relative drift of the mass", "Relative L2 error"), strict=True):
+    for axes, title in zip(
+        panels, ("Relative drift of the mass", "Relative L2 error"), strict=True
+    ):
         axes.set(title=title, xlabel="rollout step")
         axes.legend()
     figure.savefig(options.out, dpi=130)

@@ -39,10 +39,14 @@ def main() -> None:
 
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     panels = figure.subplots(1, 2, subplot_kw={"projection": "mollweide"})
-    for axes, (label, field) in zip(panels, {"plain": stepped, "projected": restored}.items(), strict=True):
+    for axes, (label, field) in zip(
+        panels, {"plain": stepped, "projected": restored}.items(), strict=True
+    ):
         drift = abs(pp.integrals(field, dim=(-2, -1), weight=area, mask=ocean)[0] / linear - 1)
         print(f"{label}: heat drift {drift:.2e}, land cells {field.isnan().sum()}")
-        mesh = axes.pcolormesh(longitude, latitude[:, 0], field - before, cmap="RdBu_r", vmin=-2, vmax=2)
+        mesh = axes.pcolormesh(
+            longitude, latitude[:, 0], field - before, cmap="RdBu_r", vmin=-2, vmax=2
+        )
         axes.set(title=f"{label}: heat content off by {drift:.0e}", facecolor="0.6", xticks=[])
     figure.colorbar(mesh, ax=panels, label="change of temperature (K)", shrink=0.8)
     figure.savefig(options.out, dpi=130)

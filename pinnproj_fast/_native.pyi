@@ -59,10 +59,31 @@ def run_projection(
     unit_weight: float,
     has_linear: bool,
     has_quadratic: bool,
+    bypasses_cache: bool,
     tolerance: float,
     linear: int,
     quadratic: int,
     states: int,
     threads: int,
 ) -> bool: ...
+
+class ProjectionRecord:
+    def arrays(self) -> tuple[Array | None, Array | None, Array]: ...
+
+class ContiguousProjection:
+    def __init__(self, shape: Sequence[int], spatial: Sequence[int], storage: int) -> None: ...
+    def forward(
+        self,
+        field: int,
+        out: int,
+        linear: float | tuple[int, bool] | None,
+        quadratic: float | tuple[int, bool] | None,
+        weight: float,
+        tolerance: float,
+        threads: int,
+    ) -> ProjectionRecord | None: ...
+    def backward(
+        self, field: int, cotangent: int, out: int, record: ProjectionRecord, threads: int
+    ) -> None: ...
+
 def advise_huge_pages(address: int, size: int) -> None: ...

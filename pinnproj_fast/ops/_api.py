@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, require_choice
-from . import _autograd, _formula, _fused
+from . import _autograd, _formula, _fused, _shortcut
 from ._arguments import as_cells, as_field, as_targets, from_numpy
 from ._backends import BACKENDS, choose_backend
 from ._cells import Cells
@@ -46,6 +46,10 @@ def project(
     >>> project(torch.tensor([0.0, 2.0]), linear=6.0, quadratic=26.0)
     tensor([1., 5.])
     """
+    if mask is None and out is None and backend in ("auto", "native"):
+        result = _shortcut.project(u, linear, quadratic, dim, weight)
+        if result is not None:
+            return cast(Field, result)
     field = as_field(u)
     cells = as_cells(field, dim, weight, mask)
     *targets, tolerance = as_targets(field, cells, linear, quadratic)

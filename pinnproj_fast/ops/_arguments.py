@@ -13,7 +13,7 @@ from .._errors import InputError
 from ._cells import Cells
 
 # By how much, relatively, targets computed in each precision may miss c_Q ≥ c_L²/V.
-_ROUNDING = {
+ROUNDING = {
     torch.float64: 1e-12,
     torch.complex128: 1e-12,
     torch.float32: 2e-6,
@@ -43,7 +43,7 @@ def as_field(u: Any) -> Tensor:
         if not isinstance(u, np.ndarray):
             raise TypeError(f"u must be a tensor or a NumPy array, not {type(u).__name__}.")
         u = from_numpy("u", u)
-    if u.dtype not in _ROUNDING:
+    if u.dtype not in ROUNDING:
         raise TypeError(f"u has type {u.dtype}. Convert it to float32, float64, a half or complex.")
     if u.layout != torch.strided or u.is_nested:
         raise TypeError("u is sparse or nested. Give a dense tensor.")
@@ -51,11 +51,11 @@ def as_field(u: Any) -> Tensor:
 
 
 def as_cells(u: Tensor, dim: int | Sequence[int], weight: Any, mask: Any) -> Cells:
-    dims = _as_dims(u, dim)
+    dims = as_dims(u.shape, dim)
     weight = _as_tensor("weight", weight, u)
     if weight.is_complex():
         raise TypeError("The weight is complex. Give real cell volumes.")
-    if weight.dtype not in _ROUNDING:
+    if weight.dtype not in ROUNDING:
         weight = weight.double()
     if weight.ndim:
         weight = _along_cells("weight", weight, u, dims)
@@ -76,14 +76,14 @@ def as_targets(
     if linear is None and quadratic is None:
         raise InputError("There is nothing to project onto. Give linear=, quadratic= or both.")
     batch = cells.batch_shape(u)
-    rounding = max(min(_ROUNDING[u.dtype], _ROUNDING[torch.float32]), _ROUNDING[cells.weight.dtype])
+    rounding = max(min(ROUNDING[u.dtype], ROUNDING[torch.float32]), ROUNDING[cells.weight.dtype])
     targets: list[Tensor | None] = []
     for name, given in (("linear", linear), ("quadratic", quadratic)):
         if given is None:
             targets.append(None)
             continue
         target = _as_tensor(name, given, u)
-        rounding = max(rounding, _ROUNDING.get(target.dtype, 0.0))
+        rounding = max(rounding, ROUNDING.get(target.dtype, 0.0))
         dtype = torch.complex128 if name == "linear" and u.is_complex() else torch.float64
         if target.dtype != dtype:
             if target.is_complex() and not dtype.is_complex:
@@ -103,8 +103,8 @@ def as_targets(
     return targets[0], targets[1], rounding
 
 
-def _as_dims(u: Tensor, dim: int | Sequence[int]) -> tuple[int, ...]:
-    count = u.ndim
+def as_dims(shape: Sequence[int], dim: int | Sequence[int]) -> tuple[int, ...]:
+    count = len(shape)
     try:
         given = [operator.index(d) for d in (dim if isinstance(dim, Sequence) else [dim])]
     except TypeError:
@@ -112,7 +112,7 @@ def _as_dims(u: Tensor, dim: int | Sequence[int]) -> tuple[int, ...]:
     dims = sorted({axis % count for axis in given if -count <= axis < count})
     if not dims or len(dims) != len(given):
         raise InputError(
-            f"dim is {dim!r}, and u has shape {tuple(u.shape)}. Name one or more of its axes, "
+            f"dim is {dim!r}, and u has shape {tuple(shape)}. Name one or more of its axes, "
             "each once."
         )
     return tuple(dims)

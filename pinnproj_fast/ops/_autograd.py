@@ -55,7 +55,7 @@ _define(
 )
 
 
-def _needs_formula(weight_needs_gradient: bool, *cotangents: Tensor) -> bool:
+def needs_formula(weight_needs_gradient: bool, *cotangents: Tensor) -> bool:
     batched = any(map(torch._C._functorch.is_legacy_batchedtensor, cotangents))
     return torch.is_grad_enabled() or weight_needs_gradient or batched or _modes.is_transformed()
 
@@ -86,7 +86,7 @@ def _save_integrals(ctx: Any, inputs: Any, output: Any) -> None:
 
 def _integrals_backward(ctx: Any, *cotangents: Tensor) -> Any:
     u, weight, mask = ctx.saved_tensors
-    if _needs_formula(ctx.needs_input_grad[1], *cotangents):
+    if needs_formula(ctx.needs_input_grad[1], *cotangents):
 
         def formula(u: Tensor, weight: Tensor) -> Any:
             return _formula.integrals(u, Cells(ctx.dims, weight, mask))
@@ -102,23 +102,31 @@ def _save_project(ctx: Any, inputs: Any, output: Any) -> None:
     ctx.dims, ctx.tolerance, ctx.backend = tuple(inputs[5]), *inputs[6:]
 
 
-def _project_backward(ctx: Any, cotangent: Tensor, _: Any = None) -> Any:
-    u, linear, quadratic, weight, mask, states = ctx.saved_tensors
-    needed = ctx.needs_input_grad
-    if _needs_formula(needed[3], cotangent):
+def project_gradients(
+    saved: Any,
+    needed: Sequence[bool],
+    cotangent: Tensor,
+    dims: tuple[int, ...],
+    tolerance: float,
+    backend: str,
+) -> list[Tensor | None]:
+    """Those of the field, the two targets and the weight."""
+    u, linear, quadratic, weight, mask, states = saved
+    if needs_formula(needed[3], cotangent):
 
         def formula(u: Tensor, linear: Tensor, quadratic: Tensor, weight: Tensor) -> Tensor:
-            cells = Cells(ctx.dims, weight, mask)
-            return _formula.project(u, linear, quadratic, cells, ctx.tolerance)
+            return _formula.project(u, linear, quadratic, Cells(dims, weight, mask), tolerance)
 
-        found = _through_formula(formula, (u, linear, quadratic, weight), needed, cotangent)
-        return *found, None, None, None, None
+        return _through_formula(formula, (u, linear, quadratic, weight), needed, cotangent)
     kinds = linear is not None, quadratic is not None
-    by_field, by_linear, by_quadratic = _launcher().project_backward(
-        cotangent, u, states, weight, mask, ctx.dims, *kinds, ctx.backend
-    )
-    by_targets = by_linear if needed[1] else None, by_quadratic if needed[2] else None
-    return by_field, *by_targets, None, None, None, None, None
+    found = _launcher().project_backward(cotangent, u, states, weight, mask, dims, *kinds, backend)
+    return [*(x if wanted else None for x, wanted in zip(found, needed, strict=False)), None]
+
+
+def _project_backward(ctx: Any, cotangent: Tensor, _: Any = None) -> Any:
+    call = ctx.dims, ctx.tolerance, ctx.backend
+    found = project_gradients(ctx.saved_tensors, ctx.needs_input_grad, cotangent, *call)
+    return *found, None, None, None, None
 
 
 torch.library.register_autograd(

@@ -7,7 +7,7 @@ from .._extension import native
 from ._cells import Cells
 from ._tasks import Rows, Task
 
-_STORAGE = {
+STORAGE = {
     torch.float32: 0,
     torch.float64: 1,
     torch.float16: 2,
@@ -15,6 +15,7 @@ _STORAGE = {
     torch.bool: 4,
 }
 _HUGE_PAGE = 2 << 20
+_BEYOND_CACHE = 32 << 20
 
 
 def allocate_like(field: Tensor) -> Tensor:
@@ -51,6 +52,7 @@ def run(
         cells.weight.item() if is_uniform else 1.0,
         rows.has_linear,
         rows.has_quadratic,
+        rows.out_is_cold and field.nbytes >= _BEYOND_CACHE,
         rows.tolerance,
         _address(rows.linear),
         _address(rows.quadratic),
@@ -64,11 +66,11 @@ def _address(tensor: Tensor | None) -> int:
 
 
 def _view(tensor: Tensor | None) -> "native.View":
-    return None if tensor is None else (tensor.data_ptr(), _STORAGE[tensor.dtype], tensor.stride())
+    return None if tensor is None else (tensor.data_ptr(), STORAGE[tensor.dtype], tensor.stride())
 
 
 def _broadcast_view(tensor: Tensor | None, is_complex: bool) -> "native.View":
     if tensor is None:
         return None
     strides = [0 if n == 1 else step for n, step in zip(tensor.shape, tensor.stride(), strict=True)]
-    return tensor.data_ptr(), _STORAGE[tensor.dtype], strides + [0] * is_complex
+    return tensor.data_ptr(), STORAGE[tensor.dtype], strides + [0] * is_complex

@@ -80,9 +80,10 @@ def project(
 ) -> tuple[Tensor, Tensor]:
     """The result, and the states that the backward pass needs."""
     kernels, cells = _kernels(backend), Cells(tuple(dims), _plain(weight), mask)
+    is_cold = out is not None and out.data_ptr() != u.data_ptr()
     out, states = kernels.allocate_like(u) if out is None else out, empty_states(u, dims)
     targets = _per_row(linear), _per_row(quadratic)
-    rows = Rows(*targets, states, linear is not None, quadratic is not None, tolerance)
+    rows = Rows(*targets, states, linear is not None, quadratic is not None, tolerance, is_cold)
     if not kernels.run(Task.PROJECT, _plain(u), None, out, cells, rows):
         # The plain check words the error. With half the slack, it cannot miss by rounding.
         check_targets(u, cells, linear, quadratic, tolerance / 2)

@@ -24,6 +24,16 @@ def is_traced() -> bool:
     )
 
 
+def is_watched() -> bool:
+    """Whether anything at all stands between this call and plain eager execution."""
+    return (
+        torch.compiler.is_compiling()
+        or torch._C._len_torch_dispatch_stack() > 0
+        or torch._C._is_tracing()
+        or is_transformed()
+    )
+
+
 def entries(tensor: Tensor) -> list[Any]:
     """All the values, across every sample of a vmap too."""
     plain = torch.func.debug_unwrap(tensor)

@@ -29,3 +29,4 @@ class Rows(NamedTuple):
     has_linear: bool = True
     has_quadratic: bool = True
     tolerance: float = 0.0
+    out_is_cold: bool = False  # Neither freshly allocated nor the field itself.

@@ -8,7 +8,7 @@ so that u_t + u u_x + u_xxx takes four channels and u_t + u_x + u_y two.
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from itertools import product
-from math import factorial, gcd, prod
+from math import gcd, prod
 from typing import Any
 
 import torch

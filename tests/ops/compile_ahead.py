@@ -16,7 +16,7 @@ from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
 from pinnproj_fast.ops import _fused
-from pinnproj_fast.ops._arguments import _ROUNDING
+from pinnproj_fast.ops._arguments import ROUNDING
 from pinnproj_fast.ops._triton import _kernels
 
 TARGETS = {
@@ -30,7 +30,9 @@ TARGETS = {
 def type_of(value):
     if isinstance(value, tuple):
         return tuple(map(type_of, value))
-    return mangle_type(value) if torch.is_tensor(value) else {int: "i32", float: "fp32"}[type(value)]
+    return (
+        mangle_type(value) if torch.is_tensor(value) else {int: "i32", float: "fp32"}[type(value)]
+    )
 
 
 def record_launches():
@@ -39,12 +41,14 @@ def record_launches():
     def record(kernel, *arguments, grid, warmup, **options):
         given = dict(zip(kernel.arg_names, arguments, strict=True))
         constants = {p.name: given[p.name] for p in kernel.params if p.is_constexpr}
-        types = {name: "constexpr" if name in constants else type_of(v) for name, v in given.items()}
+        types = {
+            name: "constexpr" if name in constants else type_of(v) for name, v in given.items()
+        }
         options["debug"] = bool(kernel.debug)
         found[kernel.__name__, str(types), str(constants)] = kernel, types, constants, options
 
     with mock.patch.object(triton.JITFunction, "run", record):
-        for case in itertools.product(_ROUNDING, [9, 5000], [False, True]):
+        for case in itertools.product(ROUNDING, [9, 5000], [False, True]):
             launch_every_task(*case)
     return found.values()
 

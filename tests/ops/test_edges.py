@@ -170,6 +170,13 @@ def test_wrong_types(arguments):
         pp.project(**{"u": torch.randn(3), "linear": 1.0} | arguments)
 
 
+def test_the_plainest_call_is_refused_in_the_same_words():
+    with pytest.raises(pp.InputError, match="linear = 6 on a volume V = 4"):
+        pp.project(torch.randn(4), 6.0, 8.5)
+    with pytest.raises(pp.InputError, match="nothing to project"):
+        pp.project(torch.randn(4))
+
+
 def test_a_named_back_end_runs_or_raises():
     with pytest.raises(pp.InputError, match="Did you mean 'native'"):
         pp.project(torch.ones(3), 1.0, backend="nativ")

@@ -40,9 +40,11 @@ def test_every_specialisation_compiles_for_four_gpus():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
 def test_more_chunks_than_are_combined_at_once(monkeypatch, dtype):
     monkeypatch.setattr("pinnproj_fast.ops._triton._launch.CHUNKS_AT_ONCE", 2)
-    u = torch.randn(2, 5 * 4096 - 7, dtype=dtype, device=DEVICE) + 100
+    u = torch.randn(2, 5 * 2048 - 7, dtype=dtype, device=DEVICE) + 100
     u[1] = 0.1
-    y, plain = (pp.project(u.requires_grad_(), 1.0, 9e3, backend=name) for name in ("triton", "torch"))
+    y, plain = (
+        pp.project(u.requires_grad_(), 1.0, 9e3, backend=name) for name in ("triton", "torch")
+    )
     oracle.assert_near(y, oracle.wide(plain), 4 if dtype == torch.float32 else 1000)
     cotangent = torch.randn_like(y)
     torch.testing.assert_close(*(torch.autograd.grad(x, u, cotangent) for x in (y, plain)))
@@ -51,7 +53,9 @@ def test_more_chunks_than_are_combined_at_once(monkeypatch, dtype):
 def test_offsets_beyond_32_bits(tmp_path):
     size = 2**31 + 2**20
     if DEVICE == "cpu":  # A sparse file, of which only a few pages are touched.
-        memory = torch.from_file(str(tmp_path / "sparse"), shared=True, size=size, dtype=torch.float16)
+        memory = torch.from_file(
+            str(tmp_path / "sparse"), shared=True, size=size, dtype=torch.float16
+        )
     else:
         memory = torch.empty(size, dtype=torch.float16, device=DEVICE)
     rows = memory.as_strided((3, 3), (2**30, 5))
@@ -59,7 +63,9 @@ def test_offsets_beyond_32_bits(tmp_path):
         for dim in (0, 1):
             rows.copy_(torch.randn(3, 3))
             expected = oracle.project(rows, 1.0, 4.0, dim=(dim,))
-            oracle.assert_near(pp.project(rows, 1.0, 4.0, dim=dim, out=rows, backend=backend), expected)
+            oracle.assert_near(
+                pp.project(rows, 1.0, 4.0, dim=dim, out=rows, backend=backend), expected
+            )
 
 
 def test_a_layout_with_too_many_axes_is_copied_and_says_so():

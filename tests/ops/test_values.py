@@ -120,7 +120,7 @@ def test_channels_last(backend, interpreted, channels, dtype):
 @pytest.mark.parametrize("weighted", [False, True])
 def test_rows_split_into_chunks(backend, interpreted, pick, shape, dim, weighted):
     if interpreted:
-        shape = [7001 if axis == dim else min(size, 2) for axis, size in enumerate(shape)]
+        shape = [4501 if axis == dim else min(size, 2) for axis, size in enumerate(shape)]
     cells = {}
     if weighted:
         # The first chunks are masked whole.
@@ -175,6 +175,30 @@ def test_every_half_value_is_read_and_rounded_as_torch_does(instruction_set, dty
     wanted = torch.cat([finite, finite[1:] / 2 + finite[:-1] / 2, finite * 1.0003, finite * 3])
     y = pp.project(torch.zeros(len(wanted), 1, dtype=dtype), linear=wanted, backend="native")
     assert torch.equal(y[:, 0], wanted.to(dtype))
+
+
+@pytest.mark.parametrize("dtype", DTYPES[:4], ids=str)
+@pytest.mark.parametrize("dim", [1, (0, 2), (-2, -1)])
+@pytest.mark.parametrize("kind", ["number", torch.float32, torch.float64], ids=str)
+def test_the_shortcut_gives_what_the_general_path_gives(monkeypatch, pick, dtype, dim, kind):
+    u, cotangent = (
+        torch.randn(3, 5, 7, dtype=dtype, requires_grad=True),
+        torch.randn(3, 5, 7, dtype=dtype),
+    )
+    ones = 1.0 if kind == "number" else 1 + torch.rand_like(u.sum(dim), dtype=kind)
+    arguments = {**pick(ones, 9 * ones), "dim": dim, "weight": 0.5}
+
+    def results():
+        y = pp.project(u, **arguments)
+        pulls = [(cotangent, False), (cotangent.mT.contiguous().mT, False), (cotangent, True)]
+        found = [torch.autograd.grad(y, u, g, True, create_graph=twice) for g, twice in pulls]
+        return y.grad_fn.name(), [y, found]
+
+    quick = results()
+    monkeypatch.setattr("pinnproj_fast.ops._shortcut.project", lambda *_: None)
+    general = results()
+    assert quick[0] != general[0]
+    torch.testing.assert_close(quick[1], general[1], rtol=0, atol=0)
 
 
 def test_thread_count_does_not_change_the_result():

@@ -7,7 +7,7 @@ and ``writes`` gives the result. There are no atomics, so the result is repeatab
 Arguments:
     buffers: linear and quadratic (see ``Rows``), the states, the measure (the cell volume if it is
         uniform, and otherwise V), and the ramp's state (forward) or each row's line (backward).
-    options: projects (else integrals), is_uniform, has_linear, has_quadratic, tolerance.
+    flags: projects (else integrals), is_uniform, has_linear, has_quadratic, tolerance.
     shares: w / V, and negative for a masked cell. It is not read if ``is_uniform``.
     sizes, strides, numbering: three axes of rows and three of cells, fastest first. The numbering's
         offsets count rows and cells in the caller's order.
@@ -77,7 +77,7 @@ def forward(
     shares: tensor,
     partials: tensor,
     buffers: tl.tuple,
-    options: tl.tuple,
+    flags: tl.tuple,
     counts: tl.tuple,
     sizes: tl.tuple,
     field_strides: tl.tuple,
@@ -94,13 +94,15 @@ def forward(
     rows, cells, live, inside, chunk = _place(counts, sizes, ROWS, CELLS)
     row, present = offset(rows, numbering[0])[:, None], live[:, :, None] & inside
     part = part_number(row, PARTS)
-    given = load(addresses(field, field_strides, rows, cells, PARTS), present & ~flag(measures_ramp))
-    w, counted = _weights(shares, share_strides, cells, inside, options[1])
+    given = load(
+        addresses(field, field_strides, rows, cells, PARTS), present & ~flag(measures_ramp)
+    )
+    w, counted = _weights(shares, share_strides, cells, inside, flags[1])
     if reduces != 0:
         x = _with_ramps(given, flag(measures_ramp).to(tl.int32), cells, numbering)
         weight, mean, squares = moments(tl.where(counted, x, 0.0), w)
         if counts[2] == 1:
-            finish_forward((weight, mean, squares), row, live, buffers, options, counts[1])
+            finish_forward((weight, mean, squares), row, live, buffers, flags, counts[1])
             tl.debug_barrier()  # Other threads of this program read the states next.
         else:
             partial = _partial(partials, part, chunk, counts[2])
@@ -109,7 +111,9 @@ def forward(
             tl.store(partial + 2, squares, mask=live)
     if writes != 0:
         state = buffers[2] + part * STATE_SIZE
-        shaped = _with_ramps(given, tl.load(state + IS_RAMP, mask=live, other=0.0), cells, numbering)
+        shaped = _with_ramps(
+            given, tl.load(state + IS_RAMP, mask=live, other=0.0), cells, numbering
+        )
         near, rest, back = centred(shaped, w, tl.load(state + CENTRE, mask=live, other=0.0))
         slope = tl.load(state + SCALE, mask=live, other=0.0) * back
         y = line(near, slope, tl.load(state + TARGET_MEAN, mask=live, other=0.0) - rest * slope)
@@ -124,7 +128,7 @@ def backward(
     shares: tensor,
     partials: tensor,
     buffers: tl.tuple,
-    options: tl.tuple,
+    flags: tl.tuple,
     counts: tl.tuple,
     sizes: tl.tuple,
     field_strides: tl.tuple,
@@ -140,20 +144,20 @@ def backward(
 ) -> None:
     rows, cells, live, inside, chunk = _place(counts, sizes, ROWS, CELLS)
     row, present = offset(rows, numbering[0])[:, None], live[:, :, None] & inside
-    part, projects = part_number(row, PARTS), flag(options[0])
+    part, projects = part_number(row, PARTS), flag(flags[0])
     # The linear projection's gradient does not depend on the field.
-    x = load(addresses(field, field_strides, rows, cells, PARTS), present & flag(options[3]))
+    x = load(addresses(field, field_strides, rows, cells, PARTS), present & flag(flags[3]))
     g = load(addresses(cotangent, cotangent_strides, rows, cells, PARTS), present & projects)
-    w, counted = _weights(shares, share_strides, cells, inside, options[1])
+    w, counted = _weights(shares, share_strides, cells, inside, flags[1])
     state = buffers[2] + part * STATE_SIZE
     x = _with_ramps(x, tl.load(state + IS_RAMP, mask=live & projects, other=0.0), cells, numbering)
-    centre = tl.load(state + CENTRE, mask=live & projects & flag(options[3]), other=0.0)
+    centre = tl.load(state + CENTRE, mask=live & projects & flag(flags[3]), other=0.0)
     near, rest, back = centred(x, w, centre)
     if reduces != 0:
         total = wide_sum(tl.where(counted, g, 0.0))
         along = (wide_sum(tl.where(counted, g * near, 0.0)) - rest * total) * back
         if counts[2] == 1:
-            finish_backward(total, along, row, live, buffers, options)
+            finish_backward(total, along, row, live, buffers, flags)
             tl.debug_barrier()  # Other threads of this program read the lines next.
         else:
             partial = _partial(partials, part, chunk, counts[2])
@@ -161,11 +165,11 @@ def backward(
             tl.store(partial + 1, along, mask=live)
     if writes != 0:
         n = (tl.full((), 1, tl.int64) * counts[1]).to(tl.float64)
-        share = tl.where(flag(options[1]), 1 / n, 1.0)
+        share = tl.where(flag(flags[1]), 1 / n, 1.0)
         gain = tl.load(buffers[4] + 3 * part, mask=live & projects, other=0.0)
         slope = tl.load(buffers[4] + 3 * part + 1, mask=live & projects, other=0.0)
         intercept = tl.load(buffers[4] + 3 * part + 2, mask=live & projects, other=0.0)
-        if options[0] == 0:
+        if flags[0] == 0:
             volume = tl.load(buffers[3]) / share
             slope += 2 * volume * tl.load(buffers[1] + row, mask=live, other=0.0)
             intercept += volume * tl.load(buffers[0] + part, mask=live, other=0.0)
@@ -180,7 +184,7 @@ def backward(
 def combine(
     partials: tensor,
     buffers: tl.tuple,
-    options: tl.tuple,
+    flags: tl.tuple,
     counts: tl.tuple,
     is_backward: tensor,
     PARTS: tl.constexpr,
@@ -190,7 +194,10 @@ def combine(
     row = tl.full((1, 1), 1, tl.int64) * tl.program_id(0)
     part, live = part_number(row, PARTS)[:, :, None], row >= 0
     # Forward: the weights, and the means weighted by them. Backward: the two plain sums.
-    first, second = tl.zeros((1, PARTS, CHUNKS), tl.float64), tl.zeros((1, PARTS, CHUNKS), tl.float64)
+    first, second = (
+        tl.zeros((1, PARTS, CHUNKS), tl.float64),
+        tl.zeros((1, PARTS, CHUNKS), tl.float64),
+    )
     start = tl.zeros((), tl.int64)
     while start < counts[2]:
         chunk = start + tl.arange(0, CHUNKS)[None, None, :]
@@ -201,7 +208,7 @@ def combine(
         second += tl.where(flag(is_backward), two, one * two)
         start += CHUNKS
     if is_backward != 0:
-        finish_backward(tl.sum(first, 2), tl.sum(second, 2), row, live, buffers, options)
+        finish_backward(tl.sum(first, 2), tl.sum(second, 2), row, live, buffers, flags)
     else:
         # A second pass, about that mean, so that the variance does not cancel.
         weight = tl.sum(first, 2)
@@ -220,4 +227,4 @@ def combine(
         rest = tl.sum(gaps, 2) / divisor
         total = tl.sum(squares, 2) - rest * rest * weight
         sums = weight, shift + rest, tl.where(total < 0, 0.0, total)
-        finish_forward(sums, row, live, buffers, options, counts[1])
+        finish_forward(sums, row, live, buffers, flags, counts[1])

@@ -14,16 +14,21 @@ from . import _kernels
 from ._layout import Layout, lay_out
 
 # Rows × cells of a tile: for a long row, and for short or interleaved ones.
-LONG_TILE, SHORT_TILE = (1, 4096), (16, 256)
+LONG_TILE, SHORT_TILE = (1, 2048), (8, 128)
 CHUNKS_AT_ONCE = 1024
 # The offsets are 64-bit, so the overflow checks that come with assertions would only cost time.
-COMPILE_OPTIONS = {"num_warps": 8, "sanitize_overflow": False}
+COMPILE_OPTIONS = {"num_warps": 8, "enable_fp_fusion": True, "sanitize_overflow": False}
 
 allocate_like = torch.empty_like
 
 
 def run(
-    task: Task, field: Tensor, cotangent: Tensor | None, out: Tensor | None, cells: Cells, rows: Rows
+    task: Task,
+    field: Tensor,
+    cotangent: Tensor | None,
+    out: Tensor | None,
+    cells: Cells,
+    rows: Rows,
 ) -> bool:
     is_uniform = cells.weight.ndim == 0 and cells.mask is None
     if task == Task.PROJECT and field.is_cpu:
@@ -38,7 +43,9 @@ def run(
         if layout is not None:
             _Launch(tensors, layout, measure, is_uniform).run(task, rows)
             return True
-        message = "The Triton kernels take three strided axes of each kind, so this field is copied."
+        message = (
+            "The Triton kernels take three strided axes of each kind, so this field is copied."
+        )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         last = tuple(range(field.ndim - len(cells.dims), field.ndim))
         moved = [tensor.movedim(cells.dims, last) for tensor in tensors]
@@ -72,7 +79,9 @@ def _measure(field: Tensor, cells: Cells, is_uniform: bool) -> tuple[Tensor, Ten
 
 
 class _Launch:
-    def __init__(self, tensors: list[Tensor], layout: Layout, measure: Tensor, is_uniform: bool) -> None:
+    def __init__(
+        self, tensors: list[Tensor], layout: Layout, measure: Tensor, is_uniform: bool
+    ) -> None:
         self.parts = 2 if tensors[0].is_complex() else 1
         self.field, self.out, self.cotangent, self.shares = map(_real, tensors)
         self.layout, self.measure, self.is_uniform = layout, measure, is_uniform
@@ -83,17 +92,19 @@ class _Launch:
     def run(self, task: Task, rows: Rows) -> None:
         extra = self.measure.new_empty(max(STATE_SIZE, 3 * self.rows * self.parts))
         # A buffer that is absent is never touched, but needs an address.
-        given = [extra if x is None else _real(x) for x in (rows.linear, rows.quadratic, rows.states)]
+        given = [
+            extra if x is None else _real(x) for x in (rows.linear, rows.quadratic, rows.states)
+        ]
         projects = task in (Task.PROJECT, Task.PROJECT_BACKWARD)
-        flags = projects, self.is_uniform, rows.has_linear, rows.has_quadratic
+        switches = projects, self.is_uniform, rows.has_linear, rows.has_quadratic
         if task == Task.PROJECT and rows.has_linear and rows.has_quadratic and not self.is_uniform:
             # The ramp's moments are the state of a linear projection of one row.
             buffers = self.measure.new_zeros(2), extra, self.measure.new_empty(2 * STATE_SIZE)
             self._launch(task, (*buffers, self.measure, extra), (1, 0, 1, 0, 0.0), of_ramp=True)
             extra = buffers[2]
-        self._launch(task, (*given, self.measure, extra), (*map(int, flags), rows.tolerance))
+        self._launch(task, (*given, self.measure, extra), (*map(int, switches), rows.tolerance))
 
-    def _launch(self, task: Task, buffers: Any, options: Any, of_ramp: bool = False) -> None:
+    def _launch(self, task: Task, buffers: Any, flags: Any, of_ramp: bool = False) -> None:
         rows = 1 if of_ramp else self.rows
         counts = rows, self.cells, self.chunks
         is_backward = task in (Task.PROJECT_BACKWARD, Task.INTEGRALS_BACKWARD)
@@ -101,7 +112,7 @@ class _Launch:
         is_split = reduces and self.chunks > 1
         partials = self.measure.new_empty(3 * rows * self.parts * self.chunks if is_split else 1)
         field, out, cotangent, shares = self.layout.strides
-        shared = self.shares, partials, buffers, options, counts, self.layout.sizes, field, out
+        shared = self.shares, partials, buffers, flags, counts, self.layout.sizes, field, out
         grid = (triton.cdiv(rows, self.tile[0]) * self.chunks,)
         shape = self.tile[0], self.parts, self.tile[1]
 
@@ -116,7 +127,7 @@ class _Launch:
 
         tiles(reduces, writes and not is_split)
         if is_split:
-            sums = partials, buffers, options, counts, int(is_backward)
+            sums = partials, buffers, flags, counts, int(is_backward)
             _kernels.combine[(rows,)](*sums, self.parts, CHUNKS_AT_ONCE, **COMPILE_OPTIONS)
             if writes:
                 tiles(False, True)

@@ -1,7 +1,7 @@
 """Device functions from a row's sums to its coefficients: the twin of csrc/rows.hpp.
 
 ``row`` is rows × 1 and holds the rows' numbers; ``live`` says which of them exist. Sums are float64,
-shaped rows × parts. ``buffers`` and ``options`` are described in _kernels.py.
+shaped rows × parts. ``buffers`` and ``flags`` are described in _kernels.py.
 """
 
 import triton
@@ -33,19 +33,19 @@ def over_parts(values: tensor) -> tensor:
 
 @triton.jit
 def finish_forward(
-    sums: tl.tuple, row: tensor, live: tensor, buffers: tl.tuple, options: tl.tuple, cells: tensor
+    sums: tl.tuple, row: tensor, live: tensor, buffers: tl.tuple, flags: tl.tuple, cells: tensor
 ) -> None:
     """Writes the rows' integrals, or their states."""
     weight, mean, squares = sums
     linear, quadratic, states, measure, ramp = buffers
-    is_uniform, has_linear, has_quadratic = flag(options[1]), flag(options[2]), flag(options[3])
+    is_uniform, has_linear, has_quadratic = flag(flags[1]), flag(flags[2]), flag(flags[3])
     part = part_number(row, mean.shape[1])
     count = tl.full((), 1, tl.int64) * cells
     n = count.to(tl.float64)
     volume = tl.load(measure) * tl.where(is_uniform, n, 1.0)
     variance = over_parts(squares / tl.where(weight > 0, weight, 1.0))
     mean_square = over_parts(mean * mean)
-    if options[0] == 0:
+    if flags[0] == 0:
         tl.device_assert(volume >= 0, "Weights must be finite and not negative")
         tl.store(linear + part, mean * volume, mask=live)
         tl.store(quadratic + row, (variance + mean_square) * volume, mask=live)
@@ -56,7 +56,7 @@ def finish_forward(
         ramp_mean = tl.where(is_uniform, (n - 1) / 2, tl.load(ramp + CENTRE))
         ramp_variance = tl.where(is_uniform, (n * n - 1) / 12, tl.load(ramp + SPREAD))
         both = has_linear & has_quadratic
-        slack, is_single = options[4] * square, ramp_variance == 0
+        slack, is_single = flags[4] * square, ramp_variance == 0
         bad = (square < 0) | (both & ((wanted < -slack) | (is_single & (wanted > slack))))
         _refuse(live & (bad | ~((volume > 0) & (volume < float("inf")))), square, wanted, volume)
 
@@ -100,14 +100,14 @@ def finish_backward(
     row: tensor,
     live: tensor,
     buffers: tl.tuple,
-    options: tl.tuple,
+    flags: tl.tuple,
 ) -> None:
     """From Σg and Σg(u − centre), writes the targets' gradients and the field's line.
 
     The field's gradient is gain · g + (w / V) · ((u − centre) · slope + intercept).
     """
     linear, quadratic, states, _, lines = buffers
-    has_linear, has_quadratic = flag(options[2]), flag(options[3])
+    has_linear, has_quadratic = flag(flags[2]), flag(flags[3])
     part = part_number(row, total.shape[1])
     state = states + part * STATE_SIZE
     scale = tl.load(state + SCALE, mask=live, other=1.0)
