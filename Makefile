@@ -9,8 +9,10 @@ demo: $(INSTALLED)
 	$(BIN)/pinnproj train advection1d --out runs/demo --overwrite
 	@echo "The plots are in runs/demo/summary.png"
 
+# Most of the time goes to single-threaded compilers, so two workers halve it. Their idle OpenMP
+# threads must then sleep, not spin.
 test: $(INSTALLED)
-	$(BIN)/pytest
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -n 2 --dist worksteal -p no:benchmark --durations 10
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

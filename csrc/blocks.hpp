@@ -183,25 +183,6 @@ PINNPROJ_INLINE const T* read_block(const Operand& operand, const Block& block, 
   return own ? own : copy_in(operand, block, buffer);
 }
 
-// Copies whole strips to a 16-byte boundary with non-temporal stores, where the CPU has them.
-template <class T>
-PINNPROJ_INLINE void stream_out(const T* buffer, int count, T* destination) {
-#ifdef __x86_64__
-  const __m128i* from = reinterpret_cast<const __m128i*>(buffer);
-  __m128i* to = reinterpret_cast<__m128i*>(destination);
-  PINNPROJ_UNROLL
-  for (size_t i = 0; i < count * sizeof(T) / 16; ++i) _mm_stream_si128(to + i, from[i]);
-#else
-  __builtin_memcpy(destination, buffer, count * sizeof(T));
-#endif
-}
-
-PINNPROJ_INLINE void finish_streaming() {
-#ifdef __x86_64__
-  _mm_sfence();
-#endif
-}
-
 // Marks a cell that is masked, or is only padding. A weight itself is never negative.
 constexpr double kLeftOut = -1;
 

@@ -85,14 +85,15 @@ class GroupWorker {
       const T* u = read_field(block, has_ramp);
       T* const own = in_place<T>(call_.out, block);
       const bool streams = own && call_.bypasses_cache && uintptr_t(own) % 16 == 0;
-      T* const out = own && !streams ? own : field_;
-      if (call_.task == Task::kProject)
-        write_projection<kWeighted>(block, u, weights_, line, out);
+      T* const out = own ? own : field_;
+      if (streams)
+        write_projection<kWeighted, true>(block, u, weights_, line, out);
+      else if (call_.task == Task::kProject)
+        write_projection<kWeighted, false>(block, u, weights_, line, out);
       else if (call_.task == Task::kProjectBackward)
         write_gradient<kWeighted, true>(block, u, read_cotangent(block), weights_, line, out);
       else
         write_gradient<kWeighted, false, T>(block, u, nullptr, weights_, line, out);
-      if (streams) stream_out(out, block.length, own);
       if (!own) copy_out(call_.out, block, out);
     });
     if (call_.bypasses_cache) finish_streaming();

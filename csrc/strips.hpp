@@ -29,11 +29,27 @@ PINNPROJ_INLINE Wide widen(const float* source) {
 #endif
 }
 
-PINNPROJ_INLINE void put(double* destination, Wide value) { store(destination, value); }
+// With `Streams`, to a 16-byte boundary and past the cache, where the CPU has stores for that.
+template <bool Streams, class T>
+PINNPROJ_INLINE void put(T* destination, Wide value) {
+  const auto rounded = __builtin_convertvector(value, typename VectorOf<T, kWide>::type);
+#ifdef __x86_64__
+  if constexpr (Streams && sizeof rounded >= 16) {
+    __m128i pieces[sizeof rounded / 16];
+    __builtin_memcpy(pieces, &rounded, sizeof rounded);
+    PINNPROJ_UNROLL
+    for (size_t i = 0; i < sizeof rounded / 16; ++i)
+      _mm_stream_si128(reinterpret_cast<__m128i*>(destination) + i, pieces[i]);
+    return;
+  }
+#endif
+  __builtin_memcpy(destination, &rounded, sizeof rounded);
+}
 
-PINNPROJ_INLINE void put(float* destination, Wide value) {
-  const Narrow narrow = __builtin_convertvector(value, Narrow);
-  __builtin_memcpy(destination, &narrow, sizeof narrow);
+PINNPROJ_INLINE void finish_streaming() {
+#ifdef __x86_64__
+  _mm_sfence();
+#endif
 }
 
 struct Pattern {
@@ -42,24 +58,24 @@ struct Pattern {
 
 // The hardware's own prefetcher starts afresh at each 4 kB page.
 template <class... T>
-PINNPROJ_INLINE void prefetch_strip(int at, const T*... streams) {
-  const auto prefetch = [](const auto* stream) {
+PINNPROJ_INLINE void prefetch_strip(int at, const T*... sources) {
+  const auto prefetch = [](const auto* source) {
     PINNPROJ_UNROLL
-    for (size_t byte = 0; byte < kStrip * sizeof *stream; byte += 64)
-      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(stream) + byte + 4096));
+    for (size_t byte = 0; byte < kStrip * sizeof *source; byte += 64)
+      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(source) + byte + 4096));
   };
-  (prefetch(streams + at), ...);
+  (prefetch(sources + at), ...);
 }
 
 // Adds up what `terms(centre, place in the block, sums)` gives.
 template <int Count, class Terms, class... T>
 PINNPROJ_INLINE void add_strips(const Block& block, const Pattern& centre, Pattern* sums,
-                                Terms terms, const T*... streams) {
+                                Terms terms, const T*... sources) {
   const int period = block.group.period, length = block.length;
   for (int strip = 0; strip < period; strip += kStrip) {
     Wide partial[kStripVectors][Count] = {};
     for (int i = strip; i < length; i += period) {
-      prefetch_strip(i, streams...);
+      prefetch_strip(i, sources...);
       PINNPROJ_UNROLL
       for (int v = 0; v < kStripVectors; ++v)
         terms(load(centre.at + strip + v * kWide), i + v * kWide, partial[v]);
@@ -89,15 +105,15 @@ PINNPROJ_INLINE Wide on_line(const LineVectors& line, Wide u) {
 }
 
 // Writes what `value(line, place in the block)` gives.
-template <class T, class Value, class... Streams>
+template <bool Streams, class T, class Value, class... Sources>
 PINNPROJ_INLINE void write_strips(const Block& block, const Line& line, T* out, Value value,
-                                  const Streams*... streams) {
+                                  const Sources*... sources) {
   const int period = block.group.period, length = block.length;
   const auto write_strip = [&](int i, auto line_of) {
-    prefetch_strip(i, streams...);
+    prefetch_strip(i, sources...);
     PINNPROJ_UNROLL
     for (int v = 0; v < kStripVectors; ++v)
-      put(out + i + v * kWide, value(line_of(v * kWide), i + v * kWide));
+      put<Streams>(out + i + v * kWide, value(line_of(v * kWide), i + v * kWide));
   };
   const auto line_at = [&](int j) -> LineVectors {
     return {load(line.centre.at + j), load(line.slope.at + j), load(line.offset.at + j),
@@ -149,14 +165,14 @@ void add_cotangent_sums(const Block& block, const T* u, const T* g, const double
 }
 
 // `out` may be `u`.
-template <bool Weighted, class T>
+template <bool Weighted, bool Streams, class T>
 void write_projection(const Block& block, const T* u, const double* w, const Line& line, T* out) {
   const auto value_at = [=](const LineVectors& here, int i) {
     const Wide value = widen(u + i), projected = on_line(here, value);
     if constexpr (Weighted) return load(w + i) < 0 ? value : projected;
     return projected;
   };
-  write_strips(block, line, out, value_at, u);
+  write_strips<Streams>(block, line, out, value_at, u);
 }
 
 // gain * g + w * line(u). A cell that is left out passes g on. Without `g`, it is zero.
@@ -173,7 +189,7 @@ void write_gradient(const Block& block, const T* u, const T* g, const double* w,
     if constexpr (Weighted) return load(w + i) < 0 ? given : result;
     return result;
   };
-  write_strips(block, line, out, value_at, u, HasCotangent ? g : u);
+  write_strips<false>(block, line, out, value_at, u, HasCotangent ? g : u);
 }
 
 }  // namespace

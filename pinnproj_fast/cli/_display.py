@@ -60,7 +60,7 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
     each = 1e3 * metrics["seconds"] / max(1, metrics["evaluations"])
     conserved = "" if metrics["method"] == "pinn" else f", conserve {metrics['conserve']}"
     rows = {
-        "Run": f"{metrics['problem']}, method {metrics['method']}{conserved}, seed {metrics['seed']}",
+        "Run": f"{metrics['problem']}, {metrics['method']}{conserved}, seed {metrics['seed']}",
         "Error u (relative L2)": size("error_u"),
         "Error c, linear (summed over times)": size("error_linear"),
         "Error c, quadratic": size("error_quadratic"),

@@ -26,7 +26,7 @@ def map_rows(
 
 
 def is_transformed(*tensors: Tensor) -> bool:
-    """Whether ``torch.func``, forward mode or a compiler is watching, and needs plain operations."""
+    """Whether ``torch.func``, forward mode or a compiler is watching, which need plain ops."""
     return (
         torch.compiler.is_compiling()
         or torch._C._are_functorch_transforms_active()

@@ -1,5 +1,6 @@
 """model.pt: tensors, numbers and strings only, so that reading it runs no code."""
 
+import io
 import os
 import warnings
 import zipfile
@@ -35,8 +36,10 @@ def save_model(model: Model, path: Path) -> None:
         "widths": list(map(torch.tensor, grid.widths)),
         "targets": {name: _pack(target) for name, target in model._targets.items()},
     }
+    buffer = io.BytesIO()  # torch.save would hide a full disk behind an error of its own.
+    torch.save(contents, buffer)
     with replacing(path) as file:
-        torch.save(contents, file)
+        file.write(buffer.getbuffer())
 
 
 def load_model(path: str | os.PathLike[str]) -> Model:

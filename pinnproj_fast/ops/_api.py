@@ -49,7 +49,7 @@ def project(
     if mask is None and out is None and backend in ("auto", "native"):
         result = _shortcut.project(u, linear, quadratic, dim, weight)
         if result is not None:
-            return cast(Field, result)
+            return _like(u, result)
     field = as_field(u)
     cells = as_cells(field, dim, weight, mask)
     *targets, tolerance = as_targets(field, cells, linear, quadratic)
@@ -170,7 +170,7 @@ def _project(tensors: Any, cells: Cells, tolerance: float, backend: str) -> Tens
     field, linear, quadratic = tensors[:3]
     if backend == "torch" or field.numel() == 0:
         return _formula.project(field, linear, quadratic, cells, tolerance)
-    arguments = *tensors, cells.dims, tolerance, backend
+    arguments: Any = *tensors, cells.dims, tolerance, backend
     if _is_recorded():
         return torch.ops.pinnproj_fast.project(*arguments)[0]
     if _needs_gradient(*tensors):
@@ -201,8 +201,9 @@ def _project_into(
         target.copy_(_project(tensors, cells, tolerance, backend))
     else:
         torch.autograd.graph.increment_version(target)  # So that a graph that saved it objects.
-        _fused.project(*tensors, cells.dims, tolerance, backend, target)
-    if isinstance(out, np.ndarray) and out.size and target.data_ptr() != out.ctypes.data:
+        arguments: Any = *tensors, cells.dims, tolerance, backend, target
+        _fused.project(*arguments)
+    if isinstance(out, np.ndarray) and target.numel() and target.data_ptr() != out.ctypes.data:
         out[...] = target.numpy()
 
 

@@ -21,7 +21,7 @@ ROUNDING = {
     torch.float16: 4e-3,
     torch.bfloat16: 3e-2,
 }
-_NUMBERS = (float, int, torch.SymFloat, torch.SymInt)
+_NUMBERS: tuple[Any, ...] = (float, int, torch.SymFloat, torch.SymInt)
 
 
 def from_numpy(name: str, array: np.ndarray) -> Tensor:

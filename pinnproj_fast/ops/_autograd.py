@@ -1,8 +1,8 @@
 """Autograd for the fused operations.
 
-An eager call goes through a plain ``autograd.Function``, which costs least. A traced one goes through
-a custom op, which a compiler can hold in its graph. Both share one backward pass. That is the
-kernel's, unless it must itself be differentiable or reach the weights: then it is the formula's.
+An eager call goes through a plain ``autograd.Function``, which costs least. A traced one goes
+through a custom op, which a compiler can hold in its graph. Both share one backward pass. That is
+the kernel's, unless it must be differentiable or reach the weights: then it is the formula's.
 """
 
 from collections.abc import Callable, Sequence
@@ -99,7 +99,7 @@ def _integrals_backward(ctx: Any, *cotangents: Tensor) -> Any:
 
 def _save_project(ctx: Any, inputs: Any, output: Any) -> None:
     ctx.save_for_backward(*inputs[:5], output[1])
-    ctx.dims, ctx.tolerance, ctx.backend = tuple(inputs[5]), *inputs[6:]
+    ctx.dims, ctx.tolerance, ctx.backend = tuple(inputs[5]), inputs[6], inputs[7]
 
 
 def project_gradients(

@@ -1,4 +1,4 @@
-"""The projections in plain torch, in float64: the twin of the kernels, right under any transform."""
+"""The projections in plain torch, in float64: the kernels' twin, right under any transform."""
 
 import math
 
@@ -50,8 +50,8 @@ def _give_flat_rows_a_shape(
 ) -> Tensor:
     """A row with no spread has no nearest point. It becomes a constant or a ramp of the final size.
 
-    Its derivative is then that of a projection with scale one, which is finite and lets a layer that
-    starts from zero learn.
+    Its derivative is then that of a projection with scale one, which is finite and lets a layer
+    that starts from zero learn.
     """
     share, target_square = share.detach(), target_square.detach()
     mean, variance = _moments(field.detach(), share, cells)

@@ -1,4 +1,4 @@
-"""What a fused back end is asked to do. The numbers and layouts are those of csrc/projection.hpp."""
+"""What a fused back end is asked to do. Numbers and layouts are those of csrc/projection.hpp."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -19,8 +19,8 @@ class Task(IntEnum):
 class Rows(NamedTuple):
     """Contiguous values for each row, in float64 or complex128.
 
-    By task, ``linear`` and ``quadratic`` are the integrals (written), their cotangents, the targets,
-    or the targets' gradients (written).
+    By task, ``linear`` and ``quadratic`` are the integrals (written), their cotangents, the
+    targets, or the targets' gradients (written).
     """
 
     linear: Tensor | None

@@ -37,7 +37,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Limits:
-    """The search stalls when ``stall_window`` evaluations gain under a share ``stall_tolerance``."""
+    """A search stalls if ``stall_window`` evaluations gain under a share ``stall_tolerance``."""
 
     gradient_tolerance: float = 0.0
     stall_tolerance: float = 0.0

@@ -12,7 +12,7 @@ from ._problem import Problem
 from ._solution import Solution
 
 _SPAN = (0.0, 2.0)
-_TIMES = np.arange(100) * 0.01
+_TIMES: Array = np.arange(100, dtype=np.float64) / 100
 
 
 @dataclass(frozen=True)

@@ -23,7 +23,7 @@ class Solution:
     def __init__(self, t: ArrayLike, coords: Sequence[ArrayLike], u: ArrayLike) -> None:
         if not 1 <= len(coords) <= 3:
             raise InputError(
-                f"coords has {len(coords)} entries. Give a tuple of one to three axes, such as (x,)."
+                f"coords has {len(coords)} entries. Give a tuple of one to three axes, as in (x,)."
             )
         self.t = _axis("t", t)
         self.coords = tuple(map(_axis, AXIS_NAMES[1:], coords))

@@ -71,4 +71,5 @@ def fit_target(times: Array, values: Array, size: float, rule: str) -> Target:
     highest = min(times.size - 1, math.isqrt(4 * times.size), 64)
     fits = [chebyshev.chebfit(unit, values, degree, full=True)[0] for degree in range(highest + 1)]
     misfits = np.array([np.std(chebyshev.chebval(unit, fit) - values) for fit in fits])
-    return SmoothTarget(fits[np.argmax(misfits <= 2 * misfits.min() + 1e-15 * size)], span)
+    degree = np.argmax(misfits <= 2 * misfits.min() + 1e-15 * size)
+    return SmoothTarget(fits[degree].astype(float), span)

@@ -47,7 +47,7 @@ class Engine(ABC):
 
 
 class NodeEngine(Engine):
-    """An engine in Taylor mode, with moments from nodes that it adds to as the solution sharpens."""
+    """An engine in Taylor mode, with moments from nodes that grow as the solution sharpens."""
 
     growth: float  # How much a count of nodes grows at once.
 

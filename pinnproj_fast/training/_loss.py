@@ -54,7 +54,7 @@ class Loss:
             frames = torch.tensor(problem._times)[:, None]
             terms.append(Term(frames, settings.soft_weight / len(frames)))
         elif self.projects and settings.gauge_weight:
-            # One time is enough, and costs nothing at the minimum: the last layer can meet it alone.
+            # One time is enough, and leaves the minimum alone: the last layer can meet it.
             middle = torch.tensor([[sum(problem.time) / 2]], dtype=torch.float64)
             terms.append(Term(middle, settings.gauge_weight))
         self.terms = [
@@ -141,8 +141,8 @@ class Loss:
         ]
         if room.min() <= 0:
             raise InputError(
-                f"At t = {times[room.argmin()]:g} the targets admit at most a constant field, where "
-                "the quadratic projection has no derivative. Conserve the linear integral alone."
+                f"At t = {times[room.argmin()]:g} the targets admit at most a constant field, "
+                "where the projection has no derivative. Conserve the linear integral alone."
             )
 
 

@@ -14,11 +14,11 @@ INTEGRALS = {"linear": ("linear",), "quadratic": ("quadratic",), "both": ("linea
 MAX_TIME_NODES = 256
 
 
-def _count(text: str, least: int, most: int, **default: None) -> Any:
+def _count(text: str, least: int, most: int, **default: Any) -> Any:
     return field(metadata={"help": text, "type": int, "range": (least, most)}, **default)
 
 
-def _amount(text: str, **default: None) -> Any:
+def _amount(text: str, **default: Any) -> Any:
     return field(metadata={"help": text, "type": float}, **default)
 
 

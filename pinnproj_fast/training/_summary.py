@@ -85,7 +85,7 @@ def _draw_profiles(axes: Axes, problem: Problem, u: Array) -> None:
     x, *others = problem._grid.coords
     middle = tuple(axis.size // 2 for axis in others)
     for frame, colour in ((0, "#999999"), (len(u) // 2, "#56B4E9"), (-1, "#009E73")):
-        line = (frame, slice(None), *middle)
+        line: Any = (frame, slice(None), *middle)
         axes.plot(x, u[line], color=colour, linewidth=2.5, label=f"t = {problem._times[frame]:.3g}")
         if problem.reference is not None:
             label = "reference" if frame == -1 else None

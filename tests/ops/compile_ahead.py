@@ -1,4 +1,4 @@
-"""Compiles every specialisation of the Triton kernels for the named GPUs, without one at hand.
+"""Compiles every specialisation of the Triton kernels for the named GPU, without one at hand.
 
 Run as a program, since the interpreter must be off. The launcher itself supplies the arguments, so
 a specialisation cannot be forgotten here. Integers are left unknown: the variants that Triton makes
@@ -78,12 +78,11 @@ def compile_as_launched(target):
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:]:
-        for kernel, types, constants, options in record_launches():
-            built = triton.compile(ASTSource(kernel, types, constants), TARGETS[name], options)
-            assert built.kernel.startswith(b"\x7fELF")
-            assert ("tt.assert" in built.asm["ttir"]) == (kernel is not _kernels.backward)
-            print(name, kernel.__name__, flush=True)
-        if name == "sm_80":
-            compile_as_launched(TARGETS[name])
-            print(name, "as launched")
+    target = TARGETS[sys.argv[1]]
+    for kernel, types, constants, options in record_launches():
+        built = triton.compile(ASTSource(kernel, types, constants), target, options)
+        assert built.kernel.startswith(b"\x7fELF")
+        assert ("tt.assert" in built.asm["ttir"]) == (kernel is not _kernels.backward)
+        print(kernel.__name__)
+    if sys.argv[1] == "sm_80":
+        compile_as_launched(target)

@@ -10,7 +10,7 @@ KERNELS = [f"native-{name}" for name in native.instruction_sets()]
 
 @pytest.fixture(params=["torch", *KERNELS, "triton"])
 def backend(request):
-    """Each back end: the native one on each instruction set, and Triton on a GPU if there is one."""
+    """Each back end: the native one on each instruction set, and Triton on a GPU if any."""
     name, _, instruction_set = request.param.partition("-")
     if name == "triton" and not find_spec("triton"):
         pytest.skip("Triton is not installed")

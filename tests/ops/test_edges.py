@@ -199,6 +199,15 @@ def test_out(backend, pick, choose):
     assert_near(out, expected)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("start", [0, 1])
+def test_an_out_too_large_for_the_cache(monkeypatch, instruction_set, dtype, start):
+    monkeypatch.setattr("pinnproj_fast.ops._cpu._BEYOND_CACHE", 0)
+    u, out = torch.randn(3, 5003, dtype=dtype), torch.empty(3 * 5003 + start, dtype=dtype)
+    y = pp.project(u, 1.0, 9.0, out=out[start:].view_as(u))
+    assert torch.equal(y, pp.project(u, 1.0, 9.0))
+
+
 def test_out_keeps_autograd_honest(backend):
     u, factor = torch.randn(5), torch.ones(5, requires_grad=True)
     with pytest.raises(pp.InputError, match="no_grad"):
@@ -266,6 +275,7 @@ def test_projecting_loads_nothing_heavy():
     program = (
         "import sys, torch, pinnproj_fast as pp;"
         "pp.project(torch.randn(9, requires_grad=True), 1.0, 2.0).sum().backward();"
-        "print(*{'numba', 'matplotlib', 'h5py', 'scipy', 'triton', 'torch._dynamo'} & {*sys.modules})"
+        "heavy = {'numba', 'matplotlib', 'h5py', 'scipy', 'triton', 'torch._dynamo'};"
+        "print(*heavy & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == []

@@ -1,7 +1,7 @@
 """Device functions from a row's sums to its coefficients: the twin of csrc/rows.hpp.
 
-``row`` is rows × 1 and holds the rows' numbers; ``live`` says which of them exist. Sums are float64,
-shaped rows × parts. ``buffers`` and ``flags`` are described in _kernels.py.
+``row`` is rows × 1 and holds the rows' numbers; ``live`` says which of them exist. Sums are
+float64, shaped rows × parts. ``buffers`` and ``flags`` are described in _kernels.py.
 """
 
 import triton

@@ -1,8 +1,8 @@
 """Device functions on a tile of rows × parts × cells. A complex field has two parts.
 
 Per-cell arithmetic is in the tile's own precision, float32 for all but float64 fields, because
-float64 is slow on consumer GPUs. Scaling by powers of two and splitting coefficients make up for it.
-Per-row values are float64, shaped rows × parts.
+float64 is slow on consumer GPUs. Scaling by powers of two and splitting coefficients make up for
+it. Per-row values are float64, shaped rows × parts.
 """
 
 import triton
