@@ -30,6 +30,8 @@ def test_three_seeds(benchmark, report, name):
     error_c = max(run[key] for run in runs for key in ("error_linear", "error_quadratic"))
     report(f"{name}: Error u, median", error_u, "", f"≤ {PAPER[name][0]}")
     report(f"{name}: Error c, worst", error_c, "", "≤ 1e-06")
+    misfit = max(runs[0][f"target_misfit_{integral}"] for integral in ("linear", "quadratic"))
+    report(f"{name}: targets against the reference, worst", misfit, "")
     report(f"{name}: evaluations, median", median(run["evaluations"] for run in runs), "")
     report(
         f"{name}: time, median", median(run["seconds"] for run in runs), "s", f"< {PAPER[name][1]}"

@@ -1,6 +1,6 @@
 """Keeping the heat content of an ocean on a latitude-longitude grid, with NaN over land.
 
-A crude model step (smoothing with a warm bias and noise) changes the ocean's integrals. The
+A crude model step (damping towards a warm mean, and noise) changes the ocean's integrals. The
 projection restores them, weighting each cell by its area and leaving the land alone.
 """
 
@@ -47,7 +47,9 @@ def main() -> None:
         mesh = axes.pcolormesh(
             longitude, latitude[:, 0], field - before, cmap="RdBu_r", vmin=-2, vmax=2
         )
-        axes.set(title=f"{label}: heat content off by {drift:.0e}", facecolor="0.6", xticks=[])
+        axes.set(
+            title=f"{label}: heat content off by {drift:.0e}", facecolor="0.6", xticks=[], yticks=[]
+        )
     figure.colorbar(mesh, ax=panels, label="change of temperature (K)", shrink=0.8)
     figure.savefig(options.out, dpi=130)
 

@@ -55,6 +55,7 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
     def size(name: str) -> str:
         return "n/a" if metrics[name] is None else f"{metrics[name]:.2e}"
 
+    misfits = [name for name in metrics if name.startswith("target_misfit")]
     engine = metrics["engine"]
     details = [metrics.get("instruction_set"), f"threads: {metrics['threads']}"]
     each = 1e3 * metrics["seconds"] / max(1, metrics["evaluations"])
@@ -64,6 +65,7 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
         "Error u (relative L2)": size("error_u"),
         "Error c, linear (summed over times)": size("error_linear"),
         "Error c, quadratic": size("error_quadratic"),
+        "Targets against the reference": ", ".join(size(name) for name in misfits) or None,
         "Loss": size("loss"),
         "Evaluations": f"{metrics['evaluations']:,} at {each:.1f} ms",
         "Seconds": f"{metrics['seconds']:.1f}, and {metrics['setup_seconds']:.1f} to set up",

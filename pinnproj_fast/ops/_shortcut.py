@@ -28,7 +28,11 @@ def _prepare(shape: torch.Size, dtype: torch.dtype, *dim: int) -> Any:
 
 def _is_plain(tensor: Any) -> bool:
     return (
-        type(tensor) is Tensor and tensor.is_cpu and tensor.is_contiguous() and not tensor.is_neg()
+        type(tensor) is Tensor
+        and tensor.is_cpu
+        and tensor.layout is torch.strided
+        and tensor.is_contiguous()
+        and not (tensor.is_nested or tensor.is_neg())
     )
 
 

@@ -74,7 +74,7 @@ class Tape:
             if right == (0 if op in ("add", "sub") else 1):
                 return left
             if op == "mul" and right == 0:
-                return 0.0
+                return torch.zeros(1, dtype=torch.float64)  # Unlike a float, it fits torch.sin.
             if op == "pow" and right == 0.5:
                 return self.emit("sqrt", left.register)
             if op == "pow" and right.is_integer() and 1 < right <= _LARGEST_EXPANDED_POWER:

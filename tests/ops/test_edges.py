@@ -158,6 +158,7 @@ def test_integrals_refuse_a_negative_weight_unless_it_is_masked(backend):
         {"u": [1.0, 2.0]},
         {"u": torch.arange(3)},
         {"u": np.ma.zeros(3)},
+        {"u": torch.ones(3).to_sparse()},
         {"linear": 1j},
         {"linear": "1"},
         {"mask": torch.ones(3)},

@@ -98,6 +98,7 @@ FORMULAS = FUNCTIONS | {
     "arithmetic": lambda u: (2 - u) / (u + 1) - 3 / u * -u + (+u),
     "whole powers": lambda u: (u - 1) ** 5 + (u - 9) ** -2 + u**0,
     "other powers": lambda u: u**1.5 + 2**u + u**u,
+    "folded to zero": lambda u: torch.cos(0 * u) + (u * 0 + 2) ** -1,
     "kink": lambda u: torch.abs(u - 1),
 }
 

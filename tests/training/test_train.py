@@ -19,6 +19,17 @@ def test_the_projection_conserves_what_it_is_asked_to(name, conserve):
         assert (metrics[f"error_{integral}"] <= 1e-6) == (conserve in (integral, "both"))
 
 
+@pytest.mark.parametrize("rule", ["smooth", "nearest"])
+def test_the_targets_own_distance_from_the_data_is_reported(rule):
+    metrics = pp.train(pp.problem("kdv"), target_rule=rule, **TINY).metrics
+    assert (metrics["target_misfit_linear"] > 1e-3) == (rule == "smooth")
+
+
+def test_a_soft_constraint_of_weight_zero_is_the_plain_pinn():
+    soft = pp.train(pp.problem("wave"), "soft", soft_weight=0, **TINY)
+    assert torch.equal(soft.model.theta, pp.train(pp.problem("wave"), "pinn", **TINY).model.theta)
+
+
 def test_the_paper_preset_beats_the_published_error():
     result = pp.train(pp.problem("advection1d"), preset="paper", seed=0)
     assert result.model.theta.numel() == 3021
