@@ -12,15 +12,14 @@ from triton.language import tensor
 
 @triton.jit
 def locate(index: tensor, sizes: tl.tuple) -> tuple[tensor, tensor, tensor]:
-    """Positions along three axes, fastest first. Axes that are not needed cost no division."""
-    first, second, third = index, index * 0, index * 0
-    if sizes[1] != 1:
-        second = index // sizes[0]
-        first = index - second * sizes[0]
-        if sizes[2] != 1:
-            third = second // sizes[1]
-            second = second - third * sizes[1]
-    return first, second, third
+    """Positions along three axes, fastest first.
+
+    Triton makes a constant of a size of one, so an axis that is not needed costs no division. These
+    are selections because branches here crash the compiler of Triton 3.8.
+    """
+    rest = tl.where(sizes[1] != 1, index // sizes[0], 0)
+    third = tl.where(sizes[2] != 1, rest // sizes[1], 0)
+    return index - rest * sizes[0], rest - third * sizes[1], third
 
 
 @triton.jit
