@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, require_choice
-from . import _autograd, _formula, _fused, _shortcut
+from . import _autograd, _formula, _fused, _modes, _shortcut
 from ._arguments import as_cells, as_field, as_targets, from_numpy
 from ._backends import BACKENDS, choose_backend
 from ._cells import Cells
@@ -80,7 +80,7 @@ def integrals(
     arguments = field, cells.weight, cells.mask, cells.dims, chosen
     if chosen == "torch" or field.numel() == 0:
         linear, quadratic = _formula.integrals(field, cells)
-    elif _is_recorded():
+    elif _modes.is_dispatched():
         linear, quadratic = torch.ops.pinnproj_fast.integrals(*arguments)
     elif _needs_gradient(field, cells.weight):
         linear, quadratic = _autograd.Integrals.apply(*arguments)
@@ -158,10 +158,6 @@ def _like(u: Field, result: Tensor) -> Field:
     return result.numpy()
 
 
-def _is_recorded() -> bool:
-    return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0
-
-
 def _needs_gradient(*tensors: Tensor | None) -> bool:
     return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
 
@@ -171,7 +167,7 @@ def _project(tensors: Any, cells: Cells, tolerance: float, backend: str) -> Tens
     if backend == "torch" or field.numel() == 0:
         return _formula.project(field, linear, quadratic, cells, tolerance)
     arguments: Any = *tensors, cells.dims, tolerance, backend
-    if _is_recorded():
+    if _modes.is_dispatched():
         return torch.ops.pinnproj_fast.project(*arguments)[0]
     if _needs_gradient(*tensors):
         return _autograd.Project.apply(*arguments)
@@ -197,7 +193,7 @@ def _project_into(
     if any(step == 0 and n > 1 for n, step in zip(target.shape, target.stride(), strict=True)):
         raise InputError("out is expanded, so its cells share memory. Give it memory of its own.")
 
-    if backend == "torch" or _is_recorded() or not _is_safe_to_write(target, tensors):
+    if backend == "torch" or _modes.is_dispatched() or not _is_safe_to_write(target, tensors):
         target.copy_(_project(tensors, cells, tolerance, backend))
     else:
         torch.autograd.graph.increment_version(target)  # So that a graph that saved it objects.

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from ._cells import Cells
+from ._cells import Cells, batch_shape
 
 # By how much, relatively, targets computed in each precision may miss c_Q ≥ c_L²/V.
 ROUNDING = {
@@ -75,7 +75,7 @@ def as_targets(
     """Each target in float64 or complex128 with the batch's shape, and their rounding."""
     if linear is None and quadratic is None:
         raise InputError("There is nothing to project onto. Give linear=, quadratic= or both.")
-    batch = cells.batch_shape(u)
+    batch = batch_shape(u.shape, cells.dims)
     rounding = max(min(ROUNDING[u.dtype], ROUNDING[torch.float32]), ROUNDING[cells.weight.dtype])
     targets: list[Tensor | None] = []
     for name, given in (("linear", linear), ("quadratic", quadratic)):

@@ -1,7 +1,7 @@
 """The cells that a row's sums run over, and whether the targets can be met on them."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -11,15 +11,16 @@ from .._errors import InputError
 from . import _modes
 
 
+def batch_shape(shape: Sequence[int], dims: Sequence[int]) -> list[int]:
+    return [size for axis, size in enumerate(shape) if axis not in dims]
+
+
 class Cells(NamedTuple):
     """``weight`` and ``mask`` broadcast against the field, or ``weight`` has no axes at all."""
 
     dims: tuple[int, ...]  # Ascending, and not negative.
     weight: Tensor
     mask: Tensor | None
-
-    def batch_shape(self, field: Tensor) -> list[int]:
-        return [size for axis, size in enumerate(field.shape) if axis not in self.dims]
 
     def spatial_shape(self, field: Tensor) -> list[int]:
         """The field's shape, with ones for the batch axes."""

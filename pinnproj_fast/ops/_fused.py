@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from . import _cpu
-from ._cells import Cells, check_targets, check_weight
+from ._cells import Cells, batch_shape, check_targets, check_weight
 from ._tasks import STATE_SIZE, Rows, Task
 
 
@@ -32,13 +32,13 @@ def _per_row(tensor: Tensor | None) -> Tensor | None:
 
 
 def empty_sums(u: Tensor, dims: Sequence[int]) -> tuple[Tensor, Tensor]:
-    batch = [size for axis, size in enumerate(u.shape) if axis not in dims]
+    batch = batch_shape(u.shape, dims)
     linear = u.new_empty(batch, dtype=torch.complex128 if u.is_complex() else torch.float64)
     return linear, u.new_empty(batch, dtype=torch.float64)
 
 
 def empty_states(u: Tensor, dims: Sequence[int]) -> Tensor:
-    batch = [size for axis, size in enumerate(u.shape) if axis not in dims]
+    batch = batch_shape(u.shape, dims)
     return u.new_empty([*batch, 2 if u.is_complex() else 1, STATE_SIZE], dtype=torch.float64)
 
 

@@ -24,14 +24,14 @@ def is_traced() -> bool:
     )
 
 
+def is_dispatched() -> bool:
+    """Whether a compiler or a dispatch mode is on, which sees a kernel only as a custom op."""
+    return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0
+
+
 def is_watched() -> bool:
     """Whether anything at all stands between this call and plain eager execution."""
-    return (
-        torch.compiler.is_compiling()
-        or torch._C._len_torch_dispatch_stack() > 0
-        or torch._C._is_tracing()
-        or is_transformed()
-    )
+    return is_dispatched() or torch._C._is_tracing() or is_transformed()
 
 
 def entries(tensor: Tensor) -> list[Any]:

@@ -14,6 +14,7 @@ from torch import Tensor
 from .._extension import native
 from . import _autograd, _modes
 from ._arguments import ROUNDING, as_dims
+from ._cells import batch_shape
 from ._cpu import STORAGE, allocate_like
 
 _TARGET_TYPES = (torch.float32, torch.float64)
@@ -22,7 +23,7 @@ _TARGET_TYPES = (torch.float32, torch.float64)
 @lru_cache(maxsize=256)
 def _prepare(shape: torch.Size, dtype: torch.dtype, *dim: int) -> Any:
     dims = as_dims(shape, dim)
-    batch = tuple(size for axis, size in enumerate(shape) if axis not in dims)
+    batch = tuple(batch_shape(shape, dims))
     return native.ContiguousProjection(shape, dims, STORAGE[dtype]), dims, batch
 
 
@@ -84,14 +85,7 @@ class _Attach(torch.autograd.Function):
             kernel.backward(*addresses, states, torch.get_num_threads())
             return out, None
         *targets, rows = (x if x is None else torch.from_numpy(x) for x in states.arrays())
-        saved = (
-            u,
-            *targets,
-            torch.scalar_tensor(weight, dtype=torch.float64, device="cpu"),
-            None,
-            rows,
-        )
-        needed = True, False, False, False
-        return _autograd.project_gradients(saved, needed, cotangent, dims, tolerance, "native")[
-            0
-        ], None
+        volume = torch.scalar_tensor(weight, dtype=torch.float64, device="cpu")
+        saved, needed = (u, *targets, volume, None, rows), (True, False, False, False)
+        found = _autograd.project_gradients(saved, needed, cotangent, dims, tolerance, "native")
+        return found[0], None
