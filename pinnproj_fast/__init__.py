@@ -15,11 +15,13 @@ if TYPE_CHECKING:
     from .problems._builtin import problem
     from .problems._problem import Problem
     from .problems._solution import Solution
+    from .study._hessian import Hessian
     from .training._result import Result
     from .training._train import train
 
 __version__ = "0.1.0"
 __all__ = [
+    "Hessian",
     "InputError",
     "Model",
     "Problem",
@@ -34,6 +36,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Hessian": ".study._hessian",
     "InputError": "._errors",
     "Model": ".models._model",
     "Problem": ".problems._problem",

@@ -1,8 +1,9 @@
 """The error for a caller's mistake, and the checks that every layer shares."""
 
+import math
 from collections.abc import Collection
 from difflib import get_close_matches
-from numbers import Integral
+from numbers import Integral, Real
 
 
 class InputError(ValueError):
@@ -30,3 +31,11 @@ def require_count(what: str, given: object, least: int, most: int) -> int:
     ):
         raise InputError(f"{what} is {given!r}. Give a whole number from {least:,} to {most:,}.")
     return int(given)
+
+
+def require_amount(what: str, given: object, *, positive: bool = False) -> float:
+    value = float(given) if isinstance(given, Real) and not isinstance(given, bool) else math.nan
+    if not 0 <= value < math.inf or (positive and value == 0):
+        least = "above zero" if positive else "of zero or more"
+        raise InputError(f"{what} is {given!r}. Give a finite number {least}.")
+    return value

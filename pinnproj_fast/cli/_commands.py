@@ -14,10 +14,11 @@ from .._errors import InputError
 from .._files import prepare_output
 from ..problems import _builtin
 from ..problems._solution import write_arrays
+from ..study._plan import PRESET, QUICK_EVALUATIONS, TRIALS, Plan
 from ..training._result import FILE_NAMES
 from ..training._settings import ENGINES, INTEGRALS, METHODS, PRESETS, Settings
 from ..training._train import train
-from ._display import live_progress, print_summary, warnings_as_notes
+from ._display import live_progress, print_summary, study_progress, warnings_as_notes
 
 _PROBLEMS = f"PROBLEM is one of: {', '.join(_builtin.RECIPES)}."
 _EXIT_STATUS = {"interrupted": 130, "not_finite": 1}
@@ -119,6 +120,33 @@ def train_command(
         if as_json:
             click.echo(json.dumps(result.metrics))
     sys.exit(_EXIT_STATUS.get(result.stop_reason, 0))
+
+
+@main.command("reproduce", epilog=f"The problems: {', '.join(_builtin.RECIPES)}.")
+@click.option("--out", required=True, type=click.Path(path_type=Path), help="The study's folder.")
+@click.option("--problems", metavar="A,B", help="Only these problems.")
+@click.option("--trials", type=int, help=f"Seeds for each run. [default: {TRIALS}]")
+@click.option("--max-evaluations", type=int, help="Stop each run after this many.")
+@click.option(
+    "--quick",
+    is_flag=True,
+    help=f"One trial of at most {QUICK_EVALUATIONS:,} evaluations: five minutes on two cores.",
+)
+@click.option("--preset", type=click.Choice([PRESET]), expose_value=False, help="The only one.")
+def reproduce_command(out: Path, problems: str | None, **narrowing: Any) -> None:
+    """Make the paper's tables and figures. The same command goes on where it stopped."""
+    from ..study._reproduce import reproduce
+
+    names = None if problems is None else [name.strip() for name in problems.split(",")]
+    plan = Plan(names, **narrowing)
+    try:
+        with study_progress() as show:
+            records = reproduce(plan, out, show)
+    except KeyboardInterrupt:
+        click.echo(f"The finished runs are in {out}. Repeat the command to go on.", err=True)
+        raise
+    diverged = sum(record["row"]["diverged"] for record in records)
+    click.echo(f"{len(records)} runs, {diverged} diverged. The report is {out / 'report.md'}")
 
 
 def _unused_folder(name: str) -> Path:

@@ -1,16 +1,22 @@
 """What a person sees during and after a run."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from rich.console import Console
+from rich.console import Console, Group
+from rich.live import Live
+from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from ..optimizers._search import STOP_REASONS
 from ..training._train import Progress
+
+if TYPE_CHECKING:
+    from ..study._reproduce import Status
 
 # Between updates on a terminal, and between lines in a log. Drawing takes a core from the kernel.
 _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
@@ -49,6 +55,26 @@ def live_progress(name: str) -> Iterator[Progress]:
                 console.print(line)
 
         yield report
+
+
+@contextmanager
+def study_progress() -> Iterator[Callable[["Status"], None]]:
+    """Redrawn only between runs, so that drawing takes nothing from their timings."""
+    console = _console(stderr=True)
+    with Live(console=console, auto_refresh=False, transient=True) as live:
+
+        def show(status: "Status") -> None:
+            line = f"[{status.done}/{status.total}] {status.run.label}"
+            if status.seconds_left is not None:
+                line += f", about {timedelta(seconds=round(status.seconds_left))} left"
+            if status.diverged:
+                line += f", {status.diverged} diverged so far"
+            if console.is_interactive:
+                live.update(Group(line, ProgressBar(status.total, status.done)), refresh=True)
+            else:
+                console.print(line, soft_wrap=True)
+
+        yield show
 
 
 def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool) -> None:

@@ -4,6 +4,7 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -40,6 +41,10 @@ class Engine(ABC):
     def refine(self, parameters: Array, value: float) -> bool:
         """Makes the moments accurate enough for a loss of this size, and says if it had to."""
         return False
+
+    def current_settings(self) -> Settings:
+        """The settings with which a new engine would compute what this one now does."""
+        return self.settings
 
     def describe(self, parameters: Array) -> dict[str, object]:
         """Facts for the run's metrics."""
@@ -94,6 +99,10 @@ class NodeEngine(Engine):
         self._use_nodes()
         self.compile_seconds += time.perf_counter() - started
         return True
+
+    def current_settings(self) -> Settings:
+        nodes = self.nodes
+        return replace(self.settings, time_nodes=nodes.time_count, space_nodes=nodes.space_count)
 
     def describe(self, parameters: Array) -> dict[str, object]:
         if not self.loss.targets:

@@ -10,12 +10,12 @@ from functools import cached_property
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
-from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
 from ..models._network import at_times
 from ..ops._api import integrals
 from ..problems._grid import Array, Grid, Span
+from ._lanczos import lanczos_rule
 from ._loss import Moments
 from ._series import Series
 
@@ -89,24 +89,10 @@ def interpolate(moments: Moments, matrix: Tensor) -> Moments:
 
 
 def gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """Nodes and weights that give Σ weights · p(points) for every p of degree below 2 · count.
-
-    Lanczos iteration gives the Jacobi matrix of this discrete measure, and its eigenvectors the
-    rule (Golub and Welsch).
-    """
+    """Nodes and weights that give Σ weights · p(points) for every p of degree below 2 · count."""
     if count >= points.size:
         return points, weights
     middle, radius = (points[-1] + points[0]) / 2, (points[-1] - points[0]) / 2
     unit = torch.from_numpy((points - middle) / radius)
-    basis = unit.new_zeros(count + 1, points.size)
-    basis[0] = torch.from_numpy(np.sqrt(weights / weights.sum()))
-    diagonal, beside = np.empty((2, count))
-    for k in range(count):
-        vector = unit * basis[k]
-        diagonal[k] = vector @ basis[k]
-        for _ in range(2):  # Once is not enough to keep the basis orthogonal.
-            vector -= (basis @ vector) @ basis
-        beside[k] = vector.norm()
-        basis[k + 1] = vector / beside[k]
-    nodes, vectors = eigh_tridiagonal(diagonal, beside[:-1])
-    return middle + radius * nodes, weights.sum() * vectors[0] ** 2
+    nodes, shares = lanczos_rule(unit.mul, torch.from_numpy(np.sqrt(weights)), count)
+    return middle + radius * nodes, weights.sum() * shares

@@ -16,6 +16,7 @@ from ..models._storage import save_model
 from ..problems._problem import Problem
 from ..problems._solution import write_arrays
 from ..problems._targets import Target
+from ._engine import Engine
 
 FORMAT_VERSION = 1
 FILE_NAMES = ("model.pt", "prediction.npz", "metrics.json", "summary.png")
@@ -36,11 +37,12 @@ class Result:
         model: Model,
         facts: Mapping[str, Any],
         targets: Mapping[str, Target],
-        enforced: tuple[str, ...],
+        engine: Engine,
     ) -> None:
         self.model = model
         self.stop_reason: str = facts["stop_reason"]
-        self._problem, self._enforced = problem, enforced
+        self._problem, self._enforced = problem, tuple(engine.loss.targets)
+        self._loss, self._settings = engine.loss, engine.current_settings()
         times, grid = problem._times, problem._grid
         with torch.no_grad():
             prediction = model(*np.ix_(times, *grid.coords)).numpy()

@@ -1,11 +1,9 @@
 """The settings of a training run, and the presets that fill them in."""
 
-import math
 from dataclasses import dataclass, field, fields, replace
-from numbers import Real
 from typing import Any
 
-from .._errors import InputError, require_choice, require_count, suggestion
+from .._errors import require_amount, require_choice, require_count, suggestion
 from ..problems._targets import TARGET_RULES
 
 METHODS = ("pinn", "soft", "proj")
@@ -18,8 +16,8 @@ def _count(text: str, least: int, most: int, **default: Any) -> Any:
     return field(metadata={"help": text, "type": int, "range": (least, most)}, **default)
 
 
-def _amount(text: str, **default: Any) -> Any:
-    return field(metadata={"help": text, "type": float}, **default)
+def _amount(text: str, *, positive: bool = False, **default: Any) -> Any:
+    return field(metadata={"help": text, "type": float, "positive": positive}, **default)
 
 
 def _choice(text: str, *choices: str) -> Any:
@@ -42,7 +40,7 @@ class Settings:
     time_nodes: int = _count("Chebyshev times for the moments, at the start.", 2, MAX_TIME_NODES)
     space_nodes: int = _count("Gauss nodes on each axis for the moments, at the start.", 2, 10**6)
     moment_tolerance: float = _amount(
-        "Add nodes when their error passes this share of the root of the loss."
+        "Add nodes when their error passes this share of the root of the loss.", positive=True
     )
     history: int = _count("Steps that L-BFGS remembers.", 1, 1000)
     gradient_tolerance: float = _amount("Stop when no gradient entry is larger.")
@@ -53,7 +51,9 @@ class Settings:
     max_evaluations: int | None = _count(
         "Stop after this many evaluations.", 1, 10**12, default=None
     )
-    max_seconds: float | None = _amount("Stop after optimising for this long.", default=None)
+    max_seconds: float | None = _amount(
+        "Stop after optimising for this long.", positive=True, default=None
+    )
 
     def __post_init__(self) -> None:
         for setting in fields(self):
@@ -63,20 +63,11 @@ class Settings:
             if rule["type"] is int:
                 value = require_count(setting.name, value, *rule["range"])
             elif rule["type"] is float:
-                value = _require_amount(setting.name, value)
+                value = require_amount(setting.name, value, positive=rule["positive"])
             elif rule["choices"]:
                 value = str(value).removeprefix("torch.")
                 require_choice(setting.name, value, rule["choices"])
             object.__setattr__(self, setting.name, rule["type"](value))
-
-
-def _require_amount(name: str, given: object) -> float:
-    positive = name in ("max_seconds", "moment_tolerance")
-    value = float(given) if isinstance(given, Real) and not isinstance(given, bool) else math.nan
-    if not 0 <= value < math.inf or (positive and value == 0):
-        least = "above zero" if positive else "of zero or more"
-        raise InputError(f"{name} is {given!r}. Give a finite number {least}.")
-    return value
 
 
 def _paper(dimensions: int) -> Settings:

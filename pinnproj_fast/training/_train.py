@@ -87,7 +87,7 @@ def train(
             targets = {
                 name: problem._target(name, chosen.target_rule) for name in INTEGRALS["both"]
             }
-        return Result(problem, model, facts, targets, enforced=tuple(loss.targets))
+        return Result(problem, model, facts, targets, runner)
 
 
 def build_loss(

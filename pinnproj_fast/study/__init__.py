@@ -1,0 +1,1 @@
+"""The paper's experiments: runs, Hessian spectra, tables and figures."""

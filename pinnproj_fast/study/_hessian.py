@@ -1,0 +1,179 @@
+"""The curvature of a trained loss, through PyHessian."""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyhessian
+import torch
+from numpy.typing import ArrayLike
+from pyhessian.utils import hessian_vector_product
+from torch import Tensor
+
+from .._errors import InputError, require_amount, require_count
+from ..problems._grid import Array
+from ..training._engine import Engine
+from ..training._lanczos import lanczos_rule
+from ..training._result import Result
+from ..training._selection import select_engine
+
+GAUSSIAN_VARIANCE = 4e-5
+
+# Central differences of the float64 gradient over this distance are good to about 1e-9.
+_STEP = 1e-6
+# PyHessian adds 1e-6 to the norms that it divides by. It is shown a loss scaled to have products
+# of this size, beside which that is nothing.
+_PRODUCT_SIZE = 1e9
+_MAX_POWER_STEPS = 1000
+
+
+class Estimate(NamedTuple):
+    value: float
+    standard_error: float
+
+
+@dataclass(frozen=True, eq=False)
+class SpectralDensity:
+    """Gaussians of one ``variance`` at the Lanczos ``nodes``, with ``weights`` that sum to one."""
+
+    nodes: Array
+    weights: Array
+    variance: float = GAUSSIAN_VARIANCE
+
+    def __call__(self, eigenvalues: ArrayLike) -> Array:
+        gaps = np.asarray(eigenvalues, dtype=float)[..., None] - self.nodes
+        peaks = np.exp(-(gaps**2) / (2 * self.variance)) / math.sqrt(2 * math.pi * self.variance)
+        return (peaks * self.weights).sum(-1)
+
+
+class Hessian:
+    """The Hessian of the loss that gave ``result``, at its model's parameters, in float64.
+
+    The loss has the run's own points, conditions and projection. ``hessian @ vector`` is a product
+    with it. The estimates use random vectors from ``seed``, and leave torch's generator alone.
+    """
+
+    def __init__(self, result: Result, *, seed: int = 0) -> None:
+        if not isinstance(result, Result):
+            raise TypeError(
+                f"Expected the Result of train(), not {type(result).__name__}: "
+                "a model alone does not hold the loss that it was trained on."
+            )
+        self._seed = require_count("seed", seed, 0, 2**63 - 1)
+        choice = "reference" if result.metrics["engine"] == "reference" else "auto"
+        engine, _ = select_engine(choice, result._loss, replace(result._settings, dtype="float64"))
+        with self._seeded(), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Using backward.. with create_graph")
+            module = _ScaledLoss(engine, result.model.theta)
+            self._scale, self.size = module.scale, len(module.theta)
+            self._pyhessian = pyhessian.hessian(
+                module, lambda loss, _: loss, data=(None, None), cuda=False
+            )
+        module.theta.grad = None  # It holds a graph that holds it.
+
+    def __matmul__(self, vector: ArrayLike) -> Array:
+        given = torch.tensor(np.asarray(vector, dtype=float))
+        if given.shape != (self.size,):
+            raise InputError(
+                f"The vector has shape {tuple(given.shape)}. Give {self.size} numbers in a row, "
+                "one for each parameter."
+            )
+        return self._product(given).numpy()
+
+    def top_eigenvalues(self, count: int = 1, *, tolerance: float = 1e-8) -> Array:
+        """Those of largest size, by power iteration, until a step changes one by ``tolerance``."""
+        count = require_count("count", count, 1, self.size)
+        tolerance = require_amount("tolerance", tolerance, positive=True)
+        with self._seeded():
+            values, vectors = self._pyhessian.eigenvalues(_MAX_POWER_STEPS, tolerance, count)
+        found = np.array(values) / self._scale
+        # PyHessian does not say whether it converged.
+        for value, (vector,) in zip(found, vectors, strict=True):
+            miss = float((self._product(vector) - value * vector).norm())
+            if miss > 100 * math.sqrt(tolerance) * abs(found[0]):
+                message = f"The eigenvalue {value:g} has not settled: it may be off by {miss:g}."
+                warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return found
+
+    def trace(self, probes: int = 100) -> Estimate:
+        """By Hutchinson's method."""
+        probes = require_count("probes", probes, 2, 10**6)
+        with self._seeded():  # PyHessian's own stopping rule fires by chance, so it is turned off.
+            samples = np.array(self._pyhessian.trace(probes, tol=-math.inf)) / self._scale
+        return Estimate(float(samples.mean()), float(samples.std(ddof=1) / math.sqrt(probes)))
+
+    def density(
+        self, steps: int = 100, probes: int = 1, variance: float = GAUSSIAN_VARIANCE
+    ) -> SpectralDensity:
+        """By stochastic Lanczos quadrature. PyHessian's own calls the removed ``torch.eig``."""
+        steps = require_count("steps", steps, 1, 10**4)
+        probes = require_count("probes", probes, 1, 10**4)
+        variance = require_amount("variance", variance, positive=True)
+        with self._seeded():
+            starts = (2.0 * torch.randint(2, (self.size,)).double() - 1 for _ in range(probes))
+            rules = [lanczos_rule(self._product, start, steps) for start in starts]
+        nodes, weights = np.concatenate(rules, axis=1)
+        return SpectralDensity(nodes, weights / probes, variance)
+
+    def _product(self, vector: Tensor) -> Tensor:
+        inner = self._pyhessian
+        return hessian_vector_product(inner.gradsH, inner.params, [vector])[0] / self._scale
+
+    @contextmanager
+    def _seeded(self) -> Iterator[None]:
+        with torch.random.fork_rng(devices=[]), torch.inference_mode(False):
+            torch.default_generator.manual_seed(self._seed)
+            yield
+
+
+class _ScaledLoss(torch.nn.Module):
+    """An engine as the twice differentiable module that PyHessian expects.
+
+    A product costs two fused evaluations. A double backward pass would cost ten times as much, and
+    keep a graph over every point.
+    """
+
+    def __init__(self, engine: Engine, theta: Tensor) -> None:
+        super().__init__()
+        self.engine = engine
+        self.theta = torch.nn.Parameter(theta.detach().to("cpu", torch.float64, copy=True))
+        probe = torch.randn_like(self.theta)
+        size = float(self.product(probe).norm() / probe.norm())
+        if not math.isfinite(size):
+            raise InputError("The loss is not finite at this model, so it has no Hessian.")
+        self.scale = _PRODUCT_SIZE / (size or 1)
+
+    def forward(self, _: None) -> Tensor:
+        return self.scale * _Value.apply(self.theta, self)
+
+    def product(self, vector: Tensor) -> Tensor:
+        length = float(vector.detach().double().norm()) or 1.0
+        theta, step = self.theta.detach().numpy(), vector.detach().double().numpy() * _STEP / length
+        change = self.engine(theta + step)[1] - self.engine(theta - step)[1]
+        return torch.from_numpy(change * length / (2 * _STEP))
+
+
+class _Value(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, theta: Tensor, loss: _ScaledLoss) -> Tensor:
+        ctx.loss = loss
+        return theta.new_tensor(loss.engine(theta.detach().numpy())[0])
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> Any:
+        return cotangent * _Gradient.apply(ctx.loss.theta, ctx.loss), None
+
+
+class _Gradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, theta: Tensor, loss: _ScaledLoss) -> Tensor:
+        ctx.loss = loss
+        return torch.from_numpy(loss.engine(theta.detach().numpy())[1])
+
+    @staticmethod
+    def backward(ctx: Any, vector: Tensor) -> Any:
+        return ctx.loss.product(vector), None

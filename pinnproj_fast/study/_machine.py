@@ -1,0 +1,26 @@
+"""The hardware and versions behind a measurement."""
+
+import platform
+from importlib.metadata import version
+from pathlib import Path
+
+import torch
+
+from .. import __version__
+from .._extension import native
+
+
+def describe_machine() -> str:
+    packages = ", ".join(f"{name} {version(name)}" for name in ("torch", "numpy", "pyhessian"))
+    return (
+        f"{describe_processor()}; {platform.system()}, Python {platform.python_version()}, "
+        f"pinnproj-fast {__version__}, {packages}"
+    )
+
+
+def describe_processor() -> str:
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.is_file() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    name = names[0] if names else platform.processor() or platform.machine()
+    return f"{name}, {torch.get_num_threads()} threads, {native.instruction_set()} kernels"

@@ -1,0 +1,33 @@
+"""Gauss quadrature for the spectrum of a symmetric operator (Golub and Welsch)."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import eigh_tridiagonal
+from torch import Tensor
+
+from ..problems._grid import Array
+
+
+def lanczos_rule(
+    operator: Callable[[Tensor], Tensor], start: Tensor, steps: int
+) -> tuple[Array, Array]:
+    """Nodes and weights with Σ weight · p(node) = vᵀ p(A) v, for p of degree below 2 · steps.
+
+    v is ``start`` at unit length. There are fewer nodes if v meets fewer distinct eigenvalues.
+    """
+    basis = start.new_zeros(min(steps, len(start)) + 1, len(start))
+    basis[0] = start / start.norm()
+    diagonal, beside = [], []
+    for k in range(len(basis) - 1):
+        vector = operator(basis[k])
+        length = float(vector.norm())
+        diagonal.append(float(vector @ basis[k]))
+        for _ in range(2):  # Once is not enough to keep the basis orthogonal.
+            vector = vector - (basis @ vector) @ basis
+        beside.append(float(vector.norm()))
+        if beside[k] <= 1e-14 * length:
+            break
+        basis[k + 1] = vector / beside[k]
+    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+    return nodes, vectors[0] ** 2
