@@ -11,10 +11,11 @@ from functools import partial
 
 import pytest
 import torch
+from publish import shown
 from rich.console import Console
 from rich.table import Table
 
-from pinnproj_fast._extension import native
+from pinnproj_fast.study._machine import describe_machine
 
 FIGURES = pytest.StashKey[list]()
 
@@ -35,12 +36,13 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture
 def report(request, benchmark):
-    """Adds a row to the closing table and to the saved results, all in one schema."""
+    """Saves one cell of a table in the docs. A ratio with a goal is in the closing table too."""
 
-    def add(what, value, unit, goal=""):
-        row = {"what": what, "value": value, "unit": unit, "goal": goal}
-        benchmark.extra_info.setdefault("figures", []).append(row)
-        request.config.stash[FIGURES].append(row)
+    def add(table, row, column, value, unit="", goal=""):
+        cell = {"table": table, "row": row, "column": column, "value": value, "unit": unit}
+        cell |= {"goal": goal, "machine": describe_machine()}
+        benchmark.extra_info.setdefault("figures", []).append(cell)
+        request.config.stash[FIGURES].append(cell)
 
     return add
 
@@ -76,14 +78,12 @@ def race(benchmark):
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    if not config.stash[FIGURES]:
-        return
-    machine = f"{native.instruction_set()}, {torch.get_num_threads()} threads"
-    table = Table("What", "Measured", "Goal", title=f"torch {torch.__version__}, {machine}")
-    for row in config.stash[FIGURES]:
-        value = f"{row['value']:,.0f}" if row["value"] >= 100 else f"{row['value']:.3g}"
-        table.add_row(row["what"], f"{value} {row['unit']}", row["goal"])
+    table = Table("What", "Measured", "Goal", title=describe_machine())
+    for cell in config.stash[FIGURES]:
+        if (cell["goal"] and cell["unit"] == "×") or config.getoption("verbose") > 0:
+            table.add_row(f"{cell['row']}: {cell['column']}", shown(cell), cell["goal"])
     console = Console(width=130, markup=False)
     with console.capture() as captured:
         console.print(table)
-    terminalreporter.write(captured.get())
+    if table.rows:
+        terminalreporter.write(captured.get())

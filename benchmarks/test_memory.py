@@ -11,7 +11,7 @@ MEASURED_COMMAND = """
 import atexit, sys
 from pinnproj_fast.cli import main
 atexit.register(lambda: print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0]))
-main(["train", "--json", *sys.argv[1:]])
+main(["train", "--json", "--preset", "paper", *sys.argv[1:]])
 """
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
@@ -29,9 +29,9 @@ def peak_megabytes(*arguments):
     ("name", "points"), [("kdv", 10_000), ("kdv", 100_000), ("advection2d", 10_000)]
 )
 def test_native(benchmark, report, tmp_path, name, points):
-    flags = "--collocation-points", points, "--max-evaluations", 250, "--out", tmp_path
+    flags = "--collocation-points", points, "--max-evaluations", 30, "--out", tmp_path
     peak = benchmark.pedantic(peak_megabytes, (name, *flags))
-    report(f"{name}: peak memory, native, {points:,} points", peak, "MB", "< 1,000")
+    report("memory", f"`{name}`, {points:,} points", "Peak, native", peak, "MB", "< 1,000")
 
 
 @pytest.mark.full
@@ -40,4 +40,4 @@ def test_reference(benchmark, report, name):
     peak = benchmark.pedantic(
         peak_megabytes, (name, "--engine", "reference", "--max-evaluations", 1)
     )
-    report(f"{name}: peak memory, reference", peak, "MB", "< 4,000")
+    report("reference memory", f"`{name}`", "Peak, reference", peak, "MB", "< 4,000")

@@ -92,22 +92,22 @@ def test_forward_and_backward(race, report, gains, device, name):
     case.check(compiled, epsilons=1000)
     seconds, ratios = race(
         case.both_ways(pp.project),
-        9,
+        7,
         eager=case.both_ways(formula),
         layer_norm=case.both_ways(lambda u, **_: torch.layer_norm(u, u.shape[1:])),
         compiled=case.both_ways(compiled),
     )
-    what = f"{device}, {name}"
-    report(f"{what}: forward and backward", 1e3 * seconds / case.repeats, "ms")
-    report(f"{what}: throughput", case.gigabytes_a_second(seconds, fields=5), "GB/s")
+    table = f"ops on {device}"
+    report(table, name, "Forward and backward", 1e3 * seconds / case.repeats, "ms")
+    report(table, name, "Throughput", case.gigabytes_a_second(seconds, fields=5), "GB/s")
     for rival, ratio in ratios.items():
-        report(f"{what}: faster than {rival} by", ratio, "×", "≥ 1.5" * (rival == "compiled"))
+        report(table, name, f"Faster than {rival}", ratio, "×", "≥ 1.5" * (rival == "compiled"))
     so_far = gains.setdefault(device, [])
     so_far.append(ratios)
     if len(so_far) == len(SHAPES):
         for rival, goal in (("compiled", "≥ 2.5"), ("eager", "≥ 6")):
             mean = geometric_mean(ratios[rival] for ratios in so_far)
-            report(f"{device}, geometric mean: faster than {rival} by", mean, "×", goal)
+            report(table, "geometric mean", f"Faster than {rival}", mean, "×", goal)
 
 
 @pytest.mark.parametrize("name", LARGE)
@@ -118,9 +118,9 @@ def test_forward_into_out(race, report, device, name):
         pp.project(u, **case.arguments, out=out), oracle.project(u, **case.arguments)
     )
     forward = case.repeated(lambda: pp.project(u, **case.arguments, out=out))
-    seconds, ratios = race(forward, 31, copy=case.repeated(lambda: out.copy_(u)))
-    report(f"{device}, {name}: into out", case.gigabytes_a_second(seconds, fields=2), "GB/s")
-    report(f"{device}, {name}: into out, over copy_", 1 / ratios["copy"], "×", "≤ 1.7")
+    _, ratios = race(forward, 31, copy=case.repeated(lambda: out.copy_(u)))
+    column = "Forward into `out`, over `copy_`"
+    report(f"ops on {device}", name, column, 1 / ratios["copy"], "×", "≤ 1.7")
 
 
 VARIANTS = {
@@ -145,15 +145,11 @@ def test_variants(race, report, device, name):
     )
     case.check(pp.project, 100 if name == "float64" else 4, **changes)
     yardstick = case.both_ways(lambda u, **_: torch.layer_norm(u, (512, 512)))
-    seconds, ratios = race(case.both_ways(pp.project, **changes), 9, layer_norm=yardstick)
-    what = f"{device}, 64 × 512², {name}"
-    report(f"{what}: forward and backward", 1e3 * seconds / case.repeats, "ms")
-    report(
-        f"{what}: throughput",
-        case.gigabytes_a_second(seconds, 4 if name == "linear" else 5),
-        "GB/s",
-    )
-    report(f"{what}: faster than layer_norm by", ratios["layer_norm"], "×")
+    seconds, ratios = race(case.both_ways(pp.project, **changes), 7, layer_norm=yardstick)
+    table, fields = f"variants on {device}", 4 if name == "linear" else 5
+    report(table, name, "Forward and backward", 1e3 * seconds / case.repeats, "ms")
+    report(table, name, "Throughput", case.gigabytes_a_second(seconds, fields), "GB/s")
+    report(table, name, "Faster than layer_norm", ratios["layer_norm"], "×")
 
 
 MEASURED_PROGRAM = """
@@ -182,4 +178,5 @@ print((peak() - before) / u.nbytes)
 def test_memory(benchmark, report, device):
     command = [sys.executable, "-c", MEASURED_PROGRAM, device]
     fields = float(benchmark.pedantic(subprocess.check_output, (command,)))
-    report(f"{device}, 1 × 256³, weights and mask: memory", fields, "fields", "2: result, gradient")
+    row = "1 × 256³, with weights and a mask"
+    report(f"ops' memory on {device}", row, "Added to the peak", fields, "fields", "2")

@@ -7,6 +7,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
+from deepxde_peer import loss_and_gradient, same_kdv
 from eager_kdv import EagerKdv
 
 import pinnproj_fast as pp
@@ -15,6 +16,12 @@ from pinnproj_fast.training._selection import select_engine
 from pinnproj_fast.training._train import build_loss, optimise
 
 STEPS = 150  # Enough to fill the optimizer's history, and to include a check of the moments.
+FASTER = "The native PINN-Proj step is faster by"
+UNPROJECTED = {
+    "deepxde": "PINN, DeepXDE",
+    "eager": "PINN, eager torch",
+    "reference": "PINN, `reference`",
+}
 
 
 def engine_for(name, method, engine="native", **settings):
@@ -69,10 +76,23 @@ def eager():
     return baseline
 
 
-def test_native_against_eager(race, report, eager):
-    seconds, ratios = race(stepping(trained("kdv")), 7, eager=repeated(eager.step, 6))
-    report("kdv: eager unprojected loss and gradient", ratios["eager"] * seconds / 6e-3, "ms")
-    report("kdv: native PINN-Proj step, faster by", ratios["eager"] * STEPS / 6, "×", "≥ 10")
+def test_native_against_its_peers(race, report, eager):
+    plain, oracle = engine_for("kdv", "pinn"), engine_for("kdv", "pinn", "reference")
+    peer = same_kdv(plain.loss, start_of(plain))
+    assert_agree(plain(start_of(plain)), loss_and_gradient(peer))
+    assert_agree(plain(start_of(plain)), oracle(start_of(plain)))
+    seconds, ratios = race(
+        stepping(trained("kdv")),
+        7,
+        deepxde=repeated(lambda: loss_and_gradient(peer), 5),
+        eager=repeated(eager.step, 5),
+        reference=repeated(lambda: oracle(start_of(plain)), 5),
+    )
+    for name, row in UNPROJECTED.items():
+        report("steps", row, "Time", ratios[name] * seconds / 5e-3, "ms")
+        goal = "" if name == "reference" else "≥ 10"
+        report("steps", row, FASTER, ratios[name] * STEPS / 5, "×", goal)
+    report("steps", "PINN-Proj, `native`", "Time", seconds / STEPS * 1e3, "ms")
 
 
 def test_compiled_against_eager(race, report, eager):
@@ -80,9 +100,10 @@ def test_compiled_against_eager(race, report, eager):
     nodes = {"time_nodes": twin.nodes.time_count, "space_nodes": twin.nodes.space_count}
     engine = engine_for("kdv", "proj", "compiled", **nodes)
     assert_agree(engine(start_of(engine)), twin(start_of(engine)))
-    seconds, ratios = race(stepping(engine, 60), 5, eager=repeated(eager.step, 6))
-    report("kdv: compiled PINN-Proj step", seconds / 60e-3, "ms")
-    report("kdv: compiled PINN-Proj step, faster by", ratios["eager"] * 60 / 6, "×", "≥ 3")
+    seconds, ratios = race(stepping(engine, 60), 3, eager=repeated(eager.step, 6))
+    row = "PINN-Proj, `compiled`"
+    report("steps", row, "Time", seconds / 60e-3, "ms")
+    report("steps", row, "Faster than the eager PINN", ratios["eager"] * 60 / 6, "×", "≥ 3")
 
 
 def test_native_against_the_papers_algorithm(race, report):
@@ -93,25 +114,34 @@ def test_native_against_the_papers_algorithm(race, report):
     model = pp.Model(engine.loss.network, start_of(engine), engine.loss.grid, engine.loss.targets)
     torch.testing.assert_close(paper.projected(t, x), model(t, x), rtol=0, atol=1e-4)
     seconds, ratios = race(stepping(engine), 2, paper=lambda: paper.step(project=True))
-    report("kdv: the paper's algorithm, loss and gradient", ratios["paper"] * seconds * 1e3, "ms")
-    report("kdv: native PINN-Proj step, faster than that by", ratios["paper"] * STEPS, "×")
+    row = "PINN-Proj, the paper's algorithm"
+    report("steps", row, "Time", ratios["paper"] * seconds * 1e3, "ms")
+    report("steps", row, FASTER, ratios["paper"] * STEPS, "×")
+
+
+def test_the_reference_engine_with_the_projection(benchmark, report):
+    oracle, twin = engine_for("kdv", "proj", "reference"), trained("kdv")
+    found = benchmark.pedantic(oracle, (start_of(oracle),))  # Once: it takes many seconds.
+    assert_agree(twin(start_of(oracle)), found, tolerance=0.02)
+    report("steps", "PINN-Proj, `reference`", "Time", benchmark.stats["median"] * 1e3, "ms")
 
 
 @pytest.mark.parametrize("name", RECIPES)
 def test_cost_of_the_projection(race, report, name):
     engine = trained(name)
-    seconds, ratios = race(stepping(engine), 7, plain=stepping(engine_for(name, "pinn")))
+    seconds, ratios = race(stepping(engine), 5, plain=stepping(engine_for(name, "pinn")))
     nodes = " × ".join(map(str, [engine.nodes.time_count, *engine.nodes.rule.shape]))
-    goal = "≤ 1.6" if name == "advection2d" else "≤ 1.3"
-    report(f"{name}: native PINN-Proj step, {nodes} nodes", seconds / STEPS * 1e3, "ms")
-    report(f"{name}: over the native plain PINN", 1 / ratios["plain"], "×", goal)
+    row, goal = f"`{name}`, {nodes} nodes", "≤ 1.6" if name == "advection2d" else "≤ 1.3"
+    report("projection", row, "Native PINN-Proj step", seconds / STEPS * 1e3, "ms")
+    report("projection", row, "Over the native plain PINN", 1 / ratios["plain"], "×", goal)
 
 
 def test_share_of_the_optimizer(race, report):
     engine = trained("kdv")
     start = start_of(engine)
-    _, ratios = race(stepping(engine), 7, bare=repeated(lambda: engine(start), STEPS))
-    report("kdv: a step's share outside the loss and gradient", 100 * (1 - ratios["bare"]), "%")
+    _, ratios = race(stepping(engine), 3, bare=repeated(lambda: engine(start), STEPS))
+    row = "a step's share outside the loss and gradient"
+    report("kernel", row, "Measured", 100 * (1 - ratios["bare"]), "%")
 
 
 def test_share_of_sgemm(race, report):
@@ -122,12 +152,12 @@ def test_share_of_sgemm(race, report):
     products = 3 * sum(a * b for a, b in pairwise(widths)) - widths[0] * widths[1]
     rows = sum(len(t.points) * engine.plan_for(t).channel_count for t in engine.loss.terms)
     rate, sgemm = 20 * 2 * products * rows / seconds, 2 * 2048**3 / (ratios["sgemm"] * seconds)
-    report("sgemm, 2048³", sgemm / 1e9, "GFLOP/s")
-    report("kdv: the kernel's matrix work, as a share of that", 100 * rate / sgemm, "%")
+    report("kernel", "torch's sgemm, 2048³", "Measured", sgemm / 1e9, "GFLOP/s")
+    report("kernel", "the kernel's matrix work, beside that", "Measured", 100 * rate / sgemm, "%")
 
 
 def test_ten_times_the_points(race, report):
     small, large = (engine_for("kdv", "proj", collocation_points=n) for n in (10_000, 100_000))
     assert large(start_of(large))[0] == pytest.approx(small(start_of(small))[0], rel=0.1)
-    _, ratios = race(stepping(large, 20), 7, small=stepping(small, 20))
-    report("kdv: step time at ten times the points", 1 / ratios["small"], "×", "≤ 10")
+    _, ratios = race(stepping(large, 20), 3, small=stepping(small, 20))
+    report("kernel", "a step at ten times the points", "Measured", 1 / ratios["small"], "×", "≤ 10")

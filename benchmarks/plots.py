@@ -1,0 +1,57 @@
+"""The plots of the README and the docs."""
+
+from pathlib import Path
+from statistics import fmean
+
+from matplotlib import rc_context
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from pinnproj_fast.study._figures import COLOURS, STYLE
+from pinnproj_fast.study._rows import Rows, mean_by_seed
+
+GREY = "#999999"
+
+
+def draw_plots(cells: list[dict], rows: Rows, folder: Path) -> None:
+    with rc_context(STYLE | {"font.size": 10, "axes.titlesize": 11}):
+        headline(cells, rows).savefig(folder / "headline.png", dpi=150)
+
+
+def headline(cells: list[dict], rows: Rows) -> Figure:
+    steps = {c["row"]: c for c in cells if (c["table"], c["column"]) == ("steps", "Time")}
+    figure = Figure(figsize=(10, 2.5), layout="constrained")
+    speed, conservation = figure.subplots(1, 2)
+    times = {
+        "DeepXDE, no projection": steps["PINN, DeepXDE"]["value"],
+        "eager torch, no projection": steps["PINN, eager torch"]["value"],
+        "pinnproj-fast, projected": steps["PINN-Proj, `native`"]["value"],
+    }
+    _bars(speed, times, "{:.3g} ms")
+    speed.set(title="A training step on KdV", xlabel="ms", xlim=(0, 1.2 * max(times.values())))
+    errors = {
+        label: fmean(
+            mean_by_seed(rows.of("kdv", method, "both"), "error_linear", "error_quadratic").values()
+        )
+        for label, method in (
+            ("no projection", "pinn"),
+            ("soft constraint", "soft"),
+            ("projected", "proj"),
+        )
+    }
+    _bars(conservation, errors, "{:.0e}")
+    conservation.set(title="How far ∫u and ∫u² miss their targets", xscale="log", xlim=(1e-8, 20))
+    conservation.set_xlabel("summed over 100 times; mean of 10 trials, all in pinnproj-fast")
+    processor = steps["PINN-Proj, `native`"]["machine"].split(";")[0]
+    note = f"{processor}. The same network (8 × 20) and 10,000 points for all, in float32."
+    figure.supxlabel(note, fontsize=9, color="#555555")
+    return figure
+
+
+def _bars(axes: Axes, values: dict[str, float], label: str) -> None:
+    """The last bar is this package's."""
+    colours = [GREY] * (len(values) - 1) + [COLOURS["proj"]]
+    bars = axes.barh(list(values), list(values.values()), color=colours, height=0.65)
+    axes.bar_label(bars, fmt=label, padding=3)
+    axes.invert_yaxis()
+    axes.tick_params(left=False)

@@ -1,0 +1,107 @@
+"""Turns saved results into the tables and plots of the docs.
+
+    python benchmarks/publish.py [--study DIR] [SAVED.json ...]
+
+SAVED.json is from `pytest benchmarks --benchmark-json`, and DIR from `pinnproj reproduce`. What
+they hold replaces its counterpart in docs/results, and the docs are then made from that folder.
+"""
+
+import argparse
+import csv
+import json
+import re
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from plots import draw_plots
+
+from pinnproj_fast.study import _claims, _tables
+from pinnproj_fast.study._folder import OUTPUTS
+from pinnproj_fast.study._rows import METHOD_NAMES, Rows, markdown_table
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "docs" / "results"
+BLOCK = re.compile(r"(<!-- table: ([^>]*) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def shown(cell: dict) -> str:
+    value, unit = cell["value"], cell["unit"]
+    if value >= 100:
+        number = f"{value:,.0f}"
+    else:
+        number = f"{value:.3g}" if value >= 0.01 else f"{value:.1e}".replace("e-0", "e-")
+    return f"{number}{unit}" if unit in "×%" else f"{number} {unit}"
+
+
+def take_benchmarks(saved: Path) -> None:
+    """A table is replaced whole, so that its ratios are from one run."""
+    runs = json.loads(saved.read_bytes())["benchmarks"]
+    cells = [cell for run in runs for cell in run["extra_info"].get("figures", [])]
+    replaced = {cell["table"] for cell in cells}
+    cells += [cell for cell in benchmark_cells() if cell["table"] not in replaced]
+    lines = ",\n".join(json.dumps(cell, ensure_ascii=False) for cell in cells)
+    (RESULTS / "benchmarks.json").write_text(f"[\n{lines}\n]\n", encoding="utf-8")
+
+
+def benchmark_cells() -> list[dict]:
+    path = RESULTS / "benchmarks.json"
+    return json.loads(path.read_bytes()) if path.exists() else []
+
+
+def study_rows() -> Rows:
+    def typed(text: str) -> object:
+        with suppress(ValueError):
+            return json.loads(text.lower() or "null")
+        return text
+
+    with (RESULTS / "results.csv").open(encoding="utf-8") as file:
+        return Rows({k: typed(text) for k, text in row.items()} for row in csv.DictReader(file))
+
+
+def tables() -> dict[str, str]:
+    rows, cells = study_rows(), benchmark_cells()
+    claims = _claims.judge(rows)
+    made = {f"errors of {method}": _tables.error_table(rows, method) for method in METHOD_NAMES}
+    made |= {f"claim {k}": claim.table for k, claim in enumerate(claims, start=1)}
+    made |= {"times": _tables.time_table(rows), "sweep": _tables.sweep_table(rows)}
+    made["verdicts"] = _claims.verdict_table(claims)
+    made["machine"] = "\n".join(sorted({f"- {cell['machine']}" for cell in cells}))
+    for name in {cell["table"] for cell in cells}:
+        own = {
+            (cell["row"], cell["column"]): shown(cell)
+            for cell in cells
+            if cell["table"] == name and not isinstance(cell["value"], list)  # A curve is plotted.
+        }
+        labels, columns = (dict.fromkeys(key[k] for key in own) for k in (0, 1))
+        lines = ([row, *(own.get((row, column), "") for column in columns)] for row in labels)
+        made[name] = markdown_table(["", *columns], lines)
+    return made
+
+
+def pages() -> dict[Path, str]:
+    """Each page, with its marked tables up to date."""
+    made = tables()
+    return {
+        page: BLOCK.sub(lambda m: f"{m[1]}{made[m[2]]}\n{m[3]}", page.read_text(encoding="utf-8"))
+        for page in (ROOT / "docs").glob("*.md")
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(usage=__doc__)
+    parser.add_argument("saved", nargs="*", type=Path)
+    parser.add_argument("--study", type=Path)
+    arguments = parser.parse_args()
+    if arguments.study:
+        for name in set(OUTPUTS) - {"report.md"}:
+            shutil.copy(arguments.study / name, RESULTS)
+    for saved in arguments.saved:
+        take_benchmarks(saved)
+    for page, text in pages().items():
+        page.write_text(text, encoding="utf-8")
+    draw_plots(benchmark_cells(), study_rows(), RESULTS)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,23 @@
+"""Whole runs for the paper's Table 4: one seed, both integrals. `pinnproj reproduce` does all."""
+
+import pytest
+
+import pinnproj_fast as pp
+from pinnproj_fast.problems._builtin import RECIPES
+from pinnproj_fast.study._published import published
+from pinnproj_fast.study._rows import METHOD_NAMES
+
+
+@pytest.mark.parametrize("method", METHOD_NAMES)
+@pytest.mark.parametrize("name", RECIPES)
+def test_whole_training(benchmark, report, name, method):
+    metrics = benchmark.pedantic(pp.train, (pp.problem(name), method, "both", "paper")).metrics
+    conserve = "none" if method == "pinn" else "both"
+    assert metrics["error_u"] <= 2 * published(name, method, conserve, "error_u")
+    if method == "proj":
+        assert max(metrics["error_linear"], metrics["error_quadratic"]) <= 1e-6
+    row, seconds = f"`{name}`, {METHOD_NAMES[method]}", metrics["seconds"]
+    report("trainings", row, "Time", seconds, "s")
+    report("trainings", row, "An epoch", 1e3 * seconds / metrics["evaluations"], "ms")
+    ratio, goal = published(name, method, None, "seconds") / seconds, "> 1" * (method == "proj")
+    report("trainings", row, "Faster than the paper's RTX 4090", ratio, "×", goal)
