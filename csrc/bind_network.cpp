@@ -124,15 +124,15 @@ class Network {
   py::tuple loss_as(const Doubles& parameters, const std::vector<const Term*>& terms,
                     const Nodes* nodes, int threads) const {
     const std::vector<T> rounded = round_parameters<T>(parameters);
-    require(!nodes || widths_.back() == 1, "moments are taken of a single output");
     Batch at_nodes = nodes ? batch_of(nodes->points) : Batch{};
+    const int curve_count = 2 * at_nodes.channels * widths_.back();
     std::vector<Batch> batches;
     for (const Term* term : terms) {
       require(term, "a term cannot be None");
-      batches.push_back(batch_of(*term, 2 * at_nodes.channels));
+      batches.push_back(batch_of(*term, curve_count));
     }
     NetworkCall call = call_of(rounded.data(), batches.data(), int(batches.size()), threads);
-    call.curve_count = 2 * at_nodes.channels;
+    call.curve_count = curve_count;
     call.curve_terms = nodes ? int(nodes->to_series.shape(0)) : 0;
     std::vector<double> totals(parameter_count_ + call.curve_count * call.curve_terms + 1);
     call.totals = totals.data();
@@ -149,21 +149,27 @@ class Network {
   void run_with_moments(NetworkCall call, const Nodes& nodes, Batch at_nodes) const {
     const Kernels& kernels = active_kernels();
     NetworkCall node_call = call_of(call.parameters, &at_nodes, 1, call.threads);
-    std::vector<T> channels(at_nodes.channels * at_nodes.points);
+    const int outputs = widths_.back(), per_output = call.curve_count / outputs * call.curve_terms;
+    std::vector<T> channels(at_nodes.channels * outputs * at_nodes.points);
     at_nodes.outputs = channels.data();
     kernels.run_network(node_call);
 
-    NodeMoments moments(at_nodes.channels, call.curve_terms, nodes.shares.size(),
-                        nodes.shares.data(), nodes.to_series.data());
-    const std::vector<double> curves = moments.curves(channels.data());
+    std::vector<NodeMoments> moments(
+        outputs, NodeMoments(at_nodes.channels, outputs, call.curve_terms, nodes.shares.size(),
+                             nodes.shares.data(), nodes.to_series.data()));
+    std::vector<double> curves(outputs * per_output);
+    for (int k = 0; k < outputs; ++k)
+      moments[k].add_curves(&channels[k * at_nodes.points], &curves[k * per_output]);
     call.curves = curves.data();
     kernels.run_network(call);
 
-    moments.pull_back(call.totals + parameter_count_, channels.data());
+    for (int k = 0; k < outputs; ++k)
+      moments[k].pull_back(call.totals + parameter_count_ + k * per_output,
+                           &channels[k * at_nodes.points]);
     at_nodes.outputs = nullptr;
     at_nodes.cotangents = channels.data();
-    node_call.totals =
-        call.totals;  // It has no curves and no loss, so it adds to the gradient alone.
+    // It has no curves and no loss, so it adds to the gradient alone.
+    node_call.totals = call.totals;
     kernels.run_network(node_call);
   }
 

@@ -1,4 +1,8 @@
 // Python's view of the optimizers' kernels.
+#include <pybind11/stl.h>
+
+#include <optional>
+
 #include "bindings.hpp"
 #include "dispatch.hpp"
 
@@ -15,6 +19,26 @@ void bind_optimizers(pybind11::module_& module) {
     active_kernels().apply_lbfgs({vector.size(), history, count, newest, pairs.data(),
                                   curvatures.data(), scale, result.mutable_data()});
     return result;
+  });
+  module.attr("SYMMETRIC_TILE") = kSymmetricTile;
+  module.def("apply_symmetric", [](pybind11::array tiles, double scale,
+                                   const std::optional<Doubles>& factors, const Doubles& vector,
+                                   int threads) {
+    const int64_t size = vector.size();
+    require(Doubles::check_(tiles) && size % kSymmetricTile == 0 && threads >= 1 &&
+                tiles.size() == size * (size + kSymmetricTile) / 2 &&
+                (!factors || factors->size() == 4 * size),
+            "the tiles must be contiguous doubles that fit the vector and the four factors");
+    Doubles product(size);
+    const SymmetricCall call = {size,          static_cast<double*>(tiles.mutable_data()),
+                                scale,         factors ? factors->data() : nullptr,
+                                vector.data(), product.mutable_data(),
+                                threads};
+    {
+      pybind11::gil_scoped_release released;
+      active_kernels().apply_symmetric(call);
+    }
+    return product;
   });
 }
 

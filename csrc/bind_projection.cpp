@@ -1,6 +1,7 @@
 // Python's view of the projection kernels. The addresses are trusted: only ops/ calls this.
 #include <pybind11/stl.h>
 
+#include <array>
 #include <variant>
 
 #include "bindings.hpp"
@@ -49,6 +50,22 @@ bool run(int task, const Sizes& shape, const std::vector<int>& spatial, bool is_
   call.quadratic = reinterpret_cast<double*>(quadratic);
   call.states = reinterpret_cast<RowState*>(states);
   return launch(call, Task(task), threads);
+}
+
+// The addresses are those of the field, the cotangent, the weight, the maps and the output.
+void run_clipped(int pass, bool is_double, std::pair<int64_t, int64_t> shape,
+                 const std::array<uintptr_t, 5>& addresses, bool weight_varies,
+                 const std::array<std::tuple<uintptr_t, int64_t, bool>, 2>& bounds, int threads) {
+  require(threads >= 1, "at least one thread is needed");
+  const auto at = [&](int index) { return reinterpret_cast<void*>(addresses[index]); };
+  const auto bound = [&](int index) {
+    const auto& [address, row_stride, varies] = bounds[index];
+    return Bound{reinterpret_cast<const void*>(address), row_stride, varies};
+  };
+  py::gil_scoped_release released;
+  active_kernels().run_clipped({Pass(pass), is_double, weight_varies, threads, shape.first,
+                                shape.second, at(0), at(1), bound(0), bound(1),
+                                static_cast<double*>(at(2)), static_cast<RowMap*>(at(3)), at(4)});
 }
 
 // What a contiguous projection leaves for its backward pass. An absent target is empty.
@@ -136,6 +153,7 @@ class ContiguousProjection {
 }  // namespace
 
 void bind_projection(py::module_& module) {
+  module.def("run_clipped", &run_clipped);
   module.def("run_projection", run);
   module.def("advise_huge_pages", advise_huge_pages);
   py::class_<ProjectionRecord>(module, "ProjectionRecord").def("arrays", &ProjectionRecord::arrays);

@@ -3,6 +3,7 @@
 
 #include <cstddef>
 
+#include "clipped.hpp"
 #include "network.hpp"
 #include "projection.hpp"
 
@@ -18,11 +19,25 @@ struct LbfgsCall {
   double* vector;
 };
 
+constexpr int kSymmetricTile = 8;
+
+// Sets H = scale * H + a p' + b q' unless `factors` is null, and then product = H vector.
+struct SymmetricCall {
+  int64_t size;   // A multiple of the tile's side.
+  double* tiles;  // The square tiles on and below the diagonal, row by row.
+  double scale;
+  const double *factors, *vector;  // The factors are a, p, b and q.
+  double* product;
+  int threads;
+};
+
 struct Kernels {
   const char* name;
   void (*run_network)(const NetworkCall&);
   void (*apply_lbfgs)(const LbfgsCall&);
+  void (*apply_symmetric)(const SymmetricCall&);
   bool (*run_projection)(const ProjectionCall&);
+  void (*run_clipped)(const ClippedCall&);
 };
 
 extern const Kernels kAvx512Kernels, kAvx2Kernels, kPortableKernels;

@@ -11,19 +11,21 @@ namespace pinnproj {
 
 class NodeMoments {
  public:
-  // `to_series` is times x times, and takes values at the nodes to Chebyshev coefficients.
-  NodeMoments(int orders, int times, size_t cells, const double* shares, const double* to_series)
+  // For one of `outputs`. `to_series` is times x times, and takes values at the nodes to Chebyshev
+  // coefficients.
+  NodeMoments(int orders, int outputs, int times, size_t cells, const double* shares,
+              const double* to_series)
       : orders_(orders),
+        outputs_(outputs),
         times_(times),
         cells_(cells),
         shares_(shares),
         to_series_(to_series),
         means_(orders * times) {}
 
-  // `channels` is orders x times x cells.
+  // `channels` is orders x outputs x times x cells, and points at this output. Adds to `result`.
   template <class T>
-  std::vector<double> curves(const T* channels) {
-    std::vector<double> result(2 * orders_ * times_);
+  void add_curves(const T* channels, double* result) {
     for (int t = 0; t < times_; ++t) {
       for (int k = 0; k < orders_; ++k) {
         double mean = 0, variance = 0;
@@ -41,11 +43,10 @@ class NodeMoments {
         }
       }
     }
-    return result;
   }
 
-  // Replaces the channels that `curves` read by their cotangents. Coefficient j reaches variance k
-  // only through coefficient k - j, since centred values sum to zero.
+  // Replaces the channels that `add_curves` read by their cotangents. Coefficient j reaches
+  // variance k only through coefficient k - j, since centred values sum to zero.
   template <class T>
   void pull_back(const double* by_curves, T* channels) const {
     std::vector<double> by_moments(2 * orders_), values(orders_);
@@ -67,14 +68,16 @@ class NodeMoments {
   }
 
  private:
-  size_t at(int order, int time) const { return (order * times_ + time) * cells_; }
+  size_t at(int order, int time) const {
+    return (size_t(order) * outputs_ * times_ + time) * cells_;
+  }
 
   template <class T>
   double centred(const T* channels, int order, int time, size_t cell) const {
     return channels[at(order, time) + cell] - means_[order * times_ + time];
   }
 
-  int orders_, times_;
+  int orders_, outputs_, times_;
   size_t cells_;
   const double *shares_, *to_series_;
   std::vector<double> means_;

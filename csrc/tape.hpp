@@ -11,7 +11,7 @@ namespace pinnproj {
 namespace {
 
 template <class T>
-constexpr int kTilePoints = kTile* kLanes<T>;
+constexpr int kTilePoints = kTile * kLanes<T>;
 
 // The points of a batch that one tile holds.
 struct TileSpan {

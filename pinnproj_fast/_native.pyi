@@ -8,6 +8,7 @@ Array = NDArray[np.float64]
 
 THREADED: bool
 MAX_WIDTH: int
+SYMMETRIC_TILE: int
 
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
@@ -43,6 +44,9 @@ class Network:
 def apply_lbfgs(
     pairs: Array, curvatures: Array, count: int, newest: int, scale: float, vector: Array
 ) -> Array: ...
+def apply_symmetric(
+    tiles: Array, scale: float, factors: Array | None, vector: Array, threads: int
+) -> Array: ...
 
 View = tuple[int, int, Sequence[int]] | None
 
@@ -66,6 +70,15 @@ def run_projection(
     states: int,
     threads: int,
 ) -> bool: ...
+def run_clipped(
+    task: int,
+    is_double: bool,
+    shape: tuple[int, int],
+    addresses: Sequence[int],
+    weight_varies: bool,
+    bounds: Sequence[tuple[int, int, bool]],
+    threads: int,
+) -> None: ...
 
 class ProjectionRecord:
     def arrays(self) -> tuple[Array | None, Array | None, Array]: ...

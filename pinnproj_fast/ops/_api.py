@@ -1,17 +1,22 @@
-"""``project``, ``integrals`` and ``Projection``."""
+"""``project`` and ``integrals``."""
 
-from collections.abc import Sequence
-from typing import Any, TypeVar, cast
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext, suppress
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError, require_choice
-from . import _autograd, _formula, _fused, _modes, _shortcut
-from ._arguments import as_cells, as_field, as_targets, from_numpy
-from ._backends import BACKENDS, choose_backend
-from ._cells import Cells
+from .._errors import InputError
+from . import _autograd, _by_rows, _formula, _fused, _modes, _shortcut
+from ._arguments import as_bounds, as_cells, as_dims, as_field, as_targets
+from ._backends import choose_backend
+from ._cells import Cells, batch_shape
+from ._dtensor import Shards, is_dtensor
+from ._exchange import Exchange
+from ._out import as_target, hand_back, is_safe_to_write
 
 Field = TypeVar("Field", Tensor, np.ndarray)
 Values = Tensor | np.ndarray | complex | Sequence[Any]
@@ -25,7 +30,10 @@ def project(
     dim: int | Sequence[int] = -1,
     weight: Values = 1.0,
     mask: Values | None = None,
+    lower: Values | None = None,
+    upper: Values | None = None,
     out: Field | None = None,
+    group: Any = None,
     backend: str = "auto",
 ) -> Field:
     """The field nearest to ``u`` with Σwu = ``linear``, Σw|u|² = ``quadratic``, or both.
@@ -40,25 +48,50 @@ def project(
             in the order that they have in ``u``. Nearness is in this weighted norm.
         mask: booleans, shaped like ``weight``. False cells are not counted, and come back as they
             were.
+        lower, upper: bounds on the result: numbers, or tensors shaped like ``weight`` or ``u``.
+            With ``quadratic``, only ``lower=0`` is on offer.
         out: where to write the result, which may be ``u``. It takes no part in autograd.
+        group: the ``torch.distributed`` group over which the spatial axes are sharded. Each rank
+            gives its own cells, and the targets of the whole field. A DTensor needs none.
         backend: ``"auto"``, ``"torch"``, ``"native"`` or ``"triton"``. A named one runs or raises.
 
     >>> project(torch.tensor([0.0, 2.0]), linear=6.0, quadratic=26.0)
     tensor([1., 5.])
+    >>> project(torch.tensor([-3.0, 1.0, 2.0]), linear=2.0, lower=0)
+    tensor([0.0000, 0.5000, 1.5000])
     """
-    if mask is None and out is None and backend in ("auto", "native"):
+    is_plain = lower is None and upper is None and group is None
+    if is_plain and mask is None and out is None and backend in ("auto", "native"):
         result = _shortcut.project(u, linear, quadratic, dim, weight)
         if result is not None:
             return _like(u, result)
-    field = as_field(u)
-    cells = as_cells(field, dim, weight, mask)
-    *targets, tolerance = as_targets(field, cells, linear, quadratic)
-    tensors = field, *targets, cells.weight, cells.mask
-    chosen = choose_backend(backend, *tensors)
-    if out is not None:
-        _project_into(out, u, tensors, cells, tolerance, chosen)
-        return out
-    return _like(u, _project(tensors, cells, tolerance, chosen))
+    if is_dtensor(u):
+        shards = Shards(u, dim, group)
+        options: Any = dict(zip(("weight", "mask"), shards.cells(weight, mask), strict=True))
+        options |= zip(("lower", "upper"), shards.bounds(lower, upper), strict=True)
+        options |= {"dim": dim, "group": shards.groups or None, "backend": backend}
+        joined: Any = shards.field(
+            project(shards.local, *shards.targets(linear, quadratic), **options)
+        )
+        if out is not None:
+            joined = as_target(out, u, [joined]).copy_(joined)
+        return joined
+    with nullcontext(Exchange()) if group is None else _among(group, u, dim) as exchange:
+        field = as_field(u)
+        cells = as_cells(field, dim, weight, mask)
+        linear, quadratic, tolerance = as_targets(field, cells, linear, quadratic)
+        bounds: Sequence[Tensor | None] = as_bounds(field, cells.dims, lower, upper)
+        tensors: Any = field, linear, quadratic, cells.weight, cells.mask
+        chosen = choose_backend(backend, *tensors, *bounds)
+        target = None if out is None else as_target(out, u, (*tensors, *bounds))
+        if not is_plain:
+            call = cells, tolerance, chosen, exchange
+            result = _by_rows.project(field, (linear, quadratic), bounds, *call)
+            return _like(u, result) if target is None else hand_back(out, target.copy_(result))
+    if target is None:
+        return _like(u, _project(tensors, cells, tolerance, chosen))
+    _project_into(target, tensors, cells, tolerance, chosen)
+    return hand_back(out, target)
 
 
 def integrals(
@@ -67,6 +100,7 @@ def integrals(
     dim: int | Sequence[int] = -1,
     weight: Values = 1.0,
     mask: Values | None = None,
+    group: Any = None,
     backend: str = "auto",
 ) -> tuple[Field, Field]:
     """Σwu and Σw|u|² over ``dim``, in float64. The arguments are those of ``project``.
@@ -74,78 +108,39 @@ def integrals(
     >>> [total.item() for total in integrals(torch.tensor([1.0, 5.0]), weight=0.5)]
     [3.0, 13.0]
     """
-    field = as_field(u)
-    cells = as_cells(field, dim, weight, mask)
-    chosen = choose_backend(backend, field, cells.weight, cells.mask)
-    arguments = field, cells.weight, cells.mask, cells.dims, chosen
-    if chosen == "torch" or field.numel() == 0:
-        linear, quadratic = _formula.integrals(field, cells)
-    elif _modes.is_dispatched():
-        linear, quadratic = torch.ops.pinnproj_fast.integrals(*arguments)
-    elif _needs_gradient(field, cells.weight):
-        linear, quadratic = _autograd.Integrals.apply(*arguments)
-    else:
-        linear, quadratic = _fused.integrals(*arguments)
+    if is_dtensor(u):
+        shards = Shards(u, dim, group)
+        own_weight, own_mask = shards.cells(weight, mask)
+        options: Any = {"dim": dim, "group": shards.groups or None, "backend": backend}
+        found = integrals(shards.local, weight=own_weight, mask=own_mask, **options)
+        return shards.sums(found[0]), shards.sums(found[1])  # type: ignore[return-value]
+    with nullcontext(Exchange()) if group is None else _among(group, u, dim) as exchange:
+        field = as_field(u)
+        linear, quadratic = _integrals(field, as_cells(field, dim, weight, mask), backend)
+        if group is not None:
+            linear, quadratic = _add_over_ranks(linear, quadratic, exchange)
     return _like(u, linear), _like(u, quadratic)
 
 
-class Projection(torch.nn.Module):
-    """``project`` as a layer: ``layer(u, linear=..., quadratic=...)``.
-
-    The weight and the mask follow the module from device to device, and are in its state dict. The
-    weight keeps its precision under ``.half()``, since rounding it would change the integrals. One
-    that is a ``Parameter`` is trained like any other.
-    """
-
-    weight: Tensor | float
-    mask: Tensor | None
-
-    def __init__(
-        self,
-        dim: int | Sequence[int] = -1,
-        weight: Values = 1.0,
-        mask: Values | None = None,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__()
-        require_choice("back end", backend, BACKENDS)
-        self.dim, self.backend = dim, backend
-        if isinstance(weight, torch.nn.Parameter | float | int):
-            self.weight = weight
-        else:
-            self.register_buffer("weight", _owned("weight", weight))
-        self.register_buffer("mask", None if mask is None else _owned("mask", mask))
-
-    def forward(
-        self, u: Tensor, linear: Values | None = None, quadratic: Values | None = None
-    ) -> Tensor:
-        return project(
-            u,
-            linear,
-            quadratic,
-            dim=self.dim,
-            weight=self.weight,
-            mask=self.mask,
-            backend=self.backend,
-        )
-
-    def _apply(self, fn: Any, recurse: bool = True) -> "Projection":
-        before = self._buffers.get("weight")
-        super()._apply(fn, recurse)
-        if before is not None and not before.is_meta:
-            self.weight = before.to(cast(Tensor, self.weight).device)
-        return self
-
-    def extra_repr(self) -> str:
-        return f"dim={self.dim}, backend={self.backend!r}"
+def _integrals(field: Tensor, cells: Cells, backend: str) -> tuple[Tensor, Tensor]:
+    chosen = choose_backend(backend, field, cells.weight, cells.mask)
+    arguments = field, cells.weight, cells.mask, cells.dims, chosen
+    if chosen == "torch" or field.numel() == 0:
+        return _formula.integrals(field, cells)
+    if _modes.is_dispatched():
+        return torch.ops.pinnproj_fast.integrals(*arguments)
+    if _modes.needs_gradient(field, cells.weight):
+        return _autograd.Integrals.apply(*arguments)
+    return _fused.integrals(*arguments)
 
 
-def _owned(name: str, values: Values) -> Tensor:
-    return (
-        values.clone()
-        if isinstance(values, Tensor)
-        else from_numpy(name, np.asanyarray(values)).clone()
-    )
+def __getattr__(name: str) -> Any:
+    """Models that were pickled whole may name ``Projection`` in this module."""
+    if name != "Projection":
+        raise AttributeError(name)
+    from ._layer import Projection
+
+    return Projection
 
 
 def _like(u: Field, result: Tensor) -> Field:
@@ -158,10 +153,6 @@ def _like(u: Field, result: Tensor) -> Field:
     return result.numpy()
 
 
-def _needs_gradient(*tensors: Tensor | None) -> bool:
-    return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
-
-
 def _project(tensors: Any, cells: Cells, tolerance: float, backend: str) -> Tensor:
     field, linear, quadratic = tensors[:3]
     if backend == "torch" or field.numel() == 0:
@@ -169,57 +160,43 @@ def _project(tensors: Any, cells: Cells, tolerance: float, backend: str) -> Tens
     arguments: Any = *tensors, cells.dims, tolerance, backend
     if _modes.is_dispatched():
         return torch.ops.pinnproj_fast.project(*arguments)[0]
-    if _needs_gradient(*tensors):
+    if _modes.needs_gradient(*tensors):
         return _autograd.Project.apply(*arguments)
     return _fused.project(*arguments)[0]
 
 
 def _project_into(
-    out: Field, u: Field, tensors: Any, cells: Cells, tolerance: float, backend: str
+    target: Tensor, tensors: Any, cells: Cells, tolerance: float, backend: str
 ) -> None:
-    field = tensors[0]
-    kind = Tensor if isinstance(u, Tensor) else np.ndarray
-    if not isinstance(out, kind) or out.dtype != u.dtype:
-        raise TypeError(f"out must be of the same kind as u, and of its type {u.dtype}.")
-    if out.shape != u.shape:
-        raise InputError(f"out has shape {tuple(out.shape)}. Give it that of u, {tuple(u.shape)}.")
-    if isinstance(out, np.ndarray) and not out.flags.writeable:
-        raise InputError("out is read-only. Give an array that can be written to.")
-    target = out if isinstance(out, Tensor) else from_numpy("out", out)
-    if target.device != field.device:
-        raise InputError(f"out is on {target.device}. Put it where u is, on {field.device}.")
-    if _needs_gradient(target, *tensors):
-        raise InputError("out= cannot carry gradients. Leave it out, or use torch.no_grad().")
-    if any(step == 0 and n > 1 for n, step in zip(target.shape, target.stride(), strict=True)):
-        raise InputError("out is expanded, so its cells share memory. Give it memory of its own.")
-
-    if backend == "torch" or _modes.is_dispatched() or not _is_safe_to_write(target, tensors):
+    if backend == "torch" or _modes.is_dispatched() or not is_safe_to_write(target, tensors):
         target.copy_(_project(tensors, cells, tolerance, backend))
     else:
         torch.autograd.graph.increment_version(target)  # So that a graph that saved it objects.
         arguments: Any = *tensors, cells.dims, tolerance, backend, target
         _fused.project(*arguments)
-    if isinstance(out, np.ndarray) and target.numel() and target.data_ptr() != out.ctypes.data:
-        out[...] = target.numpy()
 
 
-def _is_safe_to_write(out: Tensor, inputs: Sequence[Tensor | None]) -> bool:
-    """Whether ``out`` is plain memory that is the field itself, or lies clear of every input."""
-    if (
-        type(out) not in (Tensor, torch.nn.Parameter)
-        or out.is_conj()
-        or out.is_neg()
-        or not out.numel()
-    ):
-        return False
-    field, *others = inputs
-    assert field is not None
-    is_field = out.data_ptr() == field.data_ptr() and out.stride() == field.stride()
-    begin, end = _extent(out)
-    extents = [_extent(x) for x in (others if is_field else inputs) if x is not None]
-    return all(last <= begin or end <= first for first, last in extents)
+@contextmanager
+def _among(group: Any, u: Any, dim: Any) -> Iterator[Exchange]:
+    """An error before the call's first collective is passed on to the other ranks."""
+    groups = () if group is None else group if isinstance(group, list) else [group]
+    if not all(isinstance(one, torch.distributed.ProcessGroup) for one in groups):
+        raise TypeError(f"group is {group!r}. Give one such as torch.distributed.group.WORLD.")
+    exchange = Exchange(groups)
+    try:
+        yield exchange
+    except (InputError, TypeError, OverflowError) as error:
+        rows, device = 0, u.device if isinstance(u, Tensor) else torch.device("cpu")
+        with suppress(AttributeError, InputError, TypeError):
+            rows = math.prod(batch_shape(u.shape, as_dims(u.shape, dim)))
+            rows *= 2 if (u.is_complex() if isinstance(u, Tensor) else np.iscomplexobj(u)) else 1
+        exchange.fail(error, rows, device)
 
 
-def _extent(tensor: Tensor) -> tuple[int, int]:
-    reach = sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
-    return tensor.data_ptr(), tensor.data_ptr() + (reach + 1) * tensor.element_size()
+def _add_over_ranks(linear: Tensor, quadratic: Tensor, exchange: Exchange) -> tuple[Tensor, Tensor]:
+    parts = torch.view_as_real(linear) if linear.is_complex() else linear[..., None]
+    own = torch.stack([parts, quadratic[..., None].expand(parts.shape)])
+    found = exchange.open(-parts.shape[-1], 0, own.detach().flatten(1))[1]
+    parts, squares = exchange.total(own, found.sum(0).reshape(own.shape))
+    total = torch.complex(*parts.unbind(-1)) if linear.is_complex() else parts[..., 0]
+    return total, squares[..., 0]

@@ -52,7 +52,7 @@ def as_field(u: Any) -> Tensor:
 
 def as_cells(u: Tensor, dim: int | Sequence[int], weight: Any, mask: Any) -> Cells:
     dims = as_dims(u.shape, dim)
-    weight = _as_tensor("weight", weight, u)
+    weight = as_tensor("weight", weight, u)
     if weight.is_complex():
         raise TypeError("The weight is complex. Give real cell volumes.")
     if weight.dtype not in ROUNDING:
@@ -60,7 +60,7 @@ def as_cells(u: Tensor, dim: int | Sequence[int], weight: Any, mask: Any) -> Cel
     if weight.ndim:
         weight = _along_cells("weight", weight, u, dims)
     if mask is not None:
-        mask = _as_tensor("mask", mask, u)
+        mask = as_tensor("mask", mask, u)
         if mask.dtype != torch.bool:
             raise TypeError(
                 f"The mask has type {mask.dtype}. Give booleans, True where cells count."
@@ -82,7 +82,7 @@ def as_targets(
         if given is None:
             targets.append(None)
             continue
-        target = _as_tensor(name, given, u)
+        target = as_tensor(name, given, u)
         rounding = max(rounding, ROUNDING.get(target.dtype, 0.0))
         dtype = torch.complex128 if name == "linear" and u.is_complex() else torch.float64
         if target.dtype != dtype:
@@ -92,7 +92,7 @@ def as_targets(
                 )
             target = target.to(dtype)
         if list(target.shape) != batch:
-            if not _broadcasts(target.shape, batch):
+            if not broadcasts(target.shape, batch):
                 raise InputError(
                     f"{name} has shape {tuple(target.shape)}, which does not broadcast to "
                     f"{tuple(batch)}: the shape {tuple(u.shape)} of u without the axes "
@@ -101,6 +101,29 @@ def as_targets(
             target = target.expand(batch)
         targets.append(target)
     return targets[0], targets[1], rounding
+
+
+def as_bounds(
+    u: Tensor, dims: tuple[int, ...], lower: Any, upper: Any
+) -> tuple[Tensor | None, Tensor | None]:
+    """Each with the field's number of axes, or with none."""
+    bounds: list[Tensor | None] = [None, None]
+    for index, (name, given) in enumerate((("lower bound", lower), ("upper bound", upper))):
+        if given is None:
+            continue
+        bound = as_tensor(name, given, u)
+        if bound.is_complex() or u.is_complex():
+            raise TypeError("Complex values have no order. Give bounds to a real field alone.")
+        bound = bound if bound.dtype in ROUNDING else bound.double()
+        if 0 < bound.ndim <= len(dims):
+            bound = _along_cells(name, bound, u, dims)
+        elif not broadcasts(bound.shape, u.shape):
+            raise InputError(
+                f"The {name} has shape {tuple(bound.shape)}. Give it one that broadcasts to u's, "
+                f"{tuple(u.shape)}, or to that of its spatial axes."
+            )
+        bounds[index] = bound[(None,) * (u.ndim - bound.ndim)] if bound.ndim else bound
+    return bounds[0], bounds[1]
 
 
 def as_dims(shape: Sequence[int], dim: int | Sequence[int]) -> tuple[int, ...]:
@@ -118,7 +141,7 @@ def as_dims(shape: Sequence[int], dim: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(dims)
 
 
-def _as_tensor(name: str, given: Any, u: Tensor) -> Tensor:
+def as_tensor(name: str, given: Any, u: Tensor) -> Tensor:
     if isinstance(given, _NUMBERS) and name != "mask":
         return torch.scalar_tensor(given, dtype=torch.float64, device=u.device)
     if isinstance(given, complex):
@@ -136,7 +159,7 @@ def _as_tensor(name: str, given: Any, u: Tensor) -> Tensor:
     )
 
 
-def _broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
+def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(to), strict=False)
     return len(shape) <= len(to) and all(size == full or size == 1 for size, full in pairs)
 
@@ -144,7 +167,7 @@ def _broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
 def _along_cells(name: str, values: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:
     """A view with the field's number of axes."""
     spatial = [u.shape[axis] for axis in dims]
-    if not _broadcasts(values.shape, spatial):
+    if not broadcasts(values.shape, spatial):
         raise InputError(
             f"The {name} has shape {tuple(values.shape)}, which does not broadcast to "
             f"{tuple(spatial)}: the axes {dims} of u, whose shape is {tuple(u.shape)}. Give it "

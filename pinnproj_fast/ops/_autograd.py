@@ -64,7 +64,7 @@ def _launcher() -> Any:
     return _ops if torch._C._len_torch_dispatch_stack() else _fused
 
 
-def _through_formula(
+def through_formula(
     formula: Callable[..., Any], inputs: Sequence[Any], needed: Sequence[bool], cotangents: Any
 ) -> list[Tensor | None]:
     """Partial derivatives, even where one input was computed from another."""
@@ -91,7 +91,7 @@ def _integrals_backward(ctx: Any, *cotangents: Tensor) -> Any:
         def formula(u: Tensor, weight: Tensor) -> Any:
             return _formula.integrals(u, Cells(ctx.dims, weight, mask))
 
-        found = _through_formula(formula, (u, weight), ctx.needs_input_grad, cotangents)
+        found = through_formula(formula, (u, weight), ctx.needs_input_grad, cotangents)
         return *found, None, None, None
     by_field = _launcher().integrals_backward(*cotangents, u, weight, mask, ctx.dims, ctx.backend)
     return by_field, None, None, None, None
@@ -117,7 +117,7 @@ def project_gradients(
         def formula(u: Tensor, linear: Tensor, quadratic: Tensor, weight: Tensor) -> Tensor:
             return _formula.project(u, linear, quadratic, Cells(dims, weight, mask), tolerance)
 
-        return _through_formula(formula, (u, linear, quadratic, weight), needed, cotangent)
+        return through_formula(formula, (u, linear, quadratic, weight), needed, cotangent)
     kinds = linear is not None, quadratic is not None
     found = _launcher().project_backward(cotangent, u, states, weight, mask, dims, *kinds, backend)
     return [*(x if wanted else None for x, wanted in zip(found, needed, strict=False)), None]

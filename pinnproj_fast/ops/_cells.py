@@ -39,7 +39,7 @@ class Cells(NamedTuple):
 def check_weight(cells: Cells) -> Tensor:
     """Raises for a bad weight. Where that must wait for the device, the result says if it is."""
     weight = cells.counted_weight().detach()
-    return _refuse(
+    return refuse(
         ~(weight.isfinite() & (weight >= 0)),
         "Weights must be finite and not negative",
         lambda w: f"one is {w:g}. Correct it, or leave its cell out with mask=",
@@ -53,7 +53,19 @@ def check_targets(
     """Likewise for each row's targets. NaN passes: it spoils its own row, and no other."""
     weight = cells.counted_weight().detach()
     volume = cells.total(weight, field)
-    bad = check_weight(cells) | _refuse(
+    return check_weight(cells) | check_totals(
+        volume, lambda: cells.total(weight > 0, field) == 1, linear, quadratic, tolerance
+    )
+
+
+def check_totals(
+    volume: Tensor,
+    has_one_cell: Callable[[], Tensor],
+    linear: Tensor | None,
+    quadratic: Tensor | None,
+    tolerance: float,
+) -> Tensor:
+    bad = refuse(
         ~((volume > 0) & volume.isfinite()),
         "The cells that count must have a positive volume",
         lambda v: f"it is {v:g}. Check dim, weight and mask",
@@ -62,7 +74,7 @@ def check_targets(
     if quadratic is None:
         return bad
     quadratic = quadratic.detach()
-    bad = bad | _refuse(
+    bad = bad | refuse(
         quadratic < 0,
         "The quadratic target is a sum of squares, so it cannot be negative",
         lambda q: f"it is {q:g}. Check how it was computed",
@@ -72,7 +84,7 @@ def check_targets(
         return bad
     linear = linear.detach()
     least, slack = linear.abs() * (linear.abs() / volume), tolerance * quadratic
-    bad = bad | _refuse(
+    bad = bad | refuse(
         quadratic - least < -slack,
         "No field meets both targets: quadratic must be at least |linear|²/V",
         lambda c, q, v, least: (
@@ -81,15 +93,15 @@ def check_targets(
         ),
         *(linear, quadratic, volume, least),
     )
-    return bad | _refuse(
-        (cells.total(weight > 0, field) == 1) & (quadratic - least > slack),
+    return bad | refuse(
+        has_one_cell() & (quadratic - least > slack),
         "Only one cell counts, and it cannot meet both targets",
         lambda q, least: f"linear makes quadratic {least:.9g}, not {q:.9g}. Check dim and mask",
         *(quadratic, least),
     )
 
 
-def _refuse(bad: Tensor, rule: str, detail: Callable[..., str], *values: Tensor) -> Tensor:
+def refuse(bad: Tensor, rule: str, detail: Callable[..., str], *values: Tensor) -> Tensor:
     found = bad.any()
     if _modes.is_traced() or not bad.is_cpu:
         if not _modes.is_transformed():  # The assertion has no rule for vmap.

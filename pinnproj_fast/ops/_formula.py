@@ -40,7 +40,7 @@ def project(
         size = variance + _square(mean)
         variance = torch.where((size if target_mean is None else variance) == 0, 1.0, variance)
         variance = variance + 0 * size.detach()
-    affine = affine_coefficients(mean, variance, target_mean, target_square, _square, _root)
+    affine = affine_coefficients(mean, variance, target_mean, target_square, _square, safe_root)
     result = affine(field).to(u.dtype)
     return result if cells.mask is None else torch.where(cells.mask, result, u)
 
@@ -56,11 +56,11 @@ def _give_flat_rows_a_shape(
     share, target_square = share.detach(), target_square.detach()
     mean, variance = _moments(field.detach(), share, cells)
     if target_mean is None:
-        return field + torch.where(variance + _square(mean) == 0, _root(target_square), 0.0)
+        return field + torch.where(variance + _square(mean) == 0, safe_root(target_square), 0.0)
     shape = cells.spatial_shape(field)
     ramp = torch.arange(math.prod(shape), dtype=torch.float64, device=field.device).reshape(shape)
     ramp_mean, ramp_variance = _moments(ramp, share, cells)
-    wanted = _root(target_square - _square(target_mean.detach()))
+    wanted = safe_root(target_square - _square(target_mean.detach()))
     size = torch.where(ramp_variance > 0, wanted / ramp_variance.sqrt(), 0.0)
     is_flat = (variance <= FLAT * _square(mean)) & _square(mean).isfinite()
     return torch.where(is_flat, field - field.detach() + (ramp - ramp_mean) * size, field)
@@ -83,6 +83,6 @@ def _square(x: Tensor) -> Tensor:
     return x.real * x.real + x.imag * x.imag if x.is_complex() else x * x
 
 
-def _root(x: Tensor) -> Tensor:
+def safe_root(x: Tensor) -> Tensor:
     """Zero, with a derivative of zero in place of infinity, at and just below zero."""
     return torch.where(x <= 0, 0.0, torch.where(x <= 0, 1.0, x).sqrt())

@@ -34,6 +34,10 @@ def is_watched() -> bool:
     return is_dispatched() or torch._C._is_tracing() or is_transformed()
 
 
+def needs_gradient(*tensors: Tensor | None) -> bool:
+    return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
+
+
 def entries(tensor: Tensor) -> list[Any]:
     """All the values, across every sample of a vmap too."""
     plain = torch.func.debug_unwrap(tensor)

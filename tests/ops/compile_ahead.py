@@ -17,6 +17,7 @@ from triton.runtime.jit import mangle_type
 
 from pinnproj_fast.ops import _fused
 from pinnproj_fast.ops._arguments import ROUNDING
+from pinnproj_fast.ops._passes import Pass, RowMap, Table, run_pass
 from pinnproj_fast.ops._triton import _kernels
 
 TARGETS = {
@@ -60,6 +61,10 @@ def launch_every_task(dtype, cells, masked):
     _fused.integrals_backward(linear, quadratic, u, *where, "triton")
     _, states = _fused.project(u, linear, quadratic, *where, 1e-6, "triton")
     _fused.project_backward(u, u, states, *where, True, True, "triton")
+    if dtype in (torch.float32, torch.float64):
+        table, row = Table(u, weight.reshape(1, 1), u, u[:1, :1]), quadratic
+        for task in Pass:
+            run_pass("triton", task, table, RowMap(row, row, row), u)
 
 
 def compile_as_launched(target):
@@ -82,7 +87,9 @@ if __name__ == "__main__":
     for kernel, types, constants, options in record_launches():
         built = triton.compile(ASTSource(kernel, types, constants), target, options)
         assert built.kernel.startswith(b"\x7fELF")
-        assert ("tt.assert" in built.asm["ttir"]) == (kernel is not _kernels.backward)
+        assert ("tt.assert" in built.asm["ttir"]) == (
+            kernel in (_kernels.forward, _kernels.combine)
+        )
         print(kernel.__name__)
     if sys.argv[1] == "sm_80":
         compile_as_launched(target)

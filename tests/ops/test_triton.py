@@ -26,7 +26,7 @@ def test_every_specialisation_compiles(gpu):
     command = [sys.executable, str(Path(__file__).with_name("compile_ahead.py")), gpu]
     built = Counter(subprocess.check_output(command, env=environment, text=True).split())
     # Six precisions by two tiles; `combine` knows only real from complex.
-    assert built == {"forward": 12, "backward": 12, "combine": 2}
+    assert built == {"forward": 12, "backward": 12, "combine": 2, "clipped": 4}
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
@@ -108,5 +108,7 @@ def test_the_compiled_engine_on_tritons_sums(monkeypatch):
     request = pp.problem("wave"), "proj", "both", "paper", 0
     loss, _, settings = build_loss(*request, small | {"device": DEVICE})
     theta = loss.network.initial_parameters(0)
-    found = CompiledEngine(loss, settings, "aot_eager" if DEVICE == "cpu" else "inductor")(theta)
+    found = CompiledEngine(loss, settings, backend="aot_eager" if DEVICE == "cpu" else "inductor")(
+        theta
+    )
     torch.testing.assert_close(found, ReferenceEngine(loss, settings)(theta), rtol=1e-6, atol=1e-8)
