@@ -11,10 +11,13 @@ if TYPE_CHECKING:
     from ._errors import InputError
     from .models._model import Model
     from .models._storage import load_model
-    from .ops._api import Projection, integrals, project
+    from .ops._api import integrals, project
+    from .ops._layer import Projection
+    from .ops._onto import project_onto
     from .problems._builtin import problem
     from .problems._problem import Problem
     from .problems._solution import Solution
+    from .problems.files._load import load_solution
     from .study._hessian import Hessian
     from .training._result import Result
     from .training._train import train
@@ -30,8 +33,10 @@ __all__ = [
     "Solution",
     "integrals",
     "load_model",
+    "load_solution",
     "problem",
     "project",
+    "project_onto",
     "train",
 ]
 
@@ -40,13 +45,15 @@ _MODULES = {
     "InputError": "._errors",
     "Model": ".models._model",
     "Problem": ".problems._problem",
-    "Projection": ".ops._api",
+    "Projection": ".ops._layer",
     "Result": ".training._result",
     "Solution": ".problems._solution",
     "integrals": ".ops._api",
     "load_model": ".models._storage",
+    "load_solution": ".problems.files._load",
     "problem": ".problems._builtin",
     "project": ".ops._api",
+    "project_onto": ".ops._onto",
     "train": ".training._train",
 }
 

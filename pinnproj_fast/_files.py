@@ -51,6 +51,21 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         partial.unlink(missing_ok=True)
 
 
+@contextmanager
+def locked(folder: Path, what: str) -> Iterator[None]:
+    """Holds the folder against other processes. A kill releases it too."""
+    from filelock import FileLock, Timeout
+
+    try:
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
+    except Timeout:
+        raise InputError(
+            f"Another {what} is running in {folder}. Wait for it, or choose another folder."
+        ) from None
+    with lock:
+        yield
+
+
 def remove_partial_files(folder: Path) -> None:
     """Those that a kill left behind. Only for the holder of the folder's lock."""
     for path in folder.glob(f".{'[0-9a-f]' * 32}.partial"):

@@ -1,5 +1,4 @@
 import os
-from pathlib import Path
 
 import pytest
 import torch
@@ -27,16 +26,3 @@ def instruction_set(request):
     native.use_instruction_set(request.param)
     yield request.param
     native.use_instruction_set(before)
-
-
-@pytest.fixture
-def public_file():
-    """Finds a published solution file. These belong to others, and are not part of the project."""
-    folder = Path(os.environ.get("PINNPROJ_DATA", Path(__file__).parents[2] / "shared" / "data"))
-
-    def find(name):
-        if not (folder / name).is_file():
-            pytest.skip(f"{name} is not in {folder}; set PINNPROJ_DATA to a folder that has it")
-        return folder / name
-
-    return find

@@ -43,8 +43,31 @@ def test_train_shows_a_table_and_writes_its_files():
     done = run(f"train advection2d --conserve linear --out a/b {TINY}")
     assert "limit on evaluations" in done.stdout
     names = {path.name for path in Path("a/b").iterdir()}
-    assert names == {"metrics.json", "model.pt", "summary.png", "prediction.npz"}
+    assert names - {".lock"} == {
+        *("metrics.json", "model.pt", "summary.png", "prediction.npz", "checkpoint.npz")
+    }
     assert set(np.load("a/b/prediction.npz")) == {*"txyu", "weight", "linear", "format_version"}
+
+
+def test_a_system_from_flags_and_then_from_its_own_prediction():
+    pde = "--pde h_t+q_x --pde q_t+h_x"
+    given = "--initial h=2+cos(x) --initial q=0 --domain x=0:pi --time 0:1 --cells 16"
+    sides = "--boundary x-:q=0 --boundary right=q=0"
+    first = json.loads(run(f"train {pde} {given} {sides} --out a --json {TINY}").stdout)
+    assert first["conserve"] == {"h": "linear", "q": "none"}
+    np.testing.assert_allclose(np.load("a/prediction.npz")["linear_h"], 2 * np.pi)
+    second = run(f"train {pde} --data a/prediction.npz --conserve h=both,q=none --json {TINY}")
+    assert json.loads(second.stdout)["error_quadratic_h"] < 1e-10
+
+
+def test_inspect_gives_the_drift_and_warns_of_repeated_frames():
+    t, x = np.linspace(0, 1, 5), np.linspace(0, 2, 9)
+    np.savez("data.npz", t=t, x=x, u=np.outer([1, 2, 3, 4, 4], x))
+    facts = json.loads(run("inspect data.npz --json").stdout)
+    assert facts["integrals"]["linear"]["drift"] == pytest.approx(6)
+    shown = " ".join(run("inspect data.npz").stdout.split())
+    assert "trapezoid rule" in shown
+    assert "frame 4 (t = 1) repeats" in shown
 
 
 def test_generate_writes_the_reference_solution():
@@ -67,6 +90,15 @@ def test_generate_writes_the_reference_solution():
         ("train kdv --out model.pt/run", "Cannot write"),
         ("train kdv --out .", "--overwrite"),
         ("generate kdv --out data.csv", ".npz"),
+        ("train", "--pde"),
+        ("train kdv --pde u_t", "does not go with"),
+        ("train --pde u_t+u_x --initial x", "needs --domain, --time, --boundary"),
+        ("train --pde u_t+u_x --data absent.mat", "does not exist"),
+        ("train --pde u_t+u_x --data model.pt --time 0:1", "does not go with"),
+        ("train --pde u_t+ux --initial x --domain x=0:1 --time 0:1 --boundary free", "'u_x'"),
+        ("train --pde u_t --initial x --domain x=0 --time 0:1 --boundary free", "two numbers"),
+        ("train kdv --out run --resume", "no checkpoint"),
+        ("inspect model.pt", "no header"),
         ("generate kdv --out data.npz --refinement 0", "refinement"),
     ],
 )

@@ -19,6 +19,7 @@ X = (torch.arange(256, dtype=torch.float64) + 0.5) / 128
 @pytest.fixture(scope="module")
 def result():
     small = {"collocation_points": 200, "hidden_layers": 2, "max_evaluations": 50}
+    small |= {"preset": "paper"}
     return pp.train(pp.problem("reaction-diffusion"), **small)
 
 
@@ -79,7 +80,7 @@ def test_bad_calls_are_explained(result):
 
 
 def test_saved_files_agree_with_each_other(result, folder):
-    assert torch.load(folder / "model.pt", weights_only=True)["format_version"] == 1
+    assert torch.load(folder / "model.pt", weights_only=True)["format_version"] == 2
     assert json.loads((folder / "metrics.json").read_text()) == result.metrics
     assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
     saved, model = np.load(folder / "prediction.npz"), pp.load_model(folder / "model.pt")
@@ -126,6 +127,13 @@ def test_version_1_files_still_open(name):
     np.testing.assert_allclose(found.detach(), saved["u"], rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("name", ["complex", "system"])
+def test_version_2_files_still_open(name):
+    saved = np.load(FIXTURES / "v2" / name / "prediction.npz")
+    found = pp.load_model(FIXTURES / "v2" / name)(saved["t"][:, None], saved["x"])
+    np.testing.assert_allclose(found.detach(), saved["u"], rtol=0, atol=1e-12)
+
+
 class Trap:
     def __init__(self, path):
         self.path = path
@@ -145,7 +153,7 @@ def test_loading_runs_no_code(tmp_path, save):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "Upgrade"),
+        ({"format_version": 3}, "Upgrade"),
         ({"format": "other"}, "not written by"),
         ({"hidden": [3]}, "damaged"),
         ({"coords": None}, "damaged"),

@@ -8,7 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LbfgsInvHessProduct, rosen, rosen_der
 
-from pinnproj_fast.optimizers._lbfgs import InverseHessian, minimize_lbfgs
+from pinnproj_fast.optimizers._broyden import Broyden
+from pinnproj_fast.optimizers._descent import Descent
+from pinnproj_fast.optimizers._lbfgs import Lbfgs
 from pinnproj_fast.optimizers._line_search import strong_wolfe
 from pinnproj_fast.optimizers._search import Limits, Sample, Search
 from pinnproj_fast.optimizers._torch_lbfgs import minimize_with_torch
@@ -22,7 +24,7 @@ def rosenbrock(x, scale=1.0):
 
 def minimize(objective, start=START, **limits):
     search = Search(objective, start, Limits(**limits))
-    minimize_lbfgs(search, 10)
+    Descent(search, Lbfgs(start.size, 10)).run()
     return search
 
 
@@ -44,7 +46,7 @@ def test_the_scale_of_the_loss_changes_nothing(scale):
 
 @pytest.mark.parametrize(("size", "updates"), [(3, 1), (37, 4), (130, 11)])
 def test_direction_matches_scipy(instruction_set, size, updates):
-    rng, hessian = np.random.default_rng(0), InverseHessian(size, history=5)
+    rng, hessian = np.random.default_rng(0), Lbfgs(size, history=5)
     points, curvature = rng.standard_normal((updates + 1, size)), rng.uniform(1, 9, size)
     for old, new in itertools.pairwise(Sample(x, 0.0, curvature * x) for x in points):
         hessian.update(old, new)
@@ -129,5 +131,69 @@ def test_goes_on_when_the_last_review_changes_the_objective():
         return float(((x - centres[-1]) ** 2).sum()) + centres[-1], 2 * (x - centres[-1])
 
     search = Search(bowl, START, Limits(gradient_tolerance=1e-6))
-    minimize_lbfgs(search, 10, review)
+    Descent(search, Lbfgs(START.size, 10)).run(review)
     np.testing.assert_allclose(search.best.point, 5, atol=1e-6)
+
+
+def published_update(matrix, s, y, g, alpha):
+    """Self-scaled Broyden as Urbán, Stefanou and Pons give it."""
+    image = matrix @ y
+    h, b = y @ image / (y @ s), -alpha * (s @ g) / (y @ s)
+    a = b * h - 1
+    rho = min(1, h * (1 - math.sqrt(abs(a) / (1 + a))))
+    theta = max((rho - 1) / a, min(1 / rho, (1 - b) / b))
+    sigma = 1 + a * theta
+    q, r = abs(sigma) ** (1 / (1 - len(s))), min(1, 1 / b)
+    tau = min(r * q, sigma) if theta <= 0 else r * min(q, 1 / theta)
+    v = s / (y @ s) - image / (y @ image)
+    inner = (1 - theta) / sigma * (y @ image) * np.outer(v, v) - np.outer(image, image) / (
+        y @ image
+    )
+    return (matrix + inner) / tau + np.outer(s, s) / (y @ s)
+
+
+@pytest.mark.parametrize("size", [3, 8, 37, 203])
+def test_broyden_follows_the_published_update(instruction_set, size):
+    rng, hessians = np.random.default_rng(size), [Broyden(size, threads) for threads in (1, 3)]
+    curvature, x, matrix = rng.uniform(1, 50, size), rng.standard_normal(size), None
+    for alpha in rng.uniform(0.3, 1.2, 6):
+        g = curvature * x
+        s = alpha * hessians[0].direction(g)
+        y = curvature * s
+        if matrix is None:
+            matrix = np.eye(size) * (s @ y) / (y @ y)
+        matrix = published_update(matrix, s, y, g, -(s @ s) / (s @ matrix @ g))
+        for hessian in hessians:
+            hessian.update(Sample(x, 0.0, g), Sample(x + s, 0.0, curvature * (x + s)))
+        x = x + s
+    for vector in (curvature * x, rng.standard_normal(size)):
+        found = [hessian.direction(vector) for hessian in hessians]
+        np.testing.assert_allclose(found[0], -matrix @ vector, rtol=1e-7, atol=1e-12)
+        assert np.array_equal(*found)
+
+
+@pytest.mark.parametrize("damage", [None, -1.0, math.nan])
+def test_broyden_finds_the_minimum_even_if_its_matrix_goes_bad(damage):
+    search, hessian = Search(rosenbrock, START, Limits(1e-9)), Broyden(START.size, 1)
+    steps = itertools.count()
+
+    def review(final):
+        if next(steps) == 20 and damage:
+            hessian.state()["tiles"][:] *= damage
+        return False
+
+    Descent(search, hessian).run(review)
+    np.testing.assert_allclose(search.best.point, 1, atol=1e-9)
+    assert search.evaluations < 300
+
+
+def test_the_warm_up_is_torchs_adam():
+    seen, point = [], torch.tensor(START, requires_grad=True)
+    search = Search(lambda x: seen.append(x) or rosenbrock(x), START, Limits(1e-6, 0.01, 30))
+    Descent(search, Broyden(START.size, 1), adam_steps=100, rate=1e-4).run()
+    adam = torch.optim.Adam([point], lr=1e-4)
+    for _ in range(100):
+        point.grad = torch.tensor(rosen_der(point.detach().numpy()))
+        adam.step()
+    np.testing.assert_allclose(seen[100], point.detach(), rtol=1e-12)
+    assert search.stop_reason == "gradient_tolerance"

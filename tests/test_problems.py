@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import torch
@@ -5,8 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pinnproj_fast as pp
+from pinnproj_fast.problems._complex import as_tensor
+from pinnproj_fast.problems._constraints import known_targets
 from pinnproj_fast.problems._equation import Equation
-from pinnproj_fast.problems._expression import evaluate, parse
+from pinnproj_fast.problems._expression import evaluate
+from pinnproj_fast.problems._parser import parse
 from pinnproj_fast.problems._targets import fit_target
 
 HEAT = {
@@ -93,7 +98,38 @@ def test_text_is_either_read_or_refused(pieces):
     except pp.InputError:
         return
     one = torch.ones(2, dtype=torch.float64)
-    assert equation.residual(dict.fromkeys(equation.derivatives, one), [one, one]).shape == (2,)
+    (residual,) = equation.residuals(dict.fromkeys(equation.unknowns, one), [one, one])
+    assert as_tensor(residual, one).shape == (2,)
+
+
+@settings(max_examples=300)
+@given(st.text(max_size=30), st.sampled_from(["", "u_t + ", "__import__('os').mkdir('ran') + "]))
+def test_no_text_runs_anything(tmp_path, monkeypatch, text, start):
+    monkeypatch.chdir(tmp_path)
+    with contextlib.suppress(pp.InputError):
+        pp.Problem(start + text, {"x": (0, 1)}, (0, 1), start[6:] + text, "periodic", cells=3)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "inner", ["u^3/x", "sin(u)*exp(x*u)", "sech(u)^x", "sqrt(abs(u)^2 + 1)", "tan(u) - log(u_x)"]
+)
+def test_the_derivative_of_a_bracket_is_autograds(inner):
+    x = torch.linspace(0.2, 0.9, 5, dtype=torch.float64).requires_grad_()
+    known = {"x": x, "u": x**3 + 0.3, "u_x": 3 * x**2, "u_xx": 6 * x}
+    value, slope = (evaluate(parse(f, "formula", known), known) for f in (inner, f"({inner})_x"))
+    torch.testing.assert_close(slope, torch.autograd.grad(value.sum(), x)[0])
+
+
+@pytest.mark.parametrize(
+    "name", ["sin", "cos", "exp", "log", "sqrt", "tanh", "cosh", "abs", "conj"]
+)
+def test_complex_arithmetic_is_numpys(name):
+    x = torch.linspace(-1, 2, 7, dtype=torch.float64)
+    found = evaluate(parse(f"{name}(x + 0.5j)^3 / (2 - 1j*x) + 2^(1j*x)", "formula", "x"), {"x": x})
+    z = x.numpy()
+    expected = getattr(np, name)(z + 0.5j) ** 3 / (2 - 1j * z) + 2 ** (1j * z)
+    np.testing.assert_allclose(as_tensor(found, x), expected, rtol=1e-13)
 
 
 @pytest.mark.parametrize(
@@ -108,7 +144,16 @@ def test_text_is_either_read_or_refused(pieces):
 )
 def test_only_noise_is_averaged_away(name, constant):
     problem = pp.problem(name)
-    assert [problem._target(k, "smooth").is_constant for k in ("linear", "quadratic")] == constant
+    targets = [known_targets(problem, ("u", k), "smooth")[k] for k in ("linear", "quadratic")]
+    assert [target.is_constant for target in targets] == constant
+
+
+def test_the_precise_target_follows_detail_but_not_noise():
+    frames, t = np.linspace(0, 1, 200), torch.linspace(0, 1, 333, dtype=torch.float64)
+    detailed = fit_target(frames, np.tanh(20 * (frames - 0.5)), 1.0, "precise")
+    torch.testing.assert_close(detailed(t), (20 * (t - 0.5)).tanh(), rtol=0, atol=1e-8)
+    noisy = frames + 1e-6 * np.random.default_rng(0).standard_normal(200)
+    assert (fit_target(frames, noisy, 1.0, "precise")(t, 1) - 1).abs().max() < 1e-5
 
 
 def test_the_smooth_target_has_the_derivatives_of_the_true_curve():
@@ -142,6 +187,12 @@ def test_the_papers_rule_follows_the_nearest_frames_slope():
         ({"initial": "log(x - 0.5)"}, "not finite"),
         ({"initial": "u"}, "unknown name"),
         ({"cells": 2}, "cells"),
+        ({"boundary": {"x-": "periodic", "x+": "neumann"}}, "periodic on one side"),
+        ({"boundary": {"left": "neumann"}}, "x. has no boundary condition"),
+        ({"pde": "h_t + q_x; q_t + h_x"}, "initial condition for each"),
+        ({"pde": "h_t + q_t"}, "1 equations for the fields h, q"),
+        ({"pde": lambda u_t, ux: u_t + ux}, "Did you mean 'u_x'"),
+        ({"pde": lambda u, u_t: u_t + u.mean()}, "point by point"),
     ],
 )
 def test_a_bad_problem_is_explained(change, message):
@@ -155,7 +206,7 @@ def test_a_bad_problem_is_explained(change, message):
         ([0, 1, 2], np.zeros((4, 3)), "time first"),
         ([0, 2, 1], np.zeros((3, 4)), "increase"),
         ([0, 1, 2], np.full((3, 4), np.nan), "missing"),
-        ([0, 1, 2], np.zeros((3, 4), complex), "real"),
+        ([0, 1, 2], np.full((3, 4), "a"), "numbers"),
     ],
 )
 def test_a_bad_solution_is_explained(t, u, message):

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 from closed_forms import EXACT
+from public_files import public_file
 from scipy.io import loadmat
 
 import pinnproj_fast as pp
@@ -72,7 +73,7 @@ def test_kdv_is_of_second_order_on_a_soliton(periodic):
     assert fitted_order(error, [2000, 3000, 4000]) == pytest.approx(2, abs=0.15)
 
 
-def test_periodic_kdv_reproduces_the_published_solution(public_file):
+def test_periodic_kdv_reproduces_the_published_solution():
     published = loadmat(public_file("raissi/KdV.mat"))
     x, t = published["x"].ravel(), published["tt"].ravel()
     found = kdv(np.cos(np.pi * x), 1.0, 0.0025, x[1] - x[0], t, periodic=True)

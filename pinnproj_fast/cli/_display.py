@@ -13,7 +13,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from ..optimizers._search import STOP_REASONS
-from ..training._train import Progress
+from ..training._run import Progress
+from ._ranks import is_first_rank
 
 if TYPE_CHECKING:
     from ..study._reproduce import Status
@@ -23,7 +24,7 @@ _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
 
 
 def _console(*, stderr: bool) -> Console:
-    return Console(stderr=stderr, markup=False, highlight=False)
+    return Console(stderr=stderr, markup=False, highlight=False, quiet=not is_first_rank())
 
 
 @contextmanager
@@ -81,18 +82,24 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
     def size(name: str) -> str:
         return "n/a" if metrics[name] is None else f"{metrics[name]:.2e}"
 
-    misfits = [name for name in metrics if name.startswith("target_misfit")]
+    misfits = [
+        name for name in ("target_misfit_linear", "target_misfit_quadratic") if name in metrics
+    ]
+    rules = metrics["quadrature"]
     engine = metrics["engine"]
     details = [metrics.get("instruction_set"), f"threads: {metrics['threads']}"]
+    details += [f"ranks: {metrics['ranks']}"] * (metrics["ranks"] > 1)
     each = 1e3 * metrics["seconds"] / max(1, metrics["evaluations"])
-    conserved = "" if metrics["method"] == "pinn" else f", conserve {metrics['conserve']}"
     rows = {
-        "Run": f"{metrics['problem']}, {metrics['method']}{conserved}, seed {metrics['seed']}",
+        "Run": "{problem}, {method}, {preset}, seed {seed}".format_map(metrics),
+        "Conserves": metrics["conserve_note"] or None,
+        "Quadrature": "\n".join(f"{axis}: {rule}" for axis, rule in rules.items()),
         "Error u (relative L2)": size("error_u"),
         "Error c, linear (summed over times)": size("error_linear"),
         "Error c, quadratic": size("error_quadratic"),
         "Targets against the reference": ", ".join(size(name) for name in misfits) or None,
         "Loss": size("loss"),
+        "Residual (RMS)": f"{size('residual')}, and {size('fresh_residual')} on fresh points",
         "Evaluations": f"{metrics['evaluations']:,} at {each:.1f} ms",
         "Seconds": f"{metrics['seconds']:.1f}, and {metrics['setup_seconds']:.1f} to set up",
         "Stopped because": STOP_REASONS[metrics["stop_reason"]],
@@ -100,6 +107,32 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
         "Engine note": metrics["engine_note"],
         "Saved in": out,
     }
+    _print_table(rows, stderr=stderr)
+
+
+def print_facts(facts: Mapping[str, Any]) -> None:
+    kind = "complex" if facts["complex"] else "real"
+    rows = {"Fields": f"{', '.join(facts['fields'])}: {kind}, of shape {tuple(facts['shape'])}"}
+    for name, axis in facts["axes"].items():
+        spacing = "evenly" if axis["even"] else "unevenly"
+        rows[name] = f"{axis['size']} points, {spacing} from {axis['first']:g} to {axis['last']:g}"
+        if name in facts["domain"]:
+            low, high = facts["domain"][name]
+            rows[name] += f"\nDomain {low:g} to {high:g}; {facts['quadrature'][name]}"
+    for found in facts["integrals"].values():
+        first = f"{found['first']:.6g}"
+        first += f"{found['first_imag']:+.6g}i" if "first_imag" in found else ""
+        rows[found["symbol"]] = (
+            f"starts at {first}; drift {found['drift']:.3g}, or {found['relative_drift']:.1e} of "
+            "its size"
+        )
+    rows["Notes"] = "\n".join(facts["notes"])
+    _print_table(rows, stderr=False)
+    for message in facts["warnings"]:
+        _console(stderr=False).print(f"Warning: {message}", soft_wrap=True)
+
+
+def _print_table(rows: Mapping[str, object], *, stderr: bool) -> None:
     table = Table(show_header=False)
     table.add_column(style="bold")
     table.add_column(overflow="fold")

@@ -9,11 +9,12 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._errors import InputError
-from ..ops._coefficients import affine_coefficients
+from ..problems._fields import Fields
 from ..problems._grid import AXIS_NAMES, Array, Grid
 from ..problems._targets import Target
 from ._chunks import is_transformed, map_rows
 from ._network import Network, at_times
+from ._projection import output_maps
 
 # Network points in one chunk, times the neurons that each passes: about 20 MB of activations.
 _CHUNK_ACTIVATIONS = 2_500_000
@@ -25,12 +26,22 @@ class Model(torch.nn.Module):
     With the projection, its sums over the problem's grid meet the targets at every time. They are
     taken afresh, over every cell, at each time asked for. The work is done in float64 and rounded
     once to the precision of the arguments.
+
+    Attributes:
+        fields: the fields' names. With several, the result has a last axis over them.
     """
 
     def __init__(
-        self, network: Network, parameters: Array, grid: Grid, targets: Mapping[str, Target]
+        self,
+        network: Network,
+        parameters: Array,
+        grid: Grid,
+        targets: Mapping[str, Target],
+        fields: Fields | None = None,
     ) -> None:
         super().__init__()
+        self._fields = fields or Fields()
+        self.fields = self._fields.names
         self.theta = torch.nn.Parameter(torch.tensor(parameters))
         self._network, self._grid, self._targets = network, grid, dict(targets)
         self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.widths))
@@ -54,8 +65,11 @@ class Model(torch.nn.Module):
             ) from error
         theta = self.theta.double()
         (u,) = map_rows(self._raw, points.reshape(-1, len(axes)), theta, self._chunk)
-        u = u.reshape(points.shape[:-1])
-        return (self._project(u, arguments[0], theta) if self._targets else u).to(dtype)
+        u = u.reshape(*points.shape[:-1], self._fields.outputs)
+        u = self._project(u, arguments[0], theta) if self._targets else u
+        if self._fields.is_complex:  # Torch has no complex bfloat16.
+            dtype = torch.promote_types(dtype, torch.float32)
+        return self._fields.join(u.to(dtype))
 
     def _as_tensors(self, *given: Tensor | ArrayLike) -> tuple[list[Tensor], torch.dtype]:
         """The arguments in float64, and the precision of the result. Numbers have no say in it."""
@@ -71,7 +85,9 @@ class Model(torch.nn.Module):
         return [x.to(self.theta.device, torch.float64) for x in tensors], dtype
 
     def _raw(self, points: Tensor, theta: Tensor) -> tuple[Tensor]:
-        return (self._network(theta, points),)
+        network = self._network
+        scales, offsets = theta.new_tensor(network.scales), theta.new_tensor(network.offsets)
+        return (network(theta, points) * scales + offsets,)
 
     def _project(self, u: Tensor, t: Tensor, theta: Tensor) -> Tensor:
         self._check_span(t)
@@ -82,14 +98,16 @@ class Model(torch.nn.Module):
         shares = theta.new_tensor(self._grid.weight.ravel() / self._grid.volume)
 
         def moments(times: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
-            frames = self._network(theta, at_times(times, cells))
+            frames = self._raw(at_times(times, cells), theta)[0].mT
             mean = frames @ shares
-            return mean, (frames - mean[:, None]).square() @ shares
+            return mean, (frames - mean[..., None]).square() @ shares
 
         found = map_rows(moments, times, theta, max(1, self._chunk // len(cells)))
-        mean, variance = ((x if index is None else x[index]).reshape(t.shape) for x in found)
+        shape = *t.shape, self._fields.outputs
+        mean, variance = ((x if index is None else x[index]).reshape(shape) for x in found)
         wanted = {name: target(t) / self._grid.volume for name, target in self._targets.items()}
-        return affine_coefficients(mean, variance, wanted.get("linear"), wanted.get("quadratic"))(u)
+        maps = output_maps(self._fields, mean.unbind(-1), variance.unbind(-1), wanted)
+        return torch.stack([maps[k](x) if k in maps else x for k, x in enumerate(u.unbind(-1))], -1)
 
     def _check_span(self, t: Tensor) -> None:
         if all(target.is_constant for target in self._targets.values()):

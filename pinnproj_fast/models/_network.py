@@ -13,7 +13,7 @@ from ..problems._grid import Array, Span
 
 @dataclass(frozen=True)
 class Network:
-    """Maps points (t, x, …) to a value.
+    """Maps points (t, x, …) to its outputs, which stand for ``offsets + scales · outputs``.
 
     Each coordinate is scaled to ξ in [−1, 1]. A periodic one then enters as cos πξ and sin πξ,
     which makes the network periodic along it.
@@ -22,10 +22,12 @@ class Network:
     spans: tuple[Span, ...]
     periodic: tuple[bool, ...]
     hidden: tuple[int, ...]
+    offsets: tuple[float, ...] = (0.0,)
+    scales: tuple[float, ...] = (1.0,)
 
     @property
     def widths(self) -> tuple[int, ...]:
-        return (len(self.spans) + sum(self.periodic), *self.hidden, 1)
+        return (len(self.spans) + sum(self.periodic), *self.hidden, len(self.scales))
 
     @property
     def size(self) -> int:
@@ -36,12 +38,21 @@ class Network:
         """dξ/dx along each axis."""
         return tuple(2 / (high - low) for low, high in self.spans)
 
-    def initial_parameters(self, seed: int) -> Array:
-        """Xavier normal weights and zero biases."""
+    def initial_parameters(self, seed: int, scheme: str = "xavier") -> Array:
+        """Xavier normal weights and zero biases.
+
+        ``"spread"`` then makes the first layer's steps steeper and scatters them over the domain,
+        and starts the outputs small. Fine detail is learned sooner from there.
+        """
         generator = torch.Generator().manual_seed(seed)
         parameters = torch.zeros(self.size, dtype=torch.float64)
-        for weight, _ in self.layers(parameters):
+        layers = self.layers(parameters)
+        for weight, _ in layers:
             torch.nn.init.xavier_normal_(weight, generator=generator)
+        if scheme == "spread":
+            layers[0][0].mul_(4)
+            layers[0][1].normal_(generator=generator)
+            layers[-1][0].mul_(0.1)
         return parameters.numpy()
 
     def layers(self, parameters: Tensor) -> list[tuple[Tensor, Tensor]]:
@@ -69,7 +80,7 @@ class Network:
         *hidden, last = self.layers(parameters)
         for layer in hidden:
             values = linear(values, *layer).tanh()
-        return linear(values, *last).squeeze(-1)
+        return linear(values, *last)
 
 
 def at_times(times: Tensor, cells: Tensor) -> Tensor:

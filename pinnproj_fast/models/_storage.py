@@ -12,15 +12,18 @@ import torch
 
 from .._errors import InputError
 from .._files import replacing
-from ..problems._grid import Array, Grid
-from ..problems._problem import MAX_VALUES
-from ..problems._targets import NearestFrameTarget, SmoothTarget, Target
+from ..problems._fields import INTEGRAL_NAMES, Fields
+from ..problems._grid import MAX_VALUES, Array, Grid, Span
+from ..problems._targets import NearestFrameTarget, SmoothTarget, SplineTarget, Target
 from ._model import Model
 from ._network import Network
 
 FORMAT = "pinnproj-fast model"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 1 << 30
+
+# Version 1 held one real field, unscaled.
+_VERSION_1 = {"fields": ["u"], "complex": False, "offsets": [0.0], "scales": [1.0]}
 
 
 def save_model(model: Model, path: Path) -> None:
@@ -31,6 +34,10 @@ def save_model(model: Model, path: Path) -> None:
         "spans": [list(span) for span in network.spans],
         "periodic": list(network.periodic),
         "hidden": list(network.hidden),
+        "fields": list(model.fields),
+        "complex": model._fields.is_complex,
+        "offsets": list(network.offsets),
+        "scales": list(network.scales),
         "parameters": model.theta.detach().to("cpu", torch.float64),
         "coords": list(map(torch.tensor, grid.coords)),
         "widths": list(map(torch.tensor, grid.widths)),
@@ -54,13 +61,13 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         raise InputError(f"{file} is damaged, or is not a model: {error}. {remedy}") from error
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise InputError(f"{file} was not written by pinnproj-fast. {remedy}")
-    if contents.get("format_version") != FORMAT_VERSION:
+    if contents.get("format_version") not in (1, FORMAT_VERSION):
         raise InputError(
             f"{file} has format version {contents.get('format_version')}, and this release reads "
             f"up to version {FORMAT_VERSION}. Upgrade pinnproj-fast."
         )
     try:
-        return _unpack_model(contents)
+        return _unpack_model(contents | (_VERSION_1 if contents["format_version"] == 1 else {}))
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{file} is damaged: {error!r}. {remedy}") from error
 
@@ -82,7 +89,11 @@ def _read(file: Path) -> Any:
 
 def _unpack_model(contents: dict[str, Any]) -> Model:
     spans = tuple((float(low), float(high)) for low, high in contents["spans"])
-    network = Network(spans, tuple(contents["periodic"]), tuple(map(int, contents["hidden"])))
+    offsets, scales = (tuple(map(float, contents[name])) for name in ("offsets", "scales"))
+    hidden = tuple(map(int, contents["hidden"]))
+    network = Network(spans, tuple(contents["periodic"]), hidden, offsets, scales)
+    fields = Fields(tuple(map(str, contents["fields"])), bool(contents["complex"]))
+    keys = {key for f in fields.names for name in INTEGRAL_NAMES for key in fields.keys(f, name)}
     grid = Grid(tuple(map(_row, contents["coords"])), tuple(map(_row, contents["widths"])))
     parameters = _row(contents["parameters"])
     if (
@@ -90,22 +101,27 @@ def _unpack_model(contents: dict[str, Any]) -> Model:
         or not len(spans) == len(network.periodic) == len(grid.shape) + 1
         or grid.shape != tuple(axis.size for axis in grid.widths)
         or np.prod(grid.shape, dtype=float) > MAX_VALUES
-        or not set(contents["targets"]) <= {"linear", "quadratic"}
+        or not set(contents["targets"]) <= keys
+        or not len(offsets) == len(scales) == fields.outputs
     ):
         raise ValueError("its parts do not fit together")
-    targets: dict[str, Target] = {
-        name: SmoothTarget(_row(packed["chebyshev"]), spans[0])
-        if "chebyshev" in packed
-        else NearestFrameTarget(_row(packed["times"]), _row(packed["values"]))
-        for name, packed in contents["targets"].items()
-    }
-    return Model(network, parameters, grid, targets)
+    targets = {name: _unpack(packed, spans[0]) for name, packed in contents["targets"].items()}
+    return Model(network, parameters, grid, targets, fields)
 
 
 def _pack(target: Target) -> dict[str, torch.Tensor]:
     if isinstance(target, SmoothTarget):
         return {"chebyshev": torch.tensor(target.coefficients)}
-    return {"times": torch.tensor(target.times), "values": torch.tensor(target.values)}
+    kind = "spline" if isinstance(target, SplineTarget) else "values"
+    return {"times": torch.tensor(target.times), kind: torch.tensor(target.values)}
+
+
+def _unpack(packed: dict[str, torch.Tensor], span: Span) -> Target:
+    if "chebyshev" in packed:
+        return SmoothTarget(_row(packed["chebyshev"]), span)
+    if "spline" in packed:
+        return SplineTarget(_row(packed["times"]), _row(packed["spline"]))
+    return NearestFrameTarget(_row(packed["times"]), _row(packed["values"]))
 
 
 def _row(tensor: torch.Tensor) -> Array:

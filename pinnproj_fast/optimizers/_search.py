@@ -6,13 +6,17 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Vector = NDArray[np.float64]
 Objective = Callable[[Vector], tuple[float, Vector]]
+State = dict[str, Any]  # Of arrays, numbers and more states.
+
+# An update needs this cosine between the step and the change of gradient.
+_LEAST_COSINE = 1e-10
 
 STOP_REASONS = {
     "gradient_tolerance": "the largest gradient entry fell below the tolerance",
@@ -27,6 +31,17 @@ STOP_REASONS = {
 def dot(a: Vector, b: Vector) -> float:
     """Not through BLAS, whose threads would fight those of the objective for the cores."""
     return float(np.einsum("i,i", a, b))
+
+
+def has_curvature(step: Vector, change: Vector) -> bool:
+    least = _LEAST_COSINE * dot(step, step) ** 0.5 * dot(change, change) ** 0.5
+    return dot(step, change) > least > 0
+
+
+def unit_descent(gradient: Vector) -> Vector:
+    """A step of length one downhill."""
+    downhill = gradient / -np.abs(gradient).max()
+    return downhill / dot(downhill, downhill) ** 0.5
 
 
 class Sample(NamedTuple):
@@ -89,6 +104,24 @@ class Search:
         if sample.value == math.inf:
             raise Stop("not_finite")
         return sample
+
+    def forget_progress(self) -> None:
+        """Starts the window of the stall rule anew."""
+        self._recent.clear()
+        self._recent.append(self.best.value)
+
+    def state(self) -> State:
+        return {
+            "best": self.best._asdict(),
+            "evaluations": self.evaluations,
+            "seconds": self.seconds,
+            "recent": list(self._recent),
+        }
+
+    def restore(self, state: State) -> None:
+        self.best, self.evaluations = Sample(**state["best"]), state["evaluations"]
+        self._started = self._clock() - state["seconds"]
+        self._recent = deque(state["recent"], self._recent.maxlen)
 
     def check_gradient(self, sample: Sample) -> None:
         if np.abs(sample.gradient).max() <= self._limits.gradient_tolerance:

@@ -1,47 +1,147 @@
-"""A PDE as the residual of a formula in u, its derivatives and the coordinates."""
+"""A PDE, a system or a condition, as residuals in the fields' derivatives and the coordinates."""
 
+import inspect
 import operator
+import re
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
-from .._errors import InputError
-from ._expression import Call, Expression, evaluate, names_in, parse
+import torch
+
+from .._errors import InputError, suggestion
+from ._complex import as_tensor, is_complex
+from ._expression import FUNCTIONS, Call, Expression, evaluate, names_in
+from ._fields import MAX_FIELDS
+from ._grid import AXIS_NAMES
+from ._parser import parse, require_text
 
 MAX_ORDER = 4
 
-# How often u is differentiated along each axis, time first: u_xx in 1D is (0, 2).
+# How often a field is differentiated along each axis, time first: u_xx in 1D is (0, 2).
 Derivative = tuple[int, ...]
+Pde = str | Sequence[str] | Callable[..., Any]
+
+_TIME_DERIVATIVE = re.compile(r"\b([A-Za-z][A-Za-z0-9]*)_[xyz]*t[txyz]*\b")
+
+
+class Unknown(NamedTuple):
+    field: str
+    derivative: Derivative
+
+
+def field_names(pde: Pde) -> tuple[str, ...]:
+    """The names that have a time derivative, in the order of their first one."""
+    text = " ".join(_parameters(pde) if callable(pde) else _formulas(pde))
+    found = dict.fromkeys(_TIME_DERIVATIVE.findall(text))
+    for name in found.keys() & {*AXIS_NAMES, *FUNCTIONS, "pi"}:
+        raise InputError(f"The equation has a field named {name!r}, which is taken. Rename it.")
+    if len(found) > MAX_FIELDS:
+        raise InputError(f"The equation has {len(found)} fields. The limit is {MAX_FIELDS}.")
+    return tuple(found) or ("u",)
 
 
 class Equation:
-    def __init__(self, text: str, axes: Sequence[str]) -> None:
+    """One formula, several, or a function whose parameters are named as in a formula."""
+
+    def __init__(
+        self, pde: Pde, axes: Sequence[str], fields: Sequence[str] = ("u",), what: str = "equation"
+    ) -> None:
         self.axes = tuple(axes)
         spellings = {
-            "_".join(["u", "".join(letters)]).rstrip("_"): tuple(map(letters.count, axes))
+            f"{field}_{''.join(letters)}".rstrip("_"): Unknown(field, (*map(letters.count, axes),))
+            for field in fields
             for order in range(MAX_ORDER + 1)
             for letters in product(axes, repeat=order)
         }
-        self._expression = parse(text, "equation", [*axes, *spellings], equation=True)
-        used = [name for name in names_in(self._expression) if name in spellings]
-        if not used:
-            raise InputError(f"The equation {text!r} has no u. Write it as in 'u_t + u*u_x'.")
-        self._spellings = {name: spellings[name] for name in used}
-        self.derivatives = frozenset(self._spellings.values())
+        names, expressions = [*axes, *spellings], []
+        if callable(pde):
+            used = _parameters(pde)
+            for name in set(used) - set(names):
+                raise InputError(
+                    f"The {what} takes {name!r}.{suggestion(name, names)} Name its parameters "
+                    "after the coordinates, the fields and their derivatives, as in (x, u, u_t)."
+                )
+            self._residuals = partial(_call_function, pde, used)
+        else:
+            expressions = [parse(text, what, names, equation=True) for text in _formulas(pde)]
+            used = [name for expression in expressions for name in names_in(expression)]
+            self._residuals = partial(_evaluate_all, expressions)
+        self._spellings = {name: spellings[name] for name in used if name in spellings}
+        if not self._spellings:
+            raise InputError(f"The {what} {pde!r} has no {fields[0]}. Write it as in 'u_t + u_x'.")
+        self.unknowns = sorted(set(self._spellings.values()))
+        self.derivatives = frozenset(derivative for _, derivative in self.unknowns)
         self.time_order = max(derivative[0] for derivative in self.derivatives)
 
-        uses = Counter(spellings[name] for name in used)
         # The derivatives that enter only through Σ coefficient · derivative.
-        self.linear_part: dict[Derivative, float] = {
-            spellings[name]: coefficient
-            for name, coefficient in _summands(self._expression, 1.0)
-            if name in spellings and uses[spellings[name]] == 1 and coefficient != 0
-        }
+        self.linear_part: dict[Derivative, float] = {}
+        if len(fields) == len(expressions) == 1:
+            uses = Counter(spellings[name] for name in used if name in spellings)
+            self.linear_part = {
+                spellings[name].derivative: coefficient
+                for name, coefficient in _summands(expressions[0], 1.0)
+                if name in spellings and uses[spellings[name]] == 1 and coefficient != 0
+            }
 
-    def residual(self, u: Mapping[Derivative, Any], coordinates: Sequence[Any]) -> Any:
-        values = {name: u[derivative] for name, derivative in self._spellings.items()}
-        return evaluate(self._expression, values | dict(zip(self.axes, coordinates, strict=True)))
+        sample = torch.tensor([0.5, 0.7, 0.2], dtype=torch.float64)
+        found, other = (
+            self.residuals(dict.fromkeys(self.unknowns, x), [x] * len(axes))
+            for x in (sample, torch.cat([sample[:1], sample[1:] + 0.1]))
+        )
+        if not all(is_complex(x) or isinstance(x, torch.Tensor | float) for x in found):
+            raise TypeError(f"The {what} must return a tensor, or one for each field.")
+        if any(getattr(x, "shape", ()) not in ((), sample.shape) for x in found) or not all(
+            as_tensor(a, sample)[0].isclose(as_tensor(b, sample)[0], equal_nan=True)
+            for a, b in zip(found, other, strict=True)
+        ):
+            raise InputError(f"The {what} must work point by point, and keep its inputs' shape.")
+        self.count, self.is_complex = len(found), any(map(is_complex, found))
+
+    def residuals(self, known: Mapping[Unknown, Any], coordinates: Sequence[Any]) -> list[Any]:
+        values = {name: known[unknown] for name, unknown in self._spellings.items()}
+        return self._residuals(values | dict(zip(self.axes, coordinates, strict=True)))
+
+    def order_in_time(self, field: str) -> int:
+        return max((orders[0] for name, orders in self.unknowns if name == field), default=0)
+
+    def leading(self, field: str) -> Unknown:
+        """The field's highest derivative in time alone."""
+        return Unknown(field, (self.order_in_time(field), *[0] * (len(self.axes) - 1)))
+
+    def slopes(
+        self, known: Mapping[Unknown, Any], coordinates: Sequence[Any], by: Unknown, step: float
+    ) -> list[Any]:
+        """How each residual changes with one unknown. Exact where it is linear in that one."""
+        moved = {**known, by: known.get(by, 0.0) + step}
+        pairs = zip(*(self.residuals(state, coordinates) for state in (moved, known)), strict=True)
+        return [(after - before) / step for after, before in pairs]
+
+
+def _formulas(pde: Any) -> list[str]:
+    texts = pde if isinstance(pde, list | tuple) else [pde]
+    parts = [part for text in texts for part in require_text(text, "equation").split(";")]
+    if len(parts) > 4 * MAX_FIELDS:
+        raise InputError(f"There are {len(parts)} equations. The limit is {4 * MAX_FIELDS}.")
+    return [part for part in parts if part.strip()] or [""]
+
+
+def _parameters(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+
+
+def _call_function(
+    function: Callable[..., Any], names: Sequence[str], values: Mapping[str, Any]
+) -> list[Any]:
+    found = function(**{name: values[name] for name in names})
+    return list(found) if isinstance(found, list | tuple) else [found]
+
+
+def _evaluate_all(expressions: Sequence[Expression], values: Mapping[str, Any]) -> list[Any]:
+    return [evaluate(expression, values) for expression in expressions]
 
 
 def _summands(expression: Expression, factor: float) -> Iterator[tuple[str, float]]:

@@ -1,41 +1,25 @@
-"""Formulas given as text. Python's parser reads them, a whitelist checks them, and nothing runs."""
+"""Formulas as trees: their values, and their derivatives."""
 
-import ast
-import math
 import operator
-import warnings
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from functools import cached_property, partial
+from typing import Any
 
 import torch
 
-from .._errors import InputError, suggestion
+from ._complex import Complex, is_complex, modulus_squared, real_function
 
-MAX_CHARACTERS = 4000
-MAX_DEPTH = 150
-
+_TORCH_FUNCTIONS = ("sin", "cos", "exp", "log", "sqrt", "tanh", "sinh", "cosh", "abs")
 FUNCTIONS: dict[str, Callable[[Any], Any]] = {
-    "sin": torch.sin,
-    "cos": torch.cos,
-    "exp": torch.exp,
-    "log": torch.log,
-    "sqrt": torch.sqrt,
-    "tanh": torch.tanh,
-    "sinh": torch.sinh,
-    "cosh": torch.cosh,
-    "sech": lambda value: 1 / torch.cosh(value),
-    "abs": torch.abs,
+    **{name: partial(real_function, getattr(torch, name)) for name in _TORCH_FUNCTIONS},
+    "tan": lambda value: FUNCTIONS["sin"](value) / FUNCTIONS["cos"](value),
+    "sech": lambda value: 1 / FUNCTIONS["cosh"](value),
+    "conj": lambda value: value.conj() if is_complex(value) else value,
+    "real": lambda value: value.real if is_complex(value) else value,
+    "imag": lambda value: value.imag if is_complex(value) else value * 0.0,
 }
-_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
+_NAMES = {function: name for name, function in FUNCTIONS.items()}
 
 
 @dataclass(frozen=True)
@@ -43,15 +27,37 @@ class Call:
     function: Callable[..., Any]
     arguments: tuple["Expression", ...]
 
+    @cached_property
+    def extent(self) -> tuple[int, int]:
+        """How many operations it has, and how deep they nest."""
+        parts = [part.extent for part in self.arguments if isinstance(part, Call)] or [(0, 0)]
+        return 1 + sum(count for count, _ in parts), 1 + max(depth for _, depth in parts)
+
 
 # A number, a name, or a function of expressions that are not all numbers.
-Expression = float | str | Call
+Expression = float | complex | str | Call
+
+
+def call(function: Callable[..., Any], *arguments: Expression) -> Expression:
+    """The function of the arguments, worked out now if they are all numbers."""
+    if all(isinstance(argument, float | complex) for argument in arguments):
+        dtype = torch.complex128 if any(map(is_complex, arguments)) else torch.float64
+        number = function(*torch.tensor(arguments, dtype=dtype)).item()
+        return number if number.imag else number.real
+    match function, arguments:
+        case operator.pow, (Call(inner, (base,)), float() as power) if (
+            inner is FUNCTIONS["abs"] and power % 2 == 0
+        ):
+            return Call(operator.pow, (Call(modulus_squared, (base,)), power / 2))
+    return Call(function, arguments)
 
 
 def evaluate(expression: Expression, values: Mapping[str, Any]) -> Any:
     if isinstance(expression, Call):
         return expression.function(*(evaluate(part, values) for part in expression.arguments))
-    return values[expression] if isinstance(expression, str) else expression
+    if isinstance(expression, str):
+        return values[expression]
+    return Complex.of(expression) if isinstance(expression, complex) else expression
 
 
 def names_in(expression: Expression) -> Iterator[str]:
@@ -62,95 +68,59 @@ def names_in(expression: Expression) -> Iterator[str]:
         yield expression
 
 
-def parse(text: str, what: str, names: Collection[str], *, equation: bool = False) -> Expression:
-    """Reads a formula in the given names. In an equation, ``a = b`` stands for ``a - (b)``."""
-    if not isinstance(text, str):
-        raise TypeError(f"The {what} must be a string, not {type(text).__name__}.")
-    if len(text) > MAX_CHARACTERS:
-        raise InputError(
-            f"The {what} has {len(text):,} characters. Shorten it to {MAX_CHARACTERS:,} or fewer."
-        )
-    split = text.find("=") if equation else -1
-    if split < 0:
-        return _Reader(text, what, names, 0, len(text)).read()
-    sides = (0, split), (split + 1, len(text))
-    return Call(operator.sub, tuple(_Reader(text, what, names, *side).read() for side in sides))
+def differentiate(expression: Expression, of_name: Callable[[str], Expression]) -> Expression:
+    """By the chain rule, from the derivative of each name."""
+    if not isinstance(expression, Call):
+        return of_name(expression) if isinstance(expression, str) else 0.0
+    a, b = expression.arguments[0], expression.arguments[-1]
+    slopes = [differentiate(part, of_name) for part in expression.arguments]
+    da, db = slopes[0], slopes[-1]
+    if da == db == 0:
+        return 0.0
+    name = _NAMES.get(expression.function) or expression.function.__name__
+    match name:
+        case "add" | "sub" | "neg" | "pos" | "conj" | "real" | "imag":
+            return call(expression.function, *slopes)
+        case "mul":
+            return _plus(_times(da, b), _times(a, db))
+        case "truediv":
+            return _over(_plus(da, _times(-1.0, _times(expression, db))), b)
+        case "pow":
+            lower = 1.0 if b == 1 else call(operator.pow, a, _plus(b, -1.0))
+            by_exponent = _times(_times(expression, _of("log", a)), db)
+            return _plus(_times(_times(b, lower), da), by_exponent)
+        case "abs" | "modulus_squared":
+            half = _of("real", _times(_of("conj", a), da))
+            return _over(half, expression) if name == "abs" else _times(2.0, half)
+    square = _times(expression, expression)
+    outer: dict[str, Expression] = {
+        "sin": _of("cos", a),
+        "cos": _times(-1.0, _of("sin", a)),
+        "tan": _plus(1.0, square),
+        "exp": expression,
+        "log": _over(1.0, a),
+        "sqrt": _over(0.5, expression),
+        "sinh": _of("cosh", a),
+        "cosh": _of("sinh", a),
+        "tanh": _plus(1.0, _times(-1.0, square)),
+        "sech": _times(-1.0, _times(expression, _of("tanh", a))),
+    }
+    return _times(outer[name], da)
 
 
-class _Reader:
-    def __init__(self, text: str, what: str, names: Collection[str], start: int, end: int) -> None:
-        self.text = "".join(" " if character.isspace() else character for character in text)
-        self.what, self.names = what, names
-        start = end - len(self.text[start:end].lstrip())
-        # ^ becomes ** before parsing, to bind as tightly. `places` leads back to the user's text.
-        self.source = self.text[start:end].replace("^", "**")
-        self.places = [i for i in range(start, end) for _ in range(1 + (text[i] == "^"))] + [end]
+def _of(name: str, argument: Expression) -> Expression:
+    return call(FUNCTIONS[name], argument)
 
-    def read(self) -> Expression:
-        for column, character in enumerate(self.source):
-            if not (character.isascii() and character.isalnum()) and character not in " _+-*/().":
-                self._refuse(column, f"{character!r} is not allowed here. Use + - * / ^ and ( ).")
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore")
-                tree = ast.parse(self.source, mode="eval")
-        except SyntaxError as error:
-            column = error.offset - 1 if error.offset else len(self.source)
-            self._refuse(column, f"{error.msg}. Check the brackets, and write products with *.")
-        except (RecursionError, MemoryError):
-            self._refuse_depth(0)
-        return self._convert(tree.body, 0)
 
-    def _convert(self, node: ast.expr, depth: int) -> Expression:
-        if depth > MAX_DEPTH:
-            self._refuse_depth(node.col_offset)
-        match node:
-            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
-                return self._finite(node, float(number) if number < 1e308 else math.inf)
-            case ast.Name(id="pi"):
-                return math.pi
-            case ast.Name(id=name) if name in self.names:
-                return name
-            case ast.Name(id=name):
-                known = ", ".join(sorted(self.names, key=len)[:10])
-                hint = suggestion(name, [*self.names, "pi"])
-                self._refuse(
-                    node.col_offset, f"unknown name {name!r}.{hint} Names include {known}."
-                )
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return self._call(node, _OPERATORS[type(op)], [left, right], depth)
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return self._call(node, _OPERATORS[type(op)], [operand], depth)
-            case ast.Call(ast.Name(id=name), [argument], []) if name in FUNCTIONS:
-                return self._call(node, FUNCTIONS[name], [argument], depth)
-        self._refuse(
-            node.col_offset,
-            f"only real numbers, names, arithmetic and {', '.join(FUNCTIONS)} are allowed.",
-        )
+def _plus(a: Expression, b: Expression) -> Expression:
+    return b if a == 0 else a if b == 0 else call(operator.add, a, b)
 
-    def _call(
-        self, node: ast.expr, function: Callable[..., Any], parts: list[ast.expr], depth: int
-    ) -> Expression:
-        arguments = tuple(self._convert(part, depth + 1) for part in parts)
-        if not all(isinstance(argument, float) for argument in arguments):
-            if function is operator.truediv and arguments[1] == 0:
-                self._refuse(parts[1].col_offset, "this divides by zero. Check its numbers.")
-            return Call(function, arguments)
-        numbers = torch.tensor(arguments, dtype=torch.float64)
-        return self._finite(node, float(function(*numbers)))
 
-    def _finite(self, node: ast.expr, number: float) -> float:
-        if not math.isfinite(number):
-            self._refuse(node.col_offset, f"this part comes to {number}. Check its numbers.")
-        return number
+def _times(a: Expression, b: Expression) -> Expression:
+    if a == 0 or b == 0:
+        return 0.0
+    return b if a == 1 else a if b == 1 else call(operator.mul, a, b)
 
-    def _refuse_depth(self, column: int) -> NoReturn:
-        self._refuse(column, f"it is nested more than {MAX_DEPTH} operations deep. Simplify it.")
 
-    def _refuse(self, column: int, reason: str) -> NoReturn:
-        place = self.places[min(column, len(self.source))]
-        start = max(0, place - 50)
-        raise InputError(
-            f"Cannot read the {self.what}: {reason}\n"
-            f"    {self.text[start : place + 25]}\n    {' ' * (place - start)}^"
-        ) from None
+def _over(a: Expression, b: Expression) -> Expression:
+    return call(operator.truediv, a, b)

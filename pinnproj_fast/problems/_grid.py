@@ -11,6 +11,7 @@ Array = NDArray[np.float64]
 Span = tuple[float, float]
 
 AXIS_NAMES = ("t", "x", "y", "z")
+MAX_VALUES = 100_000_000  # Over all frames and fields of a solution.
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,11 +24,7 @@ class Grid:
     @classmethod
     def of_cells(cls, centres: Sequence[Array], domain: Sequence[Span]) -> "Grid":
         """Cells that meet midway between their centres and together fill the domain."""
-        widths = (
-            np.diff(np.concatenate([[low], (axis[1:] + axis[:-1]) / 2, [high]]))
-            for axis, (low, high) in zip(centres, domain, strict=True)
-        )
-        return cls(tuple(centres), tuple(widths))
+        return cls(tuple(centres), tuple(map(widths_between, centres, domain)))
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -46,11 +43,17 @@ class Grid:
         mesh = np.meshgrid(times, *self.coords, indexing="ij")
         return np.stack(mesh, axis=-1).reshape(-1, len(mesh))
 
-    def integrals(self, frames: NDArray[np.floating]) -> dict[str, Array]:
-        """∫u and ∫u² of each frame, summed in float64."""
-        rows = frames.reshape(len(frames), -1).astype(np.float64)
+    def integrals(self, frames: np.ndarray) -> dict[str, np.ndarray]:
+        """∫u and ∫|u|² of each frame, summed in float64."""
+        rows = frames.reshape(len(frames), -1)
         weighted = rows * self.weight.ravel()
-        return {"linear": weighted.sum(axis=1), "quadratic": (weighted * rows).sum(axis=1)}
+        squares = (weighted * rows.conj()).real
+        return {"linear": weighted.sum(axis=1), "quadratic": squares.sum(axis=1)}
+
+
+def widths_between(points: Array, ends: Span) -> Array:
+    """With the outer points on the ends, these are the trapezoid rule's weights."""
+    return np.diff(np.concatenate([ends[:1], (points[1:] + points[:-1]) / 2, ends[1:]]))
 
 
 def cell_centres(span: Span, cells: int) -> Array:

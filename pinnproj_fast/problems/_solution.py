@@ -7,32 +7,88 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError
+from .._errors import InputError, require_choice
 from .._files import replacing
-from ._grid import AXIS_NAMES, Array
+from ._fields import Fields
+from ._grid import AXIS_NAMES, Array, Grid
+from ._quadrature import DESCRIPTIONS, GRIDS, detect, rule_for
 
 FORMAT_VERSION = 1
 
 
 class Solution:
-    """Values ``u``, time first, at the times ``t`` and the cell centres ``coords``.
+    """Real or complex values ``u``, time first, at the times ``t`` and the points ``coords``.
 
-    ``coords`` holds one increasing axis for each of the one to three space dimensions.
+    Args:
+        coords: one increasing axis for each of the one to three space dimensions.
+        fields: the fields' names. With several, the last axis of ``u`` runs over them.
+        grid: what the points are, for all axes or for each: ``"cells"`` (centres), ``"nodes"``
+            (the ends included), ``"periodic"`` (one end left out), or ``"auto"``.
+
+    Attributes:
+        notes: what ``load_solution`` had to decide.
     """
 
-    def __init__(self, t: ArrayLike, coords: Sequence[ArrayLike], u: ArrayLike) -> None:
+    def __init__(
+        self,
+        t: ArrayLike,
+        coords: Sequence[ArrayLike],
+        u: ArrayLike,
+        *,
+        fields: Sequence[str] = ("u",),
+        grid: str | Sequence[str] = "cells",
+    ) -> None:
         if not 1 <= len(coords) <= 3:
             raise InputError(
                 f"coords has {len(coords)} entries. Give a tuple of one to three axes, as in (x,)."
             )
         self.t = _axis("t", t)
         self.coords = tuple(map(_axis, AXIS_NAMES[1:], coords))
-        self.u = _real("u", u)
+        self.u = _numbers("u", u, "fiuc")
+        self.fields = (fields,) if isinstance(fields, str) else tuple(fields)
+        self.notes: list[str] = []
+        if not self.fields or len(set(self.fields)) < len(self.fields):
+            raise InputError(f"The fields are {self.fields}. Give each a name of its own.")
         shape = (self.t.size, *(axis.size for axis in self.coords))
+        shape += (len(self.fields),) * (len(self.fields) > 1)
         if self.u.shape != shape:
             raise InputError(
                 f"u has shape {self.u.shape}, but its axes have lengths {shape}. Put time first."
             )
+        kinds = [grid] * len(coords) if isinstance(grid, str) else list(grid)
+        if len(kinds) != len(coords):
+            raise InputError(f"grid is {grid!r}. Give one choice, or one for each axis.")
+        self._rules = []
+        for axis, (x, kind) in enumerate(zip(self.coords, kinds, strict=True), start=1):
+            require_choice("grid", kind, GRIDS)
+            found = detect(x, np.moveaxis(self.u, axis, 0)) if kind == "auto" else kind
+            self._rules.append(rule_for(found, x))
+
+    @property
+    def domain(self) -> dict[str, tuple[float, float]]:
+        return {name: rule.span for name, rule in zip(AXIS_NAMES[1:], self._rules, strict=False)}
+
+    @property
+    def quadrature(self) -> dict[str, str]:
+        """The rule for each axis, in words."""
+        kinds = (DESCRIPTIONS[rule.kind] for rule in self._rules)
+        return dict(zip(self.domain, kinds, strict=True))
+
+    @property
+    def weight(self) -> Array:
+        """The quadrature weights, shaped like one frame of one field."""
+        return self._grid.weight
+
+    def integrals(self) -> dict[str, np.ndarray]:
+        """``linear`` (∫u) and ``quadratic`` (∫|u|²) at each time; with several, ``linear_h``."""
+        return Fields(self.fields).integrals(self._grid, self.u)
+
+    @property
+    def _grid(self) -> Grid:
+        return Grid(self.coords, tuple(rule.widths for rule in self._rules))
+
+    def __repr__(self) -> str:
+        return f"Solution(fields={self.fields}, shape={self.u.shape}, domain={self.domain})"
 
 
 def write_arrays(
@@ -45,17 +101,18 @@ def write_arrays(
         np.savez(file, **arrays)
 
 
-def _real(name: str, given: ArrayLike) -> Array:
+def _numbers(name: str, given: ArrayLike, kinds: str) -> np.ndarray:
     values = np.asarray(given)
-    if values.dtype.kind not in "fiu":
-        raise InputError(f"{name} holds values of type {values.dtype}. Give real numbers.")
+    if values.dtype.kind not in kinds:
+        wanted = "numbers" if "c" in kinds else "real numbers"
+        raise InputError(f"{name} holds values of type {values.dtype}. Give {wanted}.")
     if np.ma.is_masked(given) or not np.isfinite(values).all():
         raise InputError(f"{name} has missing or infinite values. Fill them in or cut them off.")
-    return values.astype(np.float64)
+    return values.astype(np.complex128 if values.dtype.kind == "c" else np.float64, order="C")
 
 
 def _axis(name: str, given: ArrayLike) -> Array:
-    values = _real(name, given)
+    values = _numbers(name, given, "fiu")
     if values.ndim != 1 or values.size < 3:
         raise InputError(f"{name} has shape {values.shape}. Give one row of three or more values.")
     if (np.diff(values) <= 0).any():

@@ -1,19 +1,25 @@
 """The value c(t) that an integral must take, at any time, from its values at the frames."""
 
 import math
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from ._grid import Array, Span
 
-TARGET_RULES = ("smooth", "nearest")
+TARGET_RULES = ("smooth", "nearest", "precise")
 
 # A drift below this share of the integral's size is taken for solver noise.
 _NOISE = 1e-5
+_ROUNDING = 1e-14
+_SPLINE_DEGREE = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,22 +60,84 @@ class NearestFrameTarget:
         return slope[nearest] if order else values[nearest] + slope[nearest] * (t - times[nearest])
 
 
-Target = SmoothTarget | NearestFrameTarget
+@dataclass(frozen=True, eq=False)
+class SplineTarget:
+    """The spline of degree five through the values."""
+
+    times: Array
+    values: Array
+    is_constant = False
+
+    @cached_property
+    def _pieces(self) -> Array:
+        """Its derivatives of orders 0 to 5 at the start of each interval."""
+        spline = make_interp_spline(self.times, self.values, k=_SPLINE_DEGREE)
+        return np.stack([spline(self.times[:-1], k) for k in range(_SPLINE_DEGREE + 1)])
+
+    def __call__(self, t: Tensor, order: int = 0) -> Tensor:
+        times, pieces = t.new_tensor(self.times), t.new_tensor(self._pieces[order:])
+        piece = torch.bucketize(t.detach().contiguous(), times[1:-1], right=True)
+        total = torch.zeros_like(t)
+        for k in reversed(range(len(pieces))):
+            total = pieces[k][piece] + total * (t - times[piece]) / (k + 1)
+        return total
+
+
+Target = SmoothTarget | NearestFrameTarget | SplineTarget
 
 
 def fit_target(times: Array, values: Array, size: float, rule: str) -> Target:
     """The mean if the values drift by no more than noise beside ``size``, and else a curve."""
     span = float(times[0]), float(times[-1])
-    if np.abs(values - values.mean()).max() <= _NOISE * size:
+    if np.abs(values - values.mean()).max() <= (_ROUNDING if rule == "precise" else _NOISE) * size:
         return SmoothTarget(values.mean(keepdims=True), span)
     if rule == "nearest":
         return NearestFrameTarget(times, values)
-    # A spline through every frame would be too rough to differentiate twice. Least squares on
-    # evenly spaced frames is stable up to a degree near 2√frames: take the lowest degree that
-    # does about as well as that one, since the rest would only fit noise.
+    polynomial = _least_squares(times, values, size)
+    if rule == "smooth" or times.size < 4 * _SPLINE_DEGREE:
+        return polynomial
+    # A spline follows noise as well as detail. It is detail if half of the frames foretell the
+    # others better than the polynomial fits them.
+    others = torch.tensor(times[1:-1:2])
+    misses = [
+        np.abs(curve(others).numpy() - values[1:-1:2]).mean()
+        for curve in (SplineTarget(times[::2], values[::2]), polynomial)
+    ]
+    return SplineTarget(times, values) if misses[0] < misses[1] else polynomial
+
+
+def _least_squares(times: Array, values: Array, size: float) -> SmoothTarget:
+    # Least squares on evenly spaced frames is stable up to a degree near 2√frames: take the lowest
+    # degree that does about as well as that one, since the rest would only fit noise.
+    span = float(times[0]), float(times[-1])
     unit = 2 * (times - span[0]) / (span[1] - span[0]) - 1
     highest = min(times.size - 1, math.isqrt(4 * times.size), 64)
     fits = [chebyshev.chebfit(unit, values, degree, full=True)[0] for degree in range(highest + 1)]
     misfits = np.array([np.std(chebyshev.chebval(unit, fit) - values) for fit in fits])
     degree = np.argmax(misfits <= 2 * misfits.min() + 1e-15 * size)
     return SmoothTarget(fits[degree].astype(float), span)
+
+
+def follow_curve(curve: Callable[[Array], Array], span: Span) -> Target:
+    """A function of time, to rounding if it is smooth."""
+
+    def from_unit(unit: Array) -> Array:
+        return span[0] + (unit + 1) / 2 * (span[1] - span[0])
+
+    times = from_unit(chebyshev.chebpts2(1025))
+    values = curve(times)
+    size = np.abs(values).max()
+    if np.ptp(values) == 0:
+        return SmoothTarget(values[:1], span)
+    for degree in (4, 8, 16, 24, 32, 64, 128):
+        nodes = chebyshev.chebpts1(degree + 1)
+        coefficients = chebyshev.chebfit(nodes, curve(from_unit(nodes)), degree)
+        series = SmoothTarget(coefficients.astype(float), span)
+        if np.abs(series(torch.tensor(times)).numpy() - values).max() <= 10 * _ROUNDING * size:
+            return series
+    spline, between = SplineTarget(times, values), (times[1:] + times[:-1]) / 2
+    miss = np.abs(spline(torch.tensor(between)).numpy() - curve(between)).max() / size
+    if miss > 1e-9:
+        message = f"A target is not smooth in t, so it is followed only to {miss:.0e} of its size."
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return spline

@@ -97,8 +97,8 @@ def _first_run(problem: str, method: str, integral: str) -> Run:
 
 
 def _finish(figure: Figure, title: str) -> None:
-    entries = {line.get_label(): line for axes in figure.axes for line in axes.lines}
-    named = {label: line for label, line in entries.items() if not str(label).startswith("_")}
+    entries = {str(line.get_label()): line for axes in figure.axes for line in axes.lines}
+    named = {label: line for label, line in entries.items() if not label.startswith("_")}
     if named:
         figure.legend(named.values(), named, loc="outside lower center", ncols=len(named))
     figure.suptitle(title, fontsize=11)

@@ -6,10 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
-
 from .._errors import InputError
-from .._files import prepare_output, remove_partial_files, replacing
+from .._files import locked, prepare_output, remove_partial_files, replacing
 from ..problems._builtin import RECIPES
 from ._plan import Run
 from ._record import COLUMNS, Record
@@ -30,13 +28,7 @@ class StudyFolder:
         prepare_output(self.path, [], overwrite=False)
         if not manifest.exists():
             self._require_no_results()
-        try:
-            lock = FileLock(self.path / ".lock").acquire(timeout=0)
-        except Timeout:
-            raise InputError(
-                f"Another study is running in {self.path}. Wait for it, or choose another folder."
-            ) from None
-        with lock:
+        with locked(self.path, "study"):
             if manifest.exists():
                 self._require_same(_read(manifest, "Choose another folder."), conditions)
             else:

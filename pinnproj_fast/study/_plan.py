@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 from .._errors import require_choice, require_count
 from ..problems._builtin import RECIPES
-from ..training._settings import INTEGRALS, resolve_settings
+from ..problems._constraints import INTEGRALS
+from ..training._settings import resolve_settings
 
 PRESET = "paper"
 TRIALS, MAX_TRIALS = 10, 1000

@@ -44,7 +44,7 @@ def _opening(
         cut = sum(row["stop_reason"] == "max_evaluations" for row in rows.all)
         parts.append(f"The limit of {max_evaluations:,} evaluations cut {cut} of the runs short.")
     trials = len({row["seed"] for row in rows.all})
-    diverged = [Run(*map(row.get, Run._fields)).label for row in rows.all if row["diverged"]]
+    diverged = [Run._make(map(row.get, Run._fields)).label for row in rows.all if row["diverged"]]
     parts += [
         f"Runs: {len(rows.all)}. Trials: {trials}. Diverged: {len(diverged)}"
         + (f" ({', '.join(diverged)})." if diverged else ".")

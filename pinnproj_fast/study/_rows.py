@@ -48,7 +48,7 @@ class Rows:
 
 def mean_by_seed(rows: Sequence[Row], *columns: str) -> dict[int, float]:
     """Each trial's mean over these rows and columns. A trial with a missing value has none."""
-    found = defaultdict(list)
+    found: dict[int, list[Any]] = defaultdict(list)
     for row in rows:
         found[row["seed"]] += [row[column] for column in columns]
     return {seed: fmean(values) for seed, values in found.items() if None not in values}

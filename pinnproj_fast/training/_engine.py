@@ -3,21 +3,22 @@
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..models._network import at_times
+from ..optimizers._search import State
 from ..problems._grid import Array
-from ._loss import Loss, Moments
+from ._loss import Loss, Moments, Raw
 from ._moments import MomentNodes, SpaceRule, interpolate
 from ._settings import MAX_TIME_NODES, Settings
 from ._taylor import TaylorPlan
 from ._terms import Term
 
-_CHECK_POINTS = 65_536  # In one chunk of a check.
+_CHUNK_POINTS = 32_768  # In one pass without a gradient.
 
 
 class Unsupported(Exception):
@@ -25,15 +26,20 @@ class Unsupported(Exception):
 
 
 class Engine(ABC):
-    """Gives the loss and its gradient for a float64 parameter vector."""
+    """Gives the loss and its gradient for a float64 parameter vector.
+
+    With ``share`` = (rank, ranks), it gives the part of them from that rank's points.
+    """
 
     name: str
 
-    def __init__(self, loss: Loss, settings: Settings) -> None:
-        self.loss, self.settings = loss, settings
+    def __init__(self, loss: Loss, settings: Settings, share: tuple[int, int] = (0, 1)) -> None:
+        self.loss, self.settings, self._share = loss, settings, share
         self.dtype: torch.dtype = getattr(torch, settings.dtype)
         self.device = torch.device(settings.device)
-        self.compile_seconds = 0.0  # Spent on rebuilding after nodes were added.
+        self.compile_seconds = 0.0  # Spent on rebuilding for other nodes or points.
+        self.time_plan = TaylorPlan.in_time(loss.network, loss.moment_order)
+        self.nodes = self._nodes(settings.time_nodes, settings.space_nodes)
 
     @abstractmethod
     def __call__(self, parameters: Array) -> tuple[float, Array]: ...
@@ -41,6 +47,28 @@ class Engine(ABC):
     def refine(self, parameters: Array, value: float) -> bool:
         """Makes the moments accurate enough for a loss of this size, and says if it had to."""
         return False
+
+    def use_points(self, points: Tensor, emphasis: Tensor | None) -> None:
+        """Moves the residual to other points."""
+        self.loss.terms[0] = self.loss.residual_at(points, emphasis)
+        self._rebuild()
+
+    def state(self) -> State:
+        """What has changed about the objective since the start."""
+        residual = self.loss.terms[0]
+        return {
+            "nodes": [self.nodes.time_count, self.nodes.space_count],
+            "defers": self.loss.defers,
+            "points": residual.points.numpy(),
+            "emphasis": None if residual.emphasis is None else residual.emphasis.numpy(),
+        }
+
+    def restore(self, state: State) -> None:
+        if state["nodes"] != self.state()["nodes"]:
+            self.nodes = self._nodes(*state["nodes"])
+        self.loss.defers = state["defers"]
+        emphasis = None if state["emphasis"] is None else torch.tensor(state["emphasis"])
+        self.use_points(torch.tensor(state["points"]), emphasis)
 
     def current_settings(self) -> Settings:
         """The settings with which a new engine would compute what this one now does."""
@@ -50,34 +78,75 @@ class Engine(ABC):
         """Facts for the run's metrics."""
         return {}
 
+    def probe(
+        self, parameters: Array, points: Tensor, read: Callable[[Term, Raw, Moments | None], Tensor]
+    ) -> Tensor:
+        """What ``read`` makes of the residual term on other points, without a gradient."""
+        plan, nodes, parts = self.plan_for(self.loss.terms[0]), self.nodes, []
+        assert plan is not None
+        at_nodes = (
+            self._moments(parameters, nodes.times, nodes.rule) if self.loss.projects else None
+        )
+        for chunk in points.to(self.device).split(_CHUNK_POINTS):
+            channels = self._propagate(plan, parameters, plan.inputs(chunk))
+            moments = at_nodes and interpolate(at_nodes, nodes.interpolation(chunk[:, 0]))
+            raw = plan.read_outputs([channel.double() for channel in channels])
+            parts.append(read(self.loss.residual_at(chunk), raw, moments).cpu())
+        return torch.cat(parts)
+
+    def plan_for(self, term: Term) -> TaylorPlan | None:
+        if term.equation is None:
+            return None
+        linear_part = {} if self.loss.fields.is_complex else term.equation.linear_part
+        return TaylorPlan(self.loss.network, self.loss.derivatives_for(term), linear_part)
+
+    def time_derivatives(self, channels: Sequence[Tensor], times: int) -> list[Tensor]:
+        """Each shaped outputs × times × cells."""
+        return [x.unflatten(1, (times, -1)) for x in self.time_plan.read(channels).values()]
+
+    def _own_terms(self) -> list[Term]:
+        rank, ranks = self._share
+        terms = [term for term in self.loss.terms if rank < len(term.points)]
+        return [term.select(slice(rank, None, ranks), self.device) for term in terms]
+
+    def _rebuild(self) -> None:
+        started = time.perf_counter()
+        self._prepare()
+        self.compile_seconds += (time.perf_counter() - started) * (self.name == "compiled")
+
+    @abstractmethod
+    def _prepare(self) -> None:
+        """Gets ready for the current nodes and points."""
+
+    def _propagate(self, plan: TaylorPlan, parameters: Array, inputs: Tensor) -> Sequence[Tensor]:
+        """The output channels, each shaped outputs × points, without a gradient."""
+        return plan.propagate(self._tensor(parameters), inputs.to(self.dtype))
+
+    def _tensor(self, parameters: Array) -> Tensor:
+        return torch.from_numpy(parameters).to(self.device, self.dtype)
+
+    def _nodes(self, time_count: int, space_count: int) -> MomentNodes:
+        return MomentNodes(self.loss.grid, self.loss.network, time_count, space_count, self.device)
+
+    def _moments(self, parameters: Array, times: Tensor, rule: SpaceRule) -> Moments:
+        plan, found = self.time_plan, []
+        for some in times.split(max(1, 16 * _CHUNK_POINTS // len(rule.cells))):
+            parts = [
+                torch.stack(list(self._propagate(plan, parameters, plan.inputs(points))))
+                for points in at_times(some, rule.cells).flatten(0, 1).split(_CHUNK_POINTS)
+            ]
+            found.append(rule.sums(self.time_derivatives(list(torch.cat(parts, -1)), len(some))))
+        return Moments.of(torch.cat(found, -1))
+
 
 class NodeEngine(Engine):
     """An engine in Taylor mode, with moments from nodes that grow as the solution sharpens."""
 
     growth: float  # How much a count of nodes grows at once.
 
-    def __init__(self, loss: Loss, settings: Settings) -> None:
-        super().__init__(loss, settings)
-        self.time_plan = TaylorPlan.in_time(loss.network, loss.moment_order)
-        self.nodes = self._nodes(settings.time_nodes, settings.space_nodes)
+    def __init__(self, loss: Loss, settings: Settings, share: tuple[int, int] = (0, 1)) -> None:
+        super().__init__(loss, settings, share)
         self._grid_rule = SpaceRule(loss.grid, self.device)
-
-    @abstractmethod
-    def _use_nodes(self) -> None:
-        """Prepares for the current nodes."""
-
-    @abstractmethod
-    def _propagate(self, parameters: Array, inputs: Tensor) -> Sequence[Tensor]:
-        """The output channels of ``time_plan``, without a gradient."""
-
-    def plan_for(self, term: Term) -> TaylorPlan | None:
-        if term.equation is None:
-            return None
-        derivatives = self.loss.derivatives_for(term)
-        return TaylorPlan(self.loss.network, derivatives, term.equation.linear_part)
-
-    def time_derivatives(self, channels: Sequence[Tensor], times: int) -> list[Tensor]:
-        return [frames.reshape(times, -1) for frames in self.time_plan.read(channels).values()]
 
     def refine(self, parameters: Array, value: float) -> bool:
         if not self.loss.targets or not math.isfinite(value):
@@ -95,9 +164,7 @@ class NodeEngine(Engine):
                 errors = self._moment_errors(parameters, self.nodes)
         if self.nodes is before:
             return False
-        started = time.perf_counter()
-        self._use_nodes()
-        self.compile_seconds += time.perf_counter() - started
+        self._rebuild()
         return True
 
     def current_settings(self) -> Settings:
@@ -111,10 +178,6 @@ class NodeEngine(Engine):
             "moment_nodes": [self.nodes.time_count, *self.nodes.rule.shape],
             "moment_error": sum(self._moment_errors(parameters, self.nodes)),
         }
-
-    def _nodes(self, time_count: int, space_count: int) -> MomentNodes:
-        span = self.loss.network.spans[0]
-        return MomentNodes(self.loss.grid, span, time_count, space_count, self.device)
 
     def _moment_errors(self, parameters: Array, nodes: MomentNodes) -> tuple[float, float]:
         """The effect on √loss of too few times, and of too few nodes in space."""
@@ -133,10 +196,3 @@ class NodeEngine(Engine):
         return self.loss.moment_error(
             times, self._moments(nudged, times, rule), self._moments(parameters, times, rule)
         )
-
-    def _moments(self, parameters: Array, times: Tensor, rule: SpaceRule) -> Moments:
-        parts = [
-            torch.stack(list(self._propagate(parameters, self.time_plan.inputs(points))))
-            for points in at_times(times, rule.cells).flatten(0, 1).split(_CHECK_POINTS)
-        ]
-        return rule.moments(self.time_derivatives(list(torch.cat(parts, dim=1)), len(times)))

@@ -12,9 +12,9 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ..models._network import at_times
+from ..models._network import Network, at_times
 from ..ops._api import integrals
-from ..problems._grid import Array, Grid, Span
+from ..problems._grid import Array, Grid, Span, cell_centres
 from ._lanczos import lanczos_rule
 from ._loss import Moments
 from ._series import Series
@@ -29,27 +29,29 @@ class SpaceRule:
         self.shares = torch.tensor(grid.weight.ravel() / grid.volume, device=device)
 
     def moments(self, frames: Sequence[Tensor]) -> Moments:
-        """From the network's values and their time derivatives, each shaped times × cells."""
+        """From the outputs and their time derivatives, each shaped outputs × times × cells."""
+        return Moments.of(self.sums(frames))
+
+    def sums(self, frames: Sequence[Tensor]) -> Tensor:
         raw = torch.stack(list(frames)).double()
         mean = self._average(raw)
         centred = Series(raw - mean[..., None])
         variance = self._average(torch.stack((centred * centred).entries))
-        return Moments(Series(mean), Series(variance))
+        return torch.stack([mean, variance])
 
     def _average(self, values: Tensor) -> Tensor:
         return integrals(values, weight=self.shares, backend=self._backend)[0]
 
 
 class MomentNodes:
-    """``time_count`` Chebyshev times by at most ``space_count`` Gauss nodes on each axis."""
+    """``time_count`` Chebyshev times by at most ``space_count`` nodes on each axis."""
 
     def __init__(
-        self, grid: Grid, span: Span, time_count: int, space_count: int, device: torch.device
+        self, grid: Grid, network: Network, time_count: int, space_count: int, device: torch.device
     ) -> None:
-        self.span, self.time_count, self.space_count = span, time_count, space_count
-        rules = [
-            gauss_rule(*axis, space_count) for axis in zip(grid.coords, grid.widths, strict=True)
-        ]
+        self.span, self.time_count, self.space_count = network.spans[0], time_count, space_count
+        axes = zip(grid.coords, grid.widths, network.spans[1:], network.periodic[1:], strict=True)
+        rules = [_axis_rule(*axis, space_count) for axis in axes]
         self.rule = SpaceRule(Grid(*zip(*rules, strict=True)), device, _backend_for(device))
         self.times = self._from_unit(chebyshev.chebpts1(time_count))
         # Between the nodes and at both ends, where interpolation is at its worst.
@@ -85,7 +87,16 @@ def _backend_for(device: torch.device) -> str:
 
 def interpolate(moments: Moments, matrix: Tensor) -> Moments:
     """Each derivative is interpolated by itself: differentiating would amplify the rounding."""
-    return Moments(*(Series(torch.stack(series.entries) @ matrix) for series in moments))
+    return Moments(*([Series(torch.stack(x.entries) @ matrix) for x in half] for half in moments))
+
+
+def _axis_rule(
+    points: Array, weights: Array, span: Span, periodic: bool, count: int
+) -> tuple[Array, Array]:
+    """Periodic functions on an even grid need fewer nodes if those are evenly spaced too."""
+    if periodic and count < points.size and np.ptp(np.diff(points)) < 1e-9 * (span[1] - span[0]):
+        return cell_centres(span, count), np.full(count, weights.sum() / count)
+    return gauss_rule(points, weights, count)
 
 
 def gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:

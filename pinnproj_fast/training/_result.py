@@ -4,6 +4,7 @@ import json
 import math
 import os
 from collections.abc import Mapping
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,8 @@ import torch
 from .._files import prepare_output, replacing
 from ..models._model import Model
 from ..models._storage import save_model
+from ..problems._constraints import known_targets, target_values
+from ..problems._fields import INTEGRAL_NAMES
 from ..problems._problem import Problem
 from ..problems._solution import write_arrays
 from ..problems._targets import Target
@@ -41,13 +44,19 @@ class Result:
     ) -> None:
         self.model = model
         self.stop_reason: str = facts["stop_reason"]
-        self._problem, self._enforced = problem, tuple(engine.loss.targets)
-        self._loss, self._settings = engine.loss, engine.current_settings()
-        times, grid = problem._times, problem._grid
+        self._problem, self._loss, self._settings = problem, engine.loss, engine.current_settings()
+        fields, times, grid = problem._fields, problem._times, problem._grid
+        self._enforced = tuple(target_values(fields, engine.loss.targets, times[:1]))
         with torch.no_grad():
             prediction = model(*np.ix_(times, *grid.coords)).numpy()
-        self._prediction = prediction.astype(facts["settings"]["dtype"])
-        self._targets = {name: c(torch.tensor(times)).numpy() for name, c in targets.items()}
+        precision = np.dtype(self._settings.dtype)
+        self._prediction = prediction.astype(
+            np.promote_types(precision, np.complex64) if fields.is_complex else precision
+        )
+        if problem.reference is not None:  # Every error can be measured, whatever was enforced.
+            for pair in product(fields.names, INTEGRAL_NAMES):
+                targets = known_targets(problem, pair, self._settings.target_rule) | dict(targets)
+        self._targets = target_values(fields, targets, times)
         metrics = {"format_version": FORMAT_VERSION, **self._errors(), **facts}
         # JSON has no NaN or infinity.
         self.metrics: dict[str, Any] = {
@@ -56,18 +65,27 @@ class Result:
         }
 
     def _errors(self) -> dict[str, float | None]:
-        grid, reference = self._problem._grid, self._problem.reference
-        errors: dict[str, float | None] = dict.fromkeys(
-            ("error_u", "error_linear", "error_quadratic")
+        fields, grid, reference = (
+            self._problem._fields,
+            self._problem._grid,
+            self._problem.reference,
         )
-        for name, found in grid.integrals(self._prediction).items():
-            if name in self._targets:
-                errors[f"error_{name}"] = float(np.abs(found - self._targets[name]).sum())
+        errors: dict[str, Any] = dict.fromkeys(("error_u", "error_linear", "error_quadratic"))
+        frames = {"error": self._prediction} | ({"target_misfit": reference.u} if reference else {})
+        for (kind, u), name in product(frames.items(), INTEGRAL_NAMES):
+            found = fields.integrals(grid, u)
+            misses = {
+                f"{kind}_{label}": float(np.abs(found[label] - self._targets[label]).sum())
+                for label in (fields.label(field, name) for field in fields.names)
+                if label in self._targets
+            }
+            errors |= misses | ({f"{kind}_{name}": sum(misses.values())} if misses else {})
         if reference is not None:
-            size = np.linalg.norm(reference.u) or math.nan
-            errors["error_u"] = float(np.linalg.norm(self._prediction - reference.u) / size)
-            for name, known in grid.integrals(reference.u).items():
-                errors[f"target_misfit_{name}"] = float(np.abs(known - self._targets[name]).sum())
+            errors["error_u"] = _relative_error(self._prediction, reference.u)
+            if len(fields.names) > 1:
+                for field, known in fields.each(reference.u):
+                    own = dict(fields.each(self._prediction))[field]
+                    errors[f"error_u_{field}"] = _relative_error(own, known)
         return errors
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -77,6 +95,8 @@ class Result:
         save_model(self.model, path / "model.pt")
         arrays = {name: self._targets[name] for name in self._enforced}
         arrays["weight"] = problem._grid.weight
+        if len(problem.fields) > 1:
+            arrays["fields"] = np.array(problem.fields)
         write_arrays(
             path / "prediction.npz",
             problem._times,
@@ -96,3 +116,7 @@ class Result:
     def __repr__(self) -> str:
         shown = ("problem", "method", "error_u", "error_linear", "error_quadratic", "stop_reason")
         return f"Result({', '.join(f'{name}={self.metrics[name]!r}' for name in shown)})"
+
+
+def _relative_error(found: np.ndarray, known: np.ndarray) -> float:
+    return float(np.linalg.norm(found - known) / (np.linalg.norm(known) or math.nan))

@@ -15,14 +15,16 @@ from ._settings import Settings
 _FASTEST_FIRST = ("native", "compiled", "reference")
 
 
-def select_engine(choice: str, loss: Loss, settings: Settings) -> tuple[Engine, str | None]:
+def select_engine(
+    choice: str, loss: Loss, settings: Settings, share: tuple[int, int] = (0, 1)
+) -> tuple[Engine, str | None]:
     """The engine, and why it is slower than it might be, if it is. A named one runs or raises."""
     on_cpu = _usable_device(settings.device).type == "cpu"
     names = _FASTEST_FIRST[0 if on_cpu else 1 :] if choice == "auto" else (choice,)
     reasons = []
     for name in names:
         try:
-            engine = _build(name, loss, settings)
+            engine = _engine_class(name)(loss, settings, share)
         except Unsupported as reason:
             reasons.append(f"The {name} engine cannot run this: {reason}.")
             continue
@@ -30,17 +32,17 @@ def select_engine(choice: str, loss: Loss, settings: Settings) -> tuple[Engine, 
             reasons.append("The kernel was built without OpenMP, so it uses one thread.")
         note = " ".join(reasons) or None
         if note:
-            warnings.warn(f"Using the {name} engine. {note}", RuntimeWarning, stacklevel=4)
+            warnings.warn(f"Using the {name} engine. {note}", RuntimeWarning, stacklevel=5)
         return engine, note
     raise InputError(f"{' '.join(reasons)} Change that, or use the engine 'auto'.")
 
 
-def _build(name: str, loss: Loss, settings: Settings) -> Engine:
+def _engine_class(name: str) -> type[Engine]:
     if name == "compiled":
         from ._compiled import CompiledEngine  # Loading torch's compiler takes seconds.
 
-        return CompiledEngine(loss, settings)
-    return NativeEngine(loss, settings) if name == "native" else ReferenceEngine(loss, settings)
+        return CompiledEngine
+    return NativeEngine if name == "native" else ReferenceEngine
 
 
 def _usable_device(name: str) -> torch.device:

@@ -8,7 +8,9 @@ from ..problems._targets import TARGET_RULES
 
 METHODS = ("pinn", "soft", "proj")
 ENGINES = ("auto", "reference", "compiled", "native")
-INTEGRALS = {"linear": ("linear",), "quadratic": ("quadratic",), "both": ("linear", "quadratic")}
+DEFAULT_PRESET = "accurate"
+# The settings that only say when to stop, and so may change when a run is resumed.
+LIMITS = ("gradient_tolerance", "stall_tolerance", "max_evaluations", "max_seconds")
 MAX_TIME_NODES = 256
 
 
@@ -30,18 +32,44 @@ class Settings:
 
     hidden_layers: int = _count("Hidden tanh layers.", 1, 1000)
     width: int = _count("Neurons in each hidden layer.", 1, 4096)
+    initialization: str = _choice("How the weights start.", "spread", "xavier")
     dtype: str = _choice("Precision of the network in training.", "float32", "float64")
     device: str = _choice("Torch device, such as cpu or cuda:0.")
-    data_points: int = _count("Points drawn for each condition.", 1, 10**7)
-    collocation_points: int = _count("Latin-hypercube points for the residual.", 1, 10**7)
+    scaling: str = _choice(
+        "Scale the fields and residuals to unit size; auto does so if they are far from it.",
+        "always",
+        "auto",
+        "never",
+    )
+    data_points: int = _count("The most points for each condition.", 1, 10**7)
+    conditions: str = _choice(
+        "Draw the initial and the boundary values each for itself, or from one pool.",
+        "each",
+        "pooled",
+    )
+    condition_weight: float = _amount("Weight of the conditions.", positive=True)
+    interior_points: int = _count("Values from inside the data to fit too.", 0, 10**7, default=0)
+    collocation_points: int = _count("Points for the residual, at the start.", 1, 10**7)
+    resample_every: int = _count(
+        "Move them toward large residuals after this many evaluations; 0 is never.", 0, 10**9
+    )
     soft_weight: float = _amount("Weight of the soft constraint.")
     gauge_weight: float = _amount("Weight that pins the scale and offset under the projection.")
+    gauge_times: int = _count("Times at which they are pinned.", 1, 1000)
+    defer_projection: str = _choice(
+        "Where a quadratic target moves, project only once the network has come near it.",
+        "auto",
+        "never",
+    )
     target_rule: str = _choice("How c(t) goes on between frames.", *TARGET_RULES)
     time_nodes: int = _count("Chebyshev times for the moments, at the start.", 2, MAX_TIME_NODES)
-    space_nodes: int = _count("Gauss nodes on each axis for the moments, at the start.", 2, 10**6)
+    space_nodes: int = _count("Nodes on each axis for the moments, at the start.", 2, 10**6)
     moment_tolerance: float = _amount(
         "Add nodes when their error passes this share of the root of the loss.", positive=True
     )
+    optimizer: str = _choice("Self-scaled Broyden, or L-BFGS.", "broyden", "lbfgs")
+    adam_steps: int = _count("Steps of Adam before it.", 0, 10**9, default=0)
+    learning_rate: float = _amount("Adam's step size.", positive=True, default=1e-3)
     history: int = _count("Steps that L-BFGS remembers.", 1, 1000)
     gradient_tolerance: float = _amount("Stop when no gradient entry is larger.")
     stall_tolerance: float = _amount(
@@ -74,16 +102,24 @@ def _paper(dimensions: int) -> Settings:
     return Settings(
         hidden_layers=8,
         width=20,
+        initialization="xavier",
         dtype="float32",
         device="cpu",
+        scaling="auto",
         data_points=100 if dimensions == 1 else 1000,
+        conditions="pooled",
+        condition_weight=1.0,
         collocation_points=10_000,
+        resample_every=0,
         soft_weight=10.0,
         gauge_weight=1e-3,
+        gauge_times=1,
+        defer_projection="never",
         target_rule="smooth",
         time_nodes=16 if dimensions == 1 else 8,
         space_nodes={1: 32, 2: 8, 3: 6}[dimensions],
         moment_tolerance=0.1,
+        optimizer="lbfgs",
         history=50,
         gradient_tolerance=1e-6 if dimensions == 1 else 1e-7,
         stall_tolerance=0.2,
@@ -91,7 +127,31 @@ def _paper(dimensions: int) -> Settings:
     )
 
 
-PRESETS = {"paper": _paper}
+def _accurate(dimensions: int) -> Settings:
+    return replace(
+        _paper(dimensions),
+        hidden_layers=5,
+        width=24,
+        initialization="spread",
+        dtype="float64",
+        scaling="always",
+        data_points=1024 * dimensions,
+        conditions="each",
+        condition_weight=2.0,
+        collocation_points=2560 * dimensions,
+        resample_every=250,
+        gauge_weight=1e-3,
+        gauge_times=16,
+        defer_projection="auto",
+        target_rule="precise",
+        optimizer="broyden",
+        gradient_tolerance=0.0,
+        stall_tolerance=0.3,
+        stall_window=1500,
+    )
+
+
+PRESETS = {"accurate": _accurate, "paper": _paper}
 
 
 def resolve_settings(preset: str, dimensions: int, changes: dict[str, Any]) -> Settings:

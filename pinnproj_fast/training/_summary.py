@@ -12,62 +12,90 @@ from matplotlib.figure import Figure
 from ..problems._grid import Array
 from ..problems._problem import Problem
 
-_SYMBOLS = {"linear": "∫u", "quadratic": "∫u²"}
 _COLOURS = {"linear": "#0072B2", "quadratic": "#D55E00"}
 
 
 def draw_summary(
-    problem: Problem, u: Array, targets: Mapping[str, Array], metrics: Mapping[str, Any]
+    problem: Problem, u: np.ndarray, targets: Mapping[str, np.ndarray], metrics: Mapping[str, Any]
 ) -> Figure:
+    """Two rows of plots for each field. A complex value is shown by its modulus."""
+    fields = problem._fields
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
-    figure = Figure(figsize=(13, 7), layout="constrained")
-    (solution, error, profiles), (*curves, misses) = figure.subplots(2, 3)
+    figure = Figure(figsize=(13, 7 * len(fields.names)), layout="constrained")
+    panels = figure.subplots(2 * len(fields.names), 3).reshape(-1, 2, 3)
     title = f"{shorten(problem.name, 60)}: method {metrics['method']}"
-    title += f", conserve {metrics['conserve']}" if metrics["method"] != "pinn" else ""
+    if metrics["method"] != "pinn" and isinstance(metrics["conserve"], str):
+        title += f", conserve {metrics['conserve']}"
     title += f", {metrics['evaluations']:,} evaluations in {metrics['seconds']:.1f} s"
     figure.suptitle(title, parse_math=False)
+    references = dict(fields.each(problem.reference.u)) if problem.reference else {}
+    for (field, values), (above, below) in zip(fields.each(u), panels, strict=True):
+        error = metrics.get(f"error_u_{field}", metrics["error_u"])
+        _draw_solution(above, problem, field, values, references.get(field), error)
+        _draw_integrals(below, problem, field, values, targets)
+    return figure
 
-    _draw_field(solution, problem, u, "Solution u", cmap="viridis")
-    if problem.reference is None:
+
+def _shown(values: np.ndarray) -> Array:
+    return np.abs(values) if np.iscomplexobj(values) else values
+
+
+def _draw_solution(
+    row: np.ndarray,
+    problem: Problem,
+    field: str,
+    u: np.ndarray,
+    reference: np.ndarray | None,
+    relative_error: float | None,
+) -> None:
+    solution, error, profiles = row
+    name = f"|{field}|" if problem._fields.is_complex else field
+    _draw_field(solution, problem, u, f"Solution {name}", cmap="viridis")
+    if reference is None:
         error.set_axis_off()
         error.text(
             0.5, 0.5, "No reference solution,\nso no error to show", ha="center", va="center"
         )
     else:
-        size = "" if metrics["error_u"] is None else f", relative L2 {metrics['error_u']:.1e}"
-        difference = u - problem.reference.u
-        _draw_field(error, problem, difference, f"Error{size}", cmap="RdBu_r", norm=CenteredNorm())
-    _draw_profiles(profiles, problem, u)
+        size = "" if relative_error is None else f", relative L2 {relative_error:.1e}"
+        _draw_field(
+            error, problem, u - reference, f"Error{size}", cmap="RdBu_r", norm=CenteredNorm()
+        )
+    _draw_profiles(profiles, problem, _shown(u), None if reference is None else _shown(reference))
 
+
+def _draw_integrals(
+    row: np.ndarray, problem: Problem, field: str, u: np.ndarray, targets: Mapping[str, np.ndarray]
+) -> None:
+    *curves, misses = row
     t = problem._times
     for axes, (name, found) in zip(curves, problem._grid.integrals(u).items(), strict=True):
-        axes.plot(t, found, color=_COLOURS[name], linewidth=2.5, label="model")
-        if name in targets:
-            axes.plot(t, targets[name], "k--", linewidth=1, label="target")
-            miss = np.abs(found - targets[name])
-            misses.plot(
-                t, np.where(miss > 0, miss, np.nan), color=_COLOURS[name], label=_SYMBOLS[name]
-            )
+        symbol = problem._fields.symbol(field, name)
+        axes.plot(t, _shown(found), color=_COLOURS[name], linewidth=2.5, label="model")
+        if (target := targets.get(problem._fields.label(field, name))) is not None:
+            axes.plot(t, _shown(target), "k--", linewidth=1, label="target")
+            miss = np.abs(found - target)
+            misses.plot(t, np.where(miss > 0, miss, np.nan), color=_COLOURS[name], label=symbol)
         # Without a least range, the axis would blow rounding up to look like drift.
-        (low, high), middle = axes.get_ylim(), found.mean()
+        (low, high), middle = axes.get_ylim(), _shown(found).mean()
         if np.isfinite(middle):
             axes.set_ylim(
                 min(low, middle - 1e-3 * abs(middle)), max(high, middle + 1e-3 * abs(middle))
             )
         axes.ticklabel_format(useOffset=False)
-        axes.set(title=f"c(t) = {_SYMBOLS[name]}", xlabel="t")
+        title = f"|c(t)| = |{symbol}|" if np.iscomplexobj(found) else f"c(t) = {symbol}"
+        axes.set(title=title, xlabel="t")
         axes.legend()
     if any(np.isfinite(line.get_ydata()).any() for line in misses.lines):
         misses.set(title="|c(t) − target|", xlabel="t", yscale="log")
         misses.legend()
     else:
         misses.set_axis_off()
-    return figure
 
 
 def _draw_field(axes: Axes, problem: Problem, u: Array, title: str, **style: Any) -> None:
     """All times in 1D; otherwise the last time, through the middle of z."""
-    coords = problem._grid.coords
+    coords, u = problem._grid.coords, _shown(u)
     if len(coords) == 1:
         mesh = axes.pcolormesh(coords[0], problem._times, u, **style)
         axes.set(title=title, xlabel="x", ylabel="t")
@@ -81,14 +109,14 @@ def _draw_field(axes: Axes, problem: Problem, u: Array, title: str, **style: Any
     axes.figure.colorbar(mesh, ax=axes)
 
 
-def _draw_profiles(axes: Axes, problem: Problem, u: Array) -> None:
+def _draw_profiles(axes: Axes, problem: Problem, u: Array, reference: Array | None) -> None:
     x, *others = problem._grid.coords
     middle = tuple(axis.size // 2 for axis in others)
     for frame, colour in ((0, "#999999"), (len(u) // 2, "#56B4E9"), (-1, "#009E73")):
         line: Any = (frame, slice(None), *middle)
         axes.plot(x, u[line], color=colour, linewidth=2.5, label=f"t = {problem._times[frame]:.3g}")
-        if problem.reference is not None:
+        if reference is not None:
             label = "reference" if frame == -1 else None
-            axes.plot(x, problem.reference.u[line], "k--", linewidth=0.8, label=label)
+            axes.plot(x, reference[line], "k--", linewidth=0.8, label=label)
     axes.set(title="Profiles through the middle" if others else "Profiles", xlabel="x")
     axes.legend()

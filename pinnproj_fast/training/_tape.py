@@ -4,19 +4,30 @@ The loss is ordinary torch code. Here the network's outputs and the moments are 
 and whatever does not depend on them is computed once, in float64, and stored as a column.
 """
 
+import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._extension import native
+from ..problems._complex import Complex, is_complex
 from ._engine import Unsupported
 
 Instruction = tuple[str, int, int, float]
 
 _LEAVES = ("output", "column", "curve", "constant")
 _FUNCTIONS = ("sqrt", "sin", "cos", "exp", "log", "tanh", "sinh", "cosh", "abs")
+_OPERATORS = {op: getattr(operator, op) for op in ("add", "sub", "mul", "pow")}
+_OPERATORS["div"] = operator.truediv
+_COMPOSED: dict[str, Callable[[Any], Any]] = {
+    "square": lambda x: x * x,
+    "neg": operator.neg,
+    "conj": operator.pos,
+    "tan": lambda x: x.sin() / x.cos(),
+}
 _LARGEST_EXPANDED_POWER = 16
 
 
@@ -45,14 +56,31 @@ class Recorded:
     def __pos__(self) -> "Recorded":
         return self
 
+    def __abs__(self) -> "Recorded":
+        return self.tape.emit("abs", self.register)
+
+    def _refuse(self, *_: object) -> Any:
+        raise Unsupported("the native kernel has no rule for comparisons")
+
+    __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
+
+    def __getattr__(self, name: str) -> Any:
+        """Tensor methods, as in ``u.sin()``."""
+        if name.startswith("_") or not hasattr(torch, name):
+            raise AttributeError(name)
+        return self if name == "real" else partial(getattr(torch, name), self)
+
     @classmethod
     def __torch_function__(cls, function: Any, types: Any, args: Any, kwargs: Any = None) -> Any:
-        tape = next(argument.tape for argument in args if isinstance(argument, Recorded))
+        tapes = [argument.tape for argument in args if isinstance(argument, Recorded)]
         name = function.__name__.strip("_").removeprefix("true")
-        if name in _FUNCTIONS and not kwargs:
-            return tape.emit(name, args[0].register)
-        if name in ("add", "sub", "mul", "div", "pow") and not kwargs:
-            return tape.combine(name, *args)
+        if tapes and not kwargs:
+            if name in _FUNCTIONS:
+                return tapes[0].emit(name, args[0].register)
+            if name in _OPERATORS:
+                return tapes[0].combine(name, *args)
+            if name in _COMPOSED:
+                return _COMPOSED[name](*args)
         raise Unsupported(f"the native kernel has no rule for {name}")
 
 
@@ -67,6 +95,9 @@ class Tape:
         )
 
     def combine(self, op: str, left: Any, right: Any) -> Any:
+        if is_complex(left) or is_complex(right):
+            left, right = (Complex.of(x) if is_complex(x) else x for x in (left, right))
+            return _OPERATORS[op](Complex.of(left), right)
         left, right = _number_if_uniform(left), _number_if_uniform(right)
         if op in ("add", "mul") and isinstance(left, float):
             left, right = right, left
@@ -113,5 +144,6 @@ class Tape:
 
 def _number_if_uniform(value: Any) -> Any:
     if isinstance(value, Tensor):
-        return float(value[0]) if bool((value == value[0]).all()) else value
+        first = value.flatten()[0]
+        return float(first) if bool((value == first).all()) else value.detach().double()
     return value if isinstance(value, Recorded) else float(value)

@@ -94,14 +94,17 @@ class TaylorPlan:
             for derivative, mix in self._readout.items()
         }
 
+    def read_outputs(self, channels: Sequence[Tensor]) -> list[dict[Derivative, Tensor]]:
+        return [self.read(own) for own in zip(*(x.unbind() for x in channels), strict=True)]
+
     def propagate(self, parameters: Tensor, inputs: Tensor) -> list[Tensor]:
-        """The output channels. The plain twin of the native kernel: vectors run over the points."""
+        """The channels, each shaped outputs × points. The plain twin of the native kernel."""
         channels = list(inputs)
         for depth, (weight, bias) in enumerate(self._network.layers(parameters)):
             channels = self._tanh(channels) if depth else channels
             channels = [weight @ channel for channel in channels]
             channels[0] = channels[0] + bias[:, None]
-        return [channel.squeeze(0) for channel in channels]
+        return channels
 
     def _tanh(self, channels: list[Tensor]) -> list[Tensor]:
         """With the slope s = 1 − y² as a series, y′ = s z′ gives the coefficients of y in turn."""

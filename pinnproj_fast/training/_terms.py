@@ -1,6 +1,6 @@
 """The points at which the equation and its conditions are imposed."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,7 +8,9 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
+from .._errors import InputError
 from ..problems._equation import Derivative, Equation
+from ..problems._fields import Fields
 from ..problems._grid import Array
 from ..problems._problem import Problem
 from ._settings import Settings
@@ -18,16 +20,18 @@ from ._settings import Settings
 class Term:
     """One part of the loss: ``weight`` times a sum of squared errors over points.
 
-    With an equation, the error is its residual less ``values``. Without one, the term concerns the
-    integrals alone, and its points are bare times.
+    With an equation, the errors are its residuals less ``values``, over ``sizes``. Without one,
+    the term concerns the integrals alone, and its points are bare times.
     """
 
     points: Tensor  # Rows of (t, x, …) in float64.
     weight: float
     equation: Equation | None = None
-    values: Tensor | None = None
-    # For each integral, c(t)/V and its time derivatives at the points, one row an order.
+    values: Tensor | None = None  # A column for each real part of each residual.
+    sizes: tuple[float, ...] = ()
+    # For each target, c(t)/V and its time derivatives at the points, one row an order.
     targets: Mapping[str, Tensor] = field(default_factory=dict)
+    emphasis: Tensor | None = None  # A factor on each point's errors.
 
     @property
     def time_order(self) -> int:
@@ -39,6 +43,7 @@ class Term:
             points=self.points[rows].to(device),
             values=None if self.values is None else self.values[rows].to(device),
             targets={name: series[:, rows].to(device) for name, series in self.targets.items()},
+            emphasis=None if self.emphasis is None else self.emphasis[rows].to(device),
         )
 
 
@@ -50,48 +55,61 @@ def earlier_in_time(derivative: Derivative) -> list[Derivative]:
 def draw_terms(problem: Problem, settings: Settings, seed: int) -> list[Term]:
     """The residual at Latin-hypercube points, then the initial and boundary conditions."""
     rng = np.random.default_rng(seed)
-    low, high = np.array([problem.time, *problem.domain.values()]).T
+    low, high = np.array(problem._spans).T
     unit = qmc.LatinHypercube(low.size, rng=rng).random(settings.collocation_points)
     residual = Term(torch.from_numpy(low + unit * (high - low)), 1 / len(unit), problem._equation)
 
-    def condition(name: str, points: Array, values: Array | None = None, share: float = 1) -> Term:
-        equation = Equation(name, problem._equation.axes)
-        wanted = None if values is None else torch.from_numpy(values)
-        return Term(torch.from_numpy(points), share / len(points), equation, wanted)
+    conditions = []
+    for names, frames, known, most in _known_values(problem, settings):
+        points, values = _draw_cells(problem, frames, known, most, rng)
+        equation = Equation(names, problem._equation.axes, problem.fields)
+        wanted = torch.from_numpy(values)
+        conditions.append(Term(torch.from_numpy(points), 1 / len(points), equation, wanted))
+    dimensions = len(problem.domain)
+    for condition in problem._boundary.conditions:
+        sides, shape = condition.sides, problem._grid.shape
+        on_side = 2 * problem._times.size * int(np.prod(shape)) // shape[sides[0].axis - 1]
+        count = min(max(2, settings.data_points // dimensions), 2 * on_side) * len(sides) // 2
+        points = rng.uniform(low, high, (count, low.size))
+        for index, side in enumerate(sides):
+            points[index :: len(sides), side.axis] = (low, high)[side.end][side.axis]
+        share = len(sides) / 2 / dimensions
+        conditions.append(Term(torch.from_numpy(points), share / count, condition.equation))
+    return [
+        residual,
+        *(replace(c, weight=c.weight * settings.condition_weight) for c in conditions),
+    ]
 
-    terms = [residual]
-    for name, frames, walls in _known_values(problem):
-        terms.append(
-            condition(name, *_draw_cells(problem, frames, walls, settings.data_points, rng))
-        )
-    if problem.boundary in ("dirichlet", "neumann"):
-        dimensions = len(problem.domain)
-        for axis, name in enumerate(problem.domain, start=1):
-            points = rng.uniform(low, high, (max(2, settings.data_points // dimensions), low.size))
-            points[::2, axis], points[1::2, axis] = low[axis], high[axis]
-            vanishing = "u" if problem.boundary == "dirichlet" else f"u_{name}"
-            terms.append(condition(vanishing, points, share=1 / dimensions))
-    return terms
 
-
-def _known_values(problem: Problem) -> Iterator[tuple[str, Array, bool]]:
-    """What is known, on which frames, and whether the boundary cells of the later ones count."""
-    if problem.reference is not None and problem.boundary == "data":
-        yield "u", problem.reference.u, True
-    else:
-        yield "u", problem._initial[None], False
-    if problem._initial_velocity is not None:
-        yield "u_t", problem._initial_velocity[None], False
+def _known_values(
+    problem: Problem, settings: Settings
+) -> Iterator[tuple[Sequence[str], Array, np.ndarray, int]]:
+    """What is known, its frames, the cells of those that count, and how many of them to use."""
+    fields, sides, most = problem._fields, problem._boundary.data_sides, settings.data_points
+    if settings.interior_points and problem.reference is None:
+        raise InputError("Interior points come from data, and there is none. Drop interior_points.")
+    needs_later = problem.reference is not None and (sides or settings.interior_points)
+    u = problem.reference.u if problem.reference and needs_later else problem._initial[None]
+    frames = fields.split(u)
+    initial, walls = np.zeros((2, *frames.shape[:-1]), dtype=bool)
+    initial[0] = True
+    for side in sides:
+        np.moveaxis(walls[1:], side.axis, 0)[-side.end] = True
+    for known in [initial | walls] if settings.conditions == "pooled" else [initial, walls]:
+        if known.any():
+            yield fields.names, frames, known, most
+    for name, velocity in problem._velocities.items():
+        alone = Fields((name,), fields.is_complex)
+        yield [f"{name}_t"], alone.split(velocity[None]), initial[:1], most
+    if settings.interior_points:
+        yield fields.names, frames, ~(initial | walls), settings.interior_points
 
 
 def _draw_cells(
-    problem: Problem, frames: Array, walls: bool, count: int, rng: np.random.Generator
+    problem: Problem, frames: Array, known: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
-    known = np.full(frames.shape, walls)
-    known[(slice(None), *[slice(1, -1)] * (frames.ndim - 1))] = False
-    known[0] = True
     candidates = np.flatnonzero(known)
     drawn = rng.choice(candidates, min(count, candidates.size), replace=False)
-    index = np.unravel_index(drawn, frames.shape)
+    index = np.unravel_index(drawn, known.shape)
     axes = problem._times, *problem._grid.coords
     return np.stack([axis[i] for axis, i in zip(axes, index, strict=True)], axis=1), frames[index]

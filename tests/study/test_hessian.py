@@ -35,7 +35,7 @@ def case(method):
         t, x = (column.clone().requires_grad_() for column in residual.points.T)
         u = model(t, x)
         u_t, u_x = torch.autograd.grad(u.sum(), (t, x), create_graph=True)
-        misfit = model(*data.points.T) - data.values
+        misfit = model(*data.points.T) - data.values[:, 0]
         return (u_t + u * u_x).square().mean() + misfit.square().mean()
 
     dense = torch.autograd.functional.hessian(loss, result.model.theta.detach())

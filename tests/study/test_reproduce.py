@@ -132,7 +132,7 @@ def test_ctrl_c_keeps_no_half_run(study, monkeypatch):
 def test_a_diverged_run_is_counted_and_shown(study, monkeypatch):
     network = "pinnproj_fast.models._network.Network"
     monkeypatch.setattr(
-        f"{network}.initial_parameters", lambda self, _: np.full(self.size, math.nan)
+        f"{network}.initial_parameters", lambda self, *_: np.full(self.size, math.nan)
     )
     (study / "runs" / "advection1d_proj_linear_seed0.json").unlink()
     assert run(study).exit_code == 0

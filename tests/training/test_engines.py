@@ -1,6 +1,6 @@
 """The fast engines against the reference, and the reference against the model that users call."""
 
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import pytest
@@ -14,8 +14,10 @@ from pinnproj_fast.training._compiled import CompiledEngine
 from pinnproj_fast.training._moments import gauss_rule
 from pinnproj_fast.training._native_engine import NativeEngine
 from pinnproj_fast.training._reference import ReferenceEngine
+from pinnproj_fast.training._sampling import survey
 from pinnproj_fast.training._train import build_loss
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(contradicts|overfits)")
 SMALL = {"collocation_points": 50, "data_points": 20, "hidden_layers": 2, "width": 10}
 REFINED = {"dtype": "float64", "time_nodes": 64, "space_nodes": 256}
 KINDS = [("pinn", "both")] + [
@@ -35,14 +37,37 @@ OWN = {
         "boundary": "periodic",
         "initial_velocity": "x",
     },
+    "complex": {
+        "pde": "1j*u_t + 0.5*(u_xx + u_yy) + abs(u)^2*u = exp(1j*x)*conj(u)",
+        "domain": {"x": (0, 3), "y": (1, 5)},
+        "boundary": {"x": "periodic", "y-": "dirichlet=1j*t", "y+": "u_y + 2*u = x"},
+        "initial": "exp(1j*x) + y",
+    },
+    "system": {
+        "pde": "h_t + q_x + h_y; q_t + (q*u + h^2)_x; u_tt = u_xx*h",
+        "domain": {"x": (1000, 5000), "y": (1, 5)},
+        "boundary": "neumann=0.1",
+        "initial": {"h": "300 + y", "q": "sin(x/900)", "u": "y^2"},
+        "initial_velocity": "y",
+    },
+    "function": {
+        "pde": lambda x, u, u_t, u_y: 1j * x * u_t + torch.sin(u) * u_y.conj() - abs(u),
+        "domain": {"x": (1, 3), "y": (1, 5)},
+        "boundary": "dirichlet",
+    },
 }
 
 
 @cache
 def problem_named(name):
     if name in OWN:
-        return pp.Problem(**OWN[name], time=(1, 2), initial="sin(x) + y", cells=5)
+        return pp.Problem(**{"initial": "sin(x) + y"} | OWN[name], time=(1, 2), cells=5)
     return pp.problem(name)
+
+
+def refined(name):
+    """These equations conserve nothing, so the moments of their networks are rough in time."""
+    return REFINED | ({"time_nodes": 256} if name in ("complex", "function") else {})
 
 
 def build(engine, name, method="proj", conserve="both", **changes):
@@ -54,7 +79,8 @@ def build(engine, name, method="proj", conserve="both", **changes):
 def oracle(name, method, conserve):
     """The reference's loss and gradient, at initial and at trained weights."""
     engine = build(ReferenceEngine, name, method, conserve, dtype="float64")
-    model = pp.train(problem_named(name), method, conserve, max_evaluations=150, **SMALL).model
+    request = problem_named(name), method, conserve, "paper"
+    model = pp.train(*request, max_evaluations=150, **SMALL).model
     weights = engine.loss.network.initial_parameters(0), model.theta.detach().numpy()
     return [(theta, *engine(theta)) for theta in weights]
 
@@ -69,15 +95,47 @@ def assert_agrees(engine, cases):
 @pytest.mark.parametrize("kind", KINDS, ids="-".join)
 @pytest.mark.parametrize("name", [*RECIPES, *OWN])
 def test_native(instruction_set, name, kind):
-    assert_agrees(build(NativeEngine, name, *kind, **REFINED), oracle(name, *kind))
+    assert_agrees(build(NativeEngine, name, *kind, **refined(name)), oracle(name, *kind))
 
 
 @pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
 @pytest.mark.parametrize("name", [*RECIPES, *OWN])
 def test_compiled_graph(name, method):
     """The whole captured graph, without code generation. The benchmarks repeat it on Inductor."""
-    engine = build(lambda *given: CompiledEngine(*given, backend="eager"), name, method, **REFINED)
+    engine = build(partial(CompiledEngine, backend="eager"), name, method, **refined(name))
     assert_agrees(engine, oracle(name, method, "both"))
+
+
+def test_engines_agree_on_moved_points_without_compiling_again():
+    def built(engine):
+        request = problem_named("complex"), "proj", "both", "accurate", 0, SMALL | REFINED
+        loss, _, chosen = build_loss(*request)
+        return engine(loss, chosen)
+
+    engines = [
+        built(x) for x in (ReferenceEngine, NativeEngine, partial(CompiledEngine, backend="eager"))
+    ]
+    theta, graph = engines[0].loss.network.initial_parameters(0), engines[2]._compiled
+    surveys = [survey(engine, theta, (0,)) for engine in engines]
+    for engine, found in zip(engines, surveys, strict=True):
+        np.testing.assert_allclose(found.squares, surveys[0].squares, rtol=1e-6)
+        engine.use_points(*surveys[0].choose(50))
+    for engine in engines[1:]:
+        assert_agrees(engine, [(theta, *engines[0](theta))])
+    assert engines[2]._compiled is graph
+
+
+def test_engines_agree_before_and_after_a_deferred_projection():
+    changes = REFINED | {"defer_projection": "auto"}
+    kinds = ReferenceEngine, NativeEngine, partial(CompiledEngine, backend="eager")
+    reference, *others = (build(kind, "reaction-diffusion", **changes) for kind in kinds)
+    theta = reference.loss.network.initial_parameters(0)
+    deferred = theta, *reference(theta)
+    assert reference.loss.defers
+    for engine in others:
+        assert_agrees(engine, [deferred])
+        engine.restore(engine.state() | {"defers": False})
+        assert_agrees(engine, oracle("reaction-diffusion", "proj", "both"))
 
 
 def test_compiled_on_inductor():
@@ -132,7 +190,7 @@ def assert_loss_is_the_models(name, conserve, residual, rule):
 
     expected = residual(at(loss.terms[0])).square().mean()
     for term, letters in zip(loss.terms[1:], ["", "t"], strict=False):
-        expected = expected + (at(term)(letters) - term.values).square().mean()
+        expected = expected + (at(term)(letters) - term.values[:, 0]).square().mean()
     assert_agrees(
         engine, [(theta, expected.item(), torch.autograd.grad(expected, model.theta)[0].numpy())]
     )

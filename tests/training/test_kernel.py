@@ -95,6 +95,7 @@ def test_tanh_is_right_to_a_few_ulps_everywhere(instruction_set, dtype):
 
 
 FORMULAS = FUNCTIONS | {
+    "tan": lambda u: FUNCTIONS["tan"](u / 2),  # Away from its pole, which magnifies rounding.
     "arithmetic": lambda u: (2 - u) / (u + 1) - 3 / u * -u + (+u),
     "whole powers": lambda u: (u - 1) ** 5 + (u - 9) ** -2 + u**0,
     "other powers": lambda u: u**1.5 + 2**u + u**u,

@@ -8,6 +8,7 @@ from pinnproj_fast.training import _selection
 from pinnproj_fast.training._engine import Unsupported
 
 TINY = {"collocation_points": 100, "data_points": 20, "hidden_layers": 2, "max_evaluations": 20}
+TINY |= {"preset": "paper"}
 
 
 @pytest.mark.parametrize("conserve", ["linear", "quadratic", "both"])
@@ -47,9 +48,9 @@ def test_the_paper_preset_beats_the_published_error():
 )
 def test_a_problem_without_data_follows_its_closed_form(boundary, initial, method, exact):
     problem = pp.Problem("u_t = 0.1*u_xx", {"x": (0, np.pi)}, (0, 1), initial, boundary)
-    result = pp.train(problem, method, "linear", collocation_points=500, hidden_layers=3)
+    result = pp.train(problem, method, "linear", collocation_points=500, max_evaluations=400)
     t, x = np.linspace(0, 1, 7)[:, None], np.linspace(0, np.pi, 11)
-    np.testing.assert_allclose(result.model(t, x).detach(), exact(t, x), atol=5e-3)
+    np.testing.assert_allclose(result.model(t, x).detach(), exact(t, x), atol=1e-4)
     assert result.metrics["error_u"] is None
 
 
@@ -102,12 +103,12 @@ def test_auto_says_why_it_is_not_native():
 
 
 def test_auto_ends_at_the_reference_engine(monkeypatch):
-    def build(name, *given):
+    def engine_class(name):
         if name != "reference":
             raise Unsupported("no compiler")
-        return _selection.ReferenceEngine(*given)
+        return _selection.ReferenceEngine
 
-    monkeypatch.setattr(_selection, "_build", build)
+    monkeypatch.setattr(_selection, "_engine_class", engine_class)
     with pytest.warns(RuntimeWarning, match="reference engine.*no compiler"):
         assert pp.train(pp.problem("wave"), "pinn", **TINY).metrics["engine"] == "reference"
 
@@ -129,12 +130,14 @@ def test_a_loss_that_is_never_finite_is_reported(tmp_path):
         ({"engine": "gpu"}, "native"),
         ({"seed": -1}, "seed"),
         ({"width": 0}, "width"),
-        ({"width": 4096, "hidden_layers": 500}, "GB"),
+        ({"width": 128, "hidden_layers": 500, "preset": "paper", "history": 999}, "GB"),
         ({"max_evaluations": 1.5}, "whole number"),
         ({"max_seconds": float("nan")}, "finite"),
         ({"dtype": "float16"}, "float32"),
         ({"device": "abacus"}, "abacus"),
         ({"target_rule": "nearest"}, "second derivative"),
+        ({"resume": True}, "no folder"),
+        ({"linear": "1", "conserve": "quadratic"}, "leaves out"),
         ({"widht": 3}, "Did you mean 'width'"),
     ],
 )
@@ -143,9 +146,28 @@ def test_an_impossible_setting_is_explained(arguments, message):
         pp.train(pp.problem("wave"), **arguments)
 
 
-def test_integrals_are_not_guessed_without_data():
-    problem = pp.Problem("u_t = u_xx", {"x": (0, 1)}, (0, 1), "2", "neumann")
-    with pytest.raises(pp.InputError, match="must be named"):
-        pp.train(problem)
-    with pytest.raises(pp.InputError, match="constant field"):
-        pp.train(problem, conserve="both")
+def test_the_default_preset_is_far_more_accurate_than_the_paper():
+    metrics = pp.train(pp.problem("advection1d"), max_evaluations=1500).metrics
+    assert (metrics["preset"], metrics["optimizer"]) == ("accurate", "broyden")
+    assert metrics["error_u"] < 1e-6
+    assert metrics["error_linear"] + metrics["error_quadratic"] < 1e-12
+    assert metrics["fresh_residual"] < 3 * metrics["residual"]
+
+
+def test_it_stops_by_itself_at_a_plateau():
+    small = {"hidden_layers": 1, "width": 4, "collocation_points": 100, "data_points": 50}
+    result = pp.train(pp.problem("kdv"), **small, stall_window=200, resample_every=50)
+    assert result.stop_reason == "no_progress"
+
+
+def test_overfitting_shows():
+    few = {"collocation_points": 5, "resample_every": 0, "max_evaluations": 300}
+    with pytest.warns(RuntimeWarning, match="overfits"):
+        metrics = pp.train(pp.problem("advection1d"), "pinn", **few).metrics
+    assert metrics["fresh_residual"] > 100 * metrics["residual"]
+
+
+def test_a_large_network_gets_lbfgs_and_says_so():
+    with pytest.warns(RuntimeWarning, match="Using L-BFGS"):
+        result = pp.train(pp.problem("kdv"), **TINY | {"preset": "accurate", "width": 110})
+    assert result.metrics["optimizer"] == "lbfgs"

@@ -1,0 +1,34 @@
+"""Joining the other ranks when a command runs under ``torchrun``."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch.distributed as dist
+
+
+def is_first_rank() -> bool:
+    return not _is_launched() or os.environ["RANK"] == "0"
+
+
+@contextmanager
+def launched_group() -> Iterator["dist.ProcessGroup | None"]:
+    """Gloo serves GPUs too: only the loss and its gradient travel, from host memory."""
+    if not _is_launched():
+        yield None
+        return
+    dist.init_process_group("gloo")
+    try:
+        yield dist.group.WORLD
+    finally:
+        dist.destroy_process_group()
+
+
+def own_device(device: str | None) -> str | None:
+    return (
+        f"cuda:{os.environ.get('LOCAL_RANK', 0)}" if device == "cuda" and _is_launched() else device
+    )
+
+
+def _is_launched() -> bool:
+    return {"RANK", "MASTER_ADDR"} <= os.environ.keys() and os.environ.get("WORLD_SIZE", "1") != "1"

@@ -1,0 +1,33 @@
+"""The projection of each field, as an affine map for each of the network's outputs."""
+
+from collections.abc import Mapping, Sequence
+from functools import reduce
+from operator import add
+from typing import Any
+
+from ..ops._coefficients import Affine, affine_coefficients
+from ..problems._fields import Fields
+
+
+def output_maps(
+    fields: Fields, means: Sequence[Any], variances: Sequence[Any], wanted: Mapping[str, Any]
+) -> dict[int, Affine]:
+    """From each output's moments, and the targets over the volume. Free outputs have no map."""
+    maps = {}
+    for name in fields.names:
+        outputs = fields.outputs_of(name)
+        linear = [wanted[key] for key in fields.keys(name, "linear") if key in wanted] or None
+        quadratic = wanted.get(fields.label(name, "quadratic"))
+        if linear is None and quadratic is None:
+            continue
+        variance = reduce(add, (variances[k] for k in outputs))
+        mean = [means[k] for k in outputs]
+        centre, scale, offset = affine_coefficients(mean, variance, linear, quadratic, sum_squares)
+        for part, k in enumerate(outputs):
+            ends = (centre[part], offset[part]) if linear else (centre, offset)
+            maps[k] = Affine(ends[0], scale, ends[1])
+    return maps
+
+
+def sum_squares(parts: Sequence[Any]) -> Any:
+    return reduce(add, (part * part for part in parts))

@@ -1,0 +1,1 @@
+"""Reading solutions from the files that people have."""

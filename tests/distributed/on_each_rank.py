@@ -1,0 +1,129 @@
+"""Run by every rank of a job: sharded calls and training, each against one process."""
+
+import itertools
+from unittest import mock
+
+import pytest
+import torch
+import torch.distributed as dist
+from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
+
+import pinnproj_fast as pp
+
+dist.init_process_group("gloo")
+WORLD, RANK, SIZE = dist.group.WORLD, dist.get_rank(), dist.get_world_size()
+OWN = slice(*{2: [0, 4, 11], 3: [0, 8, 8, 11]}[SIZE][RANK : RANK + 2])  # Uneven, or empty.
+TARGETS = [{"linear": 9.0}, {"quadratic": 8.0}, {"linear": 9.0, "quadratic": 8.0}]
+torch.manual_seed(0)
+
+
+def assert_close(found, expected):
+    torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-10)
+
+
+def compare(u, targets, backend="auto", second=False, **bounds):
+    weight, mask = torch.rand(11, 3, dtype=torch.float64) + 0.5, torch.rand(11, 1) < 0.9
+    cotangent = torch.randn_like(u)
+
+    def results(rows, **more):
+        field = u[:, rows].clone().requires_grad_()
+        wanted = {k: torch.full((2,), c).double().requires_grad_() for k, c in targets.items()}
+        cells = {"dim": (1, 2), "weight": weight[rows], "mask": mask[rows]}
+        y = pp.project(field, **wanted, **cells, **bounds, **more)
+        inputs = field, *wanted.values()
+        found = torch.autograd.grad(y, inputs, cotangent[:, rows], create_graph=second)
+        if second:
+            found = torch.autograd.grad(found[0].abs().square().sum(), inputs)
+        return y, *found
+
+    whole = results(slice(None))
+    expected = whole[0][:, OWN], whole[1][:, OWN], *whole[2:]
+    assert_close(results(OWN, group=WORLD, backend=backend), expected)
+
+
+def check_values_and_gradients():
+    u = torch.randn(2, 11, 3, dtype=torch.float64)
+    for targets, bounds in itertools.product(TARGETS, [{}, {"lower": 0}]):
+        for backend in ("auto", "torch"):
+            compare(u + 100 * (not bounds), targets, backend, **bounds)
+        compare(torch.stack([u[0], 0 * u[0]]), targets, **bounds)
+    for targets in TARGETS:
+        compare(u + 1j * u.flip(1), targets)
+    compare(u, TARGETS[0], lower=-0.2, upper=0.5)
+    compare(u, TARGETS[2], second=True)
+    compare(u, TARGETS[2], "triton")
+    compare(-u.abs(), TARGETS[1], lower=0)
+
+    def sums(field, **group):
+        found = pp.integrals(field.requires_grad_(), dim=(1, 2), weight=0.5, **group)
+        return *found, torch.autograd.grad((found[0] * found[1]).sum(), field)[0]
+
+    whole = sums(u.clone())
+    assert_close(sums(u[:, OWN].clone(), group=WORLD), (*whole[:2], whole[2][:, OWN]))
+
+
+def check_the_number_of_collectives():
+    u = torch.randn(40, 11)[:, OWN].requires_grad_()
+    with (
+        mock.patch.object(dist, "all_gather", wraps=dist.all_gather) as gathers,
+        mock.patch.object(dist, "all_reduce", wraps=dist.all_reduce) as reductions,
+    ):
+        y = pp.project(u, 1.0, 2.0, group=WORLD)
+        assert (gathers.call_count, reductions.call_count) == (1, 0)
+        y.backward(y.detach())
+        assert (gathers.call_count, reductions.call_count) == (1, 1)
+
+
+def check_that_an_error_reaches_every_rank():
+    good = {"u": torch.randn(2, 5), "linear": 1.0, "quadratic": 2.0}
+    for bad in (
+        {"weight": -1.0},
+        {"weight": torch.ones(4)},
+        {"quadratic": -1.0},
+        {"dim": 7},
+        {"u": torch.randn(3, 5)},
+        {"u": "text"},
+        {"lower": 1.0},
+    ):
+        with pytest.raises((pp.InputError, TypeError)):
+            pp.project(**good | (bad if RANK == 1 else {}), group=WORLD)
+    with pytest.raises(pp.InputError):
+        pp.integrals(good["u"], weight=-1.0 if RANK == 1 else 1.0, group=WORLD)
+
+
+def check_dtensors():
+    mesh = init_device_mesh("cpu", (SIZE,))
+    u, weight = torch.randn(5, 4, 2, dtype=torch.float64), torch.rand(4, 1, dtype=torch.float64)
+
+    def results(field):
+        scale = weight.clone().requires_grad_()
+        cells = {"dim": (1, 2), "weight": scale}
+        linear, quadratic = pp.integrals(field.requires_grad_().square(), **cells)
+        y = pp.project(field, linear, quadratic, **cells)
+        y = pp.project(y, torch.arange(5.0) + 1, lower=u.abs() / 99, **cells)
+        return y, linear, *torch.autograd.grad(y.pow(3).sum(), (field, scale))
+
+    for axis in range(3):
+        found = results(distribute_tensor(u, mesh, [Shard(axis)]))
+        assert found[0].placements == (Shard(axis),)
+        assert_close((*(x.full_tensor() for x in found[:3]), found[3]), results(u.clone()))
+
+
+def check_training():
+    problem = pp.Problem("u_t + u*u_x = 0.1*u_xx", {"x": (-3, 3)}, (0, 1), "exp(-x^2)", "periodic")
+    small = {"collocation_points": 101, "hidden_layers": 2, "resample_every": 8, "time_nodes": 2}
+    alone, shared = (
+        pp.train(problem, max_evaluations=20, group=group, **small) for group in (None, WORLD)
+    )
+    torch.testing.assert_close(shared.model.theta, alone.model.theta, rtol=0, atol=1e-8)
+    assert (shared.metrics["evaluations"], shared.metrics["ranks"]) == (20, SIZE)
+    with pytest.raises(pp.InputError, match="width"):
+        pp.train(problem, width=0 if RANK == 1 else 5, group=WORLD)
+
+
+for name, check in list(globals().items()):
+    if name.startswith("check_"):
+        check()
+dist.barrier()
+dist.destroy_process_group()
+print("all checks hold")

@@ -1,0 +1,209 @@
+"""Users' equations against closed forms, and the guards on what they conserve."""
+
+import warnings
+
+import numpy as np
+import pytest
+import torch
+
+import pinnproj_fast as pp
+from pinnproj_fast.problems._conservation import conserved_integrals
+from pinnproj_fast.training._loss import Moments
+from pinnproj_fast.training._train import build_loss
+
+QUICK = {"collocation_points": 400, "data_points": 128, "hidden_layers": 3, "max_evaluations": 500}
+CIRCLE, UNIT = {"x": (0, 2 * np.pi)}, {"x": (0, 1)}
+sin, cos, exp, pi = np.sin, np.cos, np.exp, np.pi
+
+
+def error_of(result, exact):
+    problem = result._problem
+    t, x = np.linspace(*problem.time, 9)[:, None], np.linspace(*problem.domain["x"], 31)
+    found, known = result.model(t, x).detach().numpy(), exact(t, x)
+    return np.linalg.norm(found - known) / np.linalg.norm(known - known.mean())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("pde", "domain", "initial", "boundary", "velocity", "exact"),
+    [
+        (
+            "1j*u_t + 0.5*u_xx + abs(u)**2*u",
+            *(CIRCLE, "exp(1j*x)", "periodic", None),
+            lambda t, x: exp(1j * (x + t / 2)),
+        ),
+        (
+            ["h_t + q_x", "q_t + h_x"],
+            *(CIRCLE, {"h": "2 + sin(x)", "q": 0}, "periodic", None),
+            lambda t, x: np.stack([2 + sin(x) * cos(t), -cos(x) * sin(t)], -1),
+        ),
+        (
+            "u_tt = u_xx",
+            *(CIRCLE, "sin(x)", "periodic", "-cos(x)"),
+            lambda t, x: sin(x - t),
+        ),
+        (
+            "u_t + 0.5*u_xxxx",
+            *(CIRCLE, "sin(x)", "periodic", None),
+            lambda t, x: exp(-t / 2) * sin(x),
+        ),
+        (
+            "u_t = u_xx",
+            *(UNIT, "exp(x)", {"left": "neumann=-exp(t)", "right": "dirichlet=exp(1+t)"}, None),
+            lambda t, x: exp(x + t),
+        ),
+        (
+            lambda t, x, u_t, u_x: u_t + u_x - torch.cos(t),
+            *(UNIT, lambda x: x**2, {"x-": "u = t^2 + sin(t)", "x+": "free"}, None),
+            lambda t, x: (x - t) ** 2 + sin(t),
+        ),
+    ],
+    ids=["complex", "system", "velocity", "fourth", "sides", "function"],
+)
+def test_closed_forms(pde, domain, initial, boundary, velocity, exact):
+    problem = pp.Problem(pde, domain, (0, 1), initial, boundary, initial_velocity=velocity)
+    method = "proj" if boundary == "periodic" else "pinn"
+    result = pp.train(problem, method, **QUICK | {"max_evaluations": 800})
+    assert result.metrics["engine"] == "native"
+    assert error_of(result, exact) < 1e-4
+
+
+def test_the_soliton_without_data():
+    problem = pp.Problem(
+        "u_t + 6*u*u_x + u_xxx", {"x": (-10, 10)}, (0, 0.5), "2*sech(x)**2", "periodic"
+    )
+    result = pp.train(problem, max_evaluations=1000)
+    assert result.metrics["conserve"] == "both"
+    assert error_of(result, lambda t, x: 2 / np.cosh(x - 4 * t) ** 2) < 1e-3
+
+
+@pytest.mark.parametrize("preset", ["accurate", "paper"])
+def test_units_make_no_difference(preset):
+    unit = pp.Problem("u_t = 0.1*u_xx", UNIT, (0, 1), "cos(pi*x)", "neumann")
+    far = pp.Problem(
+        "u_t = 1600*u_xx",
+        {"x": (1000, 5000)},
+        (0, 1000),
+        "300 + 5*cos(pi*(x-1000)/4000)",
+        "neumann",
+    )
+
+    def exact(t, x):
+        return exp(-0.1 * pi**2 * t) * cos(pi * x)
+
+    first, second = (pp.train(p, preset=preset, **QUICK) for p in (unit, far))
+    error = error_of(second, lambda t, x: 300 + 5 * exact(t / 1000, (x - 1000) / 4000))
+    assert error < 3 * error_of(first, exact)
+
+
+@pytest.mark.parametrize(
+    ("pde", "boundary", "expected"),
+    [
+        ("u_t + 6*u*u_x + u_xxx", "periodic", "linear quadratic"),
+        ("u_t + u*u_x = 0.01*u_xx", "periodic", "linear"),
+        ("u_t = u_xx", "neumann", "linear"),
+        ("u_t = u_xx", "neumann=1", ""),
+        ("u_t = u_xx", "dirichlet", ""),
+        ("u_t + u_x", "free", ""),
+        ("u_t = u_xx + 1e-6*u", "periodic", ""),
+        ("u_t = u_xx + 5*(u - u^3)", "periodic", ""),
+        ("u_t + (sin(x)*u)_x", "periodic", "linear"),
+        ("u_t + sin(x)*u_x", "periodic", ""),
+        ("1j*u_t + 0.5*u_xx + abs(u)^2*u", "periodic", "quadratic"),
+        ("1j*u_t + 0.5*u_xx = x^2*u", "dirichlet", "quadratic"),
+    ],
+)
+def test_only_what_is_conserved_is_chosen(pde, boundary, expected):
+    problem = pp.Problem(pde, CIRCLE, (0, 1), "sin(x)", boundary)
+    assert [integral for _, integral in conserved_integrals(problem)] == expected.split()
+
+
+def test_with_nothing_conserved_nothing_is_enforced():
+    problem = pp.Problem("u_t = u_xx", UNIT, (0, 1), "sin(pi*x)", "dirichlet")
+    with pytest.warns(RuntimeWarning, match="none is enforced"):
+        assert pp.train(problem, max_evaluations=5).metrics["conserve"] is None
+
+
+def test_a_constant_field_has_no_quadratic_projection():
+    problem = pp.Problem("u_t = u_xx", UNIT, (0, 1), "2", "neumann")
+    with pytest.raises(pp.InputError, match="constant field"):
+        pp.train(problem, conserve="both")
+
+
+@pytest.mark.parametrize(
+    ("pde", "boundary", "choice", "warning"),
+    [
+        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"linear": "0.5*exp(0.5*t)"}, None),
+        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"conserve": "linear"}, "balance of ∫u:"),
+        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"linear": "exp(0.5*t)"}, "∫u contradicts the init"),
+        ("u_t = 0.1*u_xx", "periodic", {"conserve": "both"}, "balance of ∫u²"),
+        ("u_t = 0.1*u_xx", "dirichlet", {"conserve": "linear"}, "balance of ∫u:"),
+    ],
+)
+def test_a_forced_integral_is_checked_against_the_balance(pde, boundary, choice, warning):
+    problem = pp.Problem(pde, UNIT, (0, 1), "sin(pi*x)^2", boundary)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = pp.train(problem, **choice, **QUICK | {"max_evaluations": 200})
+    messages = [str(found.message) for found in caught]
+    assert messages == result.metrics["warnings"]
+    if warning is None:
+        assert not messages
+    else:  # A problem without a solution may overfit too.
+        assert [warning in message for message in messages if "overfits" not in message] == [True]
+
+
+@pytest.mark.parametrize(
+    ("pde", "initial", "conserve"),
+    [("1j*u_t + u_xx", "2 + sin(x)", "quadratic"), ("u_t = u_xx + sin(x)", "0", "linear")],
+)
+def test_an_output_without_spread_leaves_the_gauge_finite(pde, initial, conserve):
+    problem = pp.Problem(pde, CIRCLE, (0, 1), initial, "periodic")
+    loss, _, _ = build_loss(problem, "proj", conserve, "accurate", 0, {})
+    sums = torch.ones(2, 1, len(loss.network.scales), 16, dtype=torch.float64)
+    sums[1, 0, -1] = -1e-9  # As interpolation in time can leave it.
+    assert loss.pointwise(loss.terms[-1], [], Moments.of(sums)).isfinite().all()
+
+
+def test_a_moving_quadratic_target_is_projected_once_the_network_is_near_it():
+    problem = pp.Problem("u_t = 0.1*u_xx + 2*u", CIRCLE, (0, 1), "sin(x)", "periodic")
+    options = QUICK | {"conserve": "quadratic", "quadratic": "pi*exp(3.8*t)"}
+    early, late = (pp.train(problem, **options | {"max_evaluations": n}) for n in (20, 500))
+    assert [r.metrics["projection_deferred"] for r in (early, late)] == [True, False]
+    assert max(r.metrics["error_quadratic"] for r in (early, late)) < 1e-10
+    assert error_of(late, lambda t, x: exp(1.9 * t) * sin(x)) < 1e-4
+
+
+def test_a_target_that_the_network_never_nears_is_announced():
+    problem = pp.Problem("u_t = 0.1*u_xx", CIRCLE, (0, 1), "sin(x)", "periodic")
+    options = {"conserve": "quadratic", "quadratic": "pi*(1 + t)", "resample_every": 25}
+    with pytest.warns(RuntimeWarning) as caught:
+        pp.train(problem, stall_window=25, stall_tolerance=0.9, **options, **QUICK)
+    for part in ("projected only after training", "balance of ∫u²"):
+        assert any(part in str(found.message) for found in caught)
+
+
+def test_a_stall_far_from_a_solution_is_announced():
+    problem = pp.Problem("u_t + u_x^2", UNIT, (0, 1), "x", "dirichlet=5")
+    with pytest.warns(RuntimeWarning, match="stalled at a loss"):
+        pp.train(problem, "pinn", stall_window=50, resample_every=25, **QUICK)
+
+
+def test_the_interior_of_the_data_is_used_only_when_asked():
+    t, x = np.linspace(0, 1, 11), np.linspace(0, 1, 12)
+    u = sin(3 * (x - t[:, None]))
+    shuffled = u.copy()
+    shuffled[1:, 1:-1] = u[1:, -2:0:-1]
+
+    def trained(values, **more):
+        problem = pp.Problem.from_solution(pp.Solution(t, [x], values), "u_t + u_x")
+        return pp.train(problem, "pinn", max_evaluations=10, **more).model.theta
+
+    assert torch.equal(trained(u), trained(shuffled))
+    assert not torch.equal(*(trained(values, interior_points=20) for values in (u, shuffled)))
+
+
+def test_a_function_that_the_kernel_lacks_is_named():
+    problem = pp.Problem(lambda u, u_t: u_t + torch.where(u > 0, u, 0), UNIT, (0, 1), "x", "free")
+    with pytest.raises(pp.InputError, match="no rule for comparisons"):
+        pp.train(problem, "pinn", engine="native")
