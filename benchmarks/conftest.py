@@ -80,7 +80,8 @@ def race(benchmark):
 def pytest_terminal_summary(terminalreporter, config):
     table = Table("What", "Measured", "Goal", title=describe_machine())
     for cell in config.stash[FIGURES]:
-        if (cell["goal"] and cell["unit"] == "×") or config.getoption("verbose") > 0:
+        is_wanted = (cell["goal"] and cell["unit"] == "×") or config.getoption("verbose") > 0
+        if is_wanted and not isinstance(cell["value"], list):
             table.add_row(f"{cell['row']}: {cell['column']}", shown(cell), cell["goal"])
     console = Console(width=130, markup=False)
     with console.capture() as captured:

@@ -1,7 +1,9 @@
 """DeepXDE on its torch back end, as its users would write it."""
 
 import os
+import time
 
+import numpy as np
 import torch
 
 os.environ["DDE_BACKEND"] = "pytorch"
@@ -20,9 +22,7 @@ def same_kdv(loss, parameters):
 
     collocation, known = loss.terms[:2]
     low, high = torch.tensor(loss.network.spans).T
-    condition = dde.icbc.PointSetBC(
-        known.points.float().numpy(), known.values.float().numpy()[:, None]
-    )
+    condition = dde.icbc.PointSetBC(known.points.float().numpy(), known.values.float().numpy())
     data = dde.data.PDE(
         dde.geometry.Rectangle(low.numpy(), high.numpy()),
         residual,
@@ -43,3 +43,46 @@ def loss_and_gradient(model):
     model.opt.zero_grad()
     value.backward()
     return value.item(), torch.cat([p.grad.flatten() for p in model.net.parameters()])
+
+
+def burgers_curve(points, error):
+    """Seconds and errors along the recipe of DeepXDE's own example for Burgers' equation."""
+    dde.config.set_random_seed(0)
+
+    def residual(xt, u):
+        u_x, u_t = dde.grad.jacobian(u, xt, j=0), dde.grad.jacobian(u, xt, j=1)
+        return u_t + u * u_x - 0.01 / np.pi * dde.grad.hessian(u, xt, i=0, j=0)
+
+    domain = dde.geometry.GeometryXTime(
+        dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 0.99)
+    )
+    conditions = [
+        dde.icbc.DirichletBC(domain, lambda _: 0, lambda _, on_side: on_side),
+        dde.icbc.IC(domain, lambda xt: -np.sin(np.pi * xt[:, :1]), lambda _, at_start: at_start),
+    ]
+    counts = {"num_domain": 2540, "num_boundary": 80, "num_initial": 160}
+    data = dde.data.TimePDE(domain, residual, conditions, **counts)
+    model = dde.Model(data, dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal"))
+    recorder = _Recorder(lambda: error(model.net(torch.tensor(points).float()).detach().numpy()))
+    model.compile("adam", lr=1e-3, verbose=0)
+    model.train(iterations=15_000, callbacks=[recorder], verbose=0)
+    model.compile("L-BFGS", verbose=0)
+    model.train(callbacks=[recorder], verbose=0)
+    return recorder.curve
+
+
+class _Recorder(dde.callbacks.Callback):
+    """Its clock stands still while it measures."""
+
+    def __init__(self, measure):
+        super().__init__()
+        self.curve, self._measure, self._started = [], measure, time.perf_counter()
+
+    def on_epoch_end(self):
+        if time.perf_counter() - self._started > 1.1 * (self.curve[-1][0] if self.curve else 0.2):
+            self.on_train_end()
+
+    def on_train_end(self):
+        seconds = time.perf_counter() - self._started
+        self.curve.append((seconds, self._measure()))
+        self._started = time.perf_counter() - seconds

@@ -18,7 +18,7 @@ class EagerKdv:
         self.low, self.high = torch.tensor(loss.network.spans).T
         residual, data = loss.terms[:2]
         self.points, self.data_points = residual.points.float(), data.points.float()
-        self.data = data.values.float()
+        self.data = data.values[:, 0].float()
         self.cells = torch.tensor(loss.grid.coords[0]).float()
         self.targets, self.volume = loss.targets, loss.grid.volume
 

@@ -16,6 +16,18 @@ GREY = "#999999"
 def draw_plots(cells: list[dict], rows: Rows, folder: Path) -> None:
     with rc_context(STYLE | {"font.size": 10, "axes.titlesize": 11}):
         headline(cells, rows).savefig(folder / "headline.png", dpi=150)
+        error_against_time(cells).savefig(folder / "error_against_time.png", dpi=150)
+
+
+def error_against_time(cells: list[dict]) -> Figure:
+    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
+    axes, curves = figure.subplots(), [cell for cell in cells if cell["column"] == "Curve"]
+    for cell, colour in zip(curves, (COLOURS["proj"], GREY), strict=True):
+        axes.loglog(*zip(*cell["value"], strict=True), color=colour, label=cell["row"], linewidth=2)
+    axes.set(title="Burgers' equation with a shock", xlabel="seconds", ylabel="relative L2 error")
+    axes.legend(frameon=False)
+    figure.supxlabel(curves[0]["machine"].split(";")[0], fontsize=9, color="#555555")
+    return figure
 
 
 def headline(cells: list[dict], rows: Rows) -> Figure:

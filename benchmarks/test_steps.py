@@ -12,8 +12,9 @@ from eager_kdv import EagerKdv
 
 import pinnproj_fast as pp
 from pinnproj_fast.problems._builtin import RECIPES
+from pinnproj_fast.training._run import Run
 from pinnproj_fast.training._selection import select_engine
-from pinnproj_fast.training._train import build_loss, optimise
+from pinnproj_fast.training._train import build_loss
 
 STEPS = 150  # Enough to fill the optimizer's history, and to include a check of the moments.
 FASTER = "The native PINN-Proj step is faster by"
@@ -44,7 +45,7 @@ def assert_agree(found, expected, tolerance=1e-3):
 def trained(name):
     """A projecting engine with all the moment nodes that a whole run ends with."""
     engine = engine_for(name, "proj")
-    optimise(engine, start_of(engine))
+    Run(engine, start_of(engine)).optimise()
     few = {"collocation_points": 200, "data_points": 20}
     nodes = {"time_nodes": engine.nodes.time_count, "space_nodes": engine.nodes.space_count}
     small, oracle = (
@@ -59,7 +60,7 @@ def stepping(engine, steps=STEPS):
     def run():
         limits = {"max_evaluations": steps, "gradient_tolerance": 0.0}
         engine.settings = replace(engine.settings, **limits)
-        assert optimise(engine, start_of(engine)).evaluations == steps
+        assert Run(engine, start_of(engine)).optimise().evaluations == steps
 
     return run
 
@@ -111,7 +112,8 @@ def test_native_against_the_papers_algorithm(race, report):
     paper = EagerKdv(engine.loss, start_of(engine))
     # Its gradient differs by design, as it drops terms. Its projected values must not.
     t, x = paper.data_points.T
-    model = pp.Model(engine.loss.network, start_of(engine), engine.loss.grid, engine.loss.targets)
+    loss = engine.loss
+    model = pp.Model(loss.network, start_of(engine), loss.grid, loss.targets, loss.fields)
     torch.testing.assert_close(paper.projected(t, x), model(t, x), rtol=0, atol=1e-4)
     seconds, ratios = race(stepping(engine), 2, paper=lambda: paper.step(project=True))
     row = "PINN-Proj, the paper's algorithm"
@@ -161,3 +163,26 @@ def test_ten_times_the_points(race, report):
     assert large(start_of(large))[0] == pytest.approx(small(start_of(small))[0], rel=0.1)
     _, ratios = race(stepping(large, 20), 3, small=stepping(small, 20))
     report("kernel", "a step at ten times the points", "Measured", 1 / ratios["small"], "×", "≤ 10")
+
+
+def test_an_equation_of_your_own(race, report):
+    built_in = engine_for("kdv", "proj")
+    problem = pp.Problem(
+        "u_t + 6*u*u_x + u_xxx", {"x": (-10, 10)}, (0, 1), "sech(x)^2", "dirichlet"
+    )
+    loss, _, chosen = build_loss(problem, "proj", "both", "paper", 0, {})
+    own, start = select_engine("native", loss, chosen)[0], start_of(built_in)
+    assert own(start)[1].shape == built_in(start)[1].shape
+    _, ratios = race(repeated(lambda: own(start), 20), 9, kdv=repeated(lambda: built_in(start), 20))
+    row = "your own third-order equation, over `kdv`"
+    report("kernel", row, "Measured", 1 / ratios["kdv"], "×", "≈ 1")
+
+
+@pytest.mark.parametrize("name", ["advection1d", "kdv"])
+def test_cost_of_broydens_update(race, report, name):
+    loss, _, chosen = build_loss(pp.problem(name), "proj", "both", "accurate", 0, {})
+    engine = select_engine("native", loss, replace(chosen, resample_every=0))[0]
+    start = start_of(engine)
+    _, ratios = race(stepping(engine), 5, bare=repeated(lambda: engine(start), STEPS))
+    row = f"Broyden's update and line search, over the loss of `{name}`"
+    report("kernel", row, "Measured", 1 / ratios["bare"] - 1, "×", "≤ 1")
