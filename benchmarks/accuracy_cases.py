@@ -44,6 +44,7 @@ _WAVE = Case(
 HARDER = {
     "soliton, 24 initial values": SOLITON._replace(data_points=24),
     "advection, 6 initial values": _WAVE._replace(data_points=6),
+    "advection, 3 periods": _WAVE._replace(time=6 * np.pi),
     "advection, 10 periods": _WAVE._replace(time=20 * np.pi),
 }
 

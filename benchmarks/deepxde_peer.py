@@ -47,6 +47,14 @@ def loss_and_gradient(model):
 
 def burgers_curve(points, error):
     """Seconds and errors along the recipe of DeepXDE's own example for Burgers' equation."""
+    dde.config.set_default_float("float64")  # In float32 its L-BFGS gives up within a second.
+    try:
+        return _train_burgers(points, error)
+    finally:
+        dde.config.set_default_float("float32")
+
+
+def _train_burgers(points, error):
     dde.config.set_random_seed(0)
 
     def residual(xt, u):
@@ -63,11 +71,12 @@ def burgers_curve(points, error):
     counts = {"num_domain": 2540, "num_boundary": 80, "num_initial": 160}
     data = dde.data.TimePDE(domain, residual, conditions, **counts)
     model = dde.Model(data, dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal"))
-    recorder = _Recorder(lambda: error(model.net(torch.tensor(points).float()).detach().numpy()))
+    recorder = _Recorder(lambda: error(model.net(torch.tensor(points)).detach().numpy()))
     model.compile("adam", lr=1e-3, verbose=0)
     model.train(iterations=15_000, callbacks=[recorder], verbose=0)
     model.compile("L-BFGS", verbose=0)
     model.train(callbacks=[recorder], verbose=0)
+    assert model.train_state.step > 16_000, "L-BFGS gave up early, which is unfair to the peer."
     return recorder.curve
 
 

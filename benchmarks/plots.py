@@ -53,7 +53,7 @@ def headline(cells: list[dict], rows: Rows) -> Figure:
     }
     _bars(conservation, errors, "{:.0e}")
     conservation.set(title="How far ∫u and ∫u² miss their targets", xscale="log", xlim=(1e-8, 20))
-    conservation.set_xlabel("summed over 100 times; mean of 10 trials, all in pinnproj-fast")
+    conservation.set_xlabel("summed over 100 times; mean of 10 trials")
     processor = steps["PINN-Proj, `native`"]["machine"].split(";")[0]
     note = f"{processor}. The same network (8 × 20) and 10,000 points for all, in float32."
     figure.supxlabel(note, fontsize=9, color="#555555")

@@ -5,28 +5,61 @@ import runpy
 import sys
 from pathlib import Path
 
+import publish
 import pytest
 
 ROOT = Path(__file__).parents[1]
 
 
+@pytest.fixture
+def run_example(tmp_path, monkeypatch, capsys):
+    def run(name, flags):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [name, *flags.split()])
+        runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run
+
+
 @pytest.mark.parametrize(
     ("name", "flags"),
-    [("fno_rollout", "--size 16 --steps 10 --rollout 5"), ("sphere", "--rows 24")],
+    [
+        ("fno_rollout", "--size 16 --steps 10 --rollout 5 --out plot.png"),
+        ("sphere", "--rows 24 --out plot.png"),
+        ("kdv_invariants", "--cells 256"),
+        ("conserving_deepxde", "--steps 20"),
+    ],
 )
-def test_only_the_projected_field_keeps_its_integral(name, flags, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", [name, *flags.split(), "--out", str(tmp_path / "plot.png")])
-    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
-    drift = dict(re.findall(r"(\w+): \w+ drift (\S+),", capsys.readouterr().out))
+def test_only_the_projected_field_keeps_its_integral(run_example, name, flags):
+    drift = dict(re.findall(r"(\w+): \w+ drift (\S+),", run_example(name, flags)))
     assert float(drift["projected"]) < 1e-7 < 1e-5 < float(drift["plain"])
-    assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
+    assert "--out" not in flags or Path("plot.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/ops.md", "docs/problems.md"])
+@pytest.mark.parametrize(
+    ("name", "conserved"), [("schroedinger", ["∫|u|²"]), ("shallow_water", ["∫h", "∫q"])]
+)
+def test_equations_are_solved_and_conserve(run_example, name, conserved):
+    printed = run_example(name, "--evaluations 300")
+    assert re.findall(r"(\S+) is conserved", printed) == conserved
+    drift, miss = re.search(r"drift (\S+), \w+ (\S+)", printed).groups()
+    assert float(drift) < 1e-11
+    assert float(miss) < 1e-2
+
+
+@pytest.mark.parametrize("page", ["tutorial", "ops", "problems", "paper", "../README"])
 def test_documented_programs_run(page, tmp_path, monkeypatch):
     blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+        r"```python\n(.*?)```",
+        (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8"),
+        re.DOTALL,
     )
     monkeypatch.chdir(tmp_path)
     Path("page.py").write_text("\n".join(blocks), encoding="utf-8")
     assert "pp" in runpy.run_path("page.py")
+
+
+def test_the_docs_show_the_saved_results():
+    for page, text in publish.pages().items():
+        assert page.read_text(encoding="utf-8") == text, "Run benchmarks/publish.py."

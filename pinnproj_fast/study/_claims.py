@@ -33,7 +33,7 @@ class Ratio(NamedTuple):
     def __str__(self) -> str:
         if math.isnan(self.value):
             return "n/a"
-        value, low, high = (f"{float(f'{x:.2g}'):,g}" for x in self)
+        value, low, high = (f"{float(f'{x:.2g}'):,.12g}" for x in self)
         return value if self.high == math.inf else f"{value} [{low}, {high}]"
 
     def side(self, threshold: float) -> int:
