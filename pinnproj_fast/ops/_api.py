@@ -80,7 +80,7 @@ def project(
         field = as_field(u)
         cells = as_cells(field, dim, weight, mask)
         linear, quadratic, tolerance = as_targets(field, cells, linear, quadratic)
-        bounds: Sequence[Tensor | None] = as_bounds(field, cells.dims, lower, upper)
+        bounds: tuple[Tensor | None, Tensor | None] = as_bounds(field, cells.dims, lower, upper)
         tensors: Any = field, linear, quadratic, cells.weight, cells.mask
         chosen = choose_backend(backend, *tensors, *bounds)
         target = None if out is None else as_target(out, u, (*tensors, *bounds))
