@@ -1,8 +1,9 @@
-"""Writing files so that a failure or a kill never leaves half of one."""
+"""Writing files so that a failure or a kill never leaves half of one, and checking them."""
 
 import os
 import tempfile
 import uuid
+import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -49,6 +50,15 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         ) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def check_archive(path: Path, max_bytes: int) -> None:
+    """Raises unless the zip file is whole, and unpacks to no more than the limit."""
+    with zipfile.ZipFile(path) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > max_bytes:
+            raise ValueError(f"it holds more than {max_bytes:,} bytes")
+        if archive.testzip() is not None:
+            raise ValueError("a checksum does not match")
 
 
 @contextmanager

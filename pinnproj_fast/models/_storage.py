@@ -3,7 +3,6 @@
 import io
 import os
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 
 from .._errors import InputError
-from .._files import replacing
+from .._files import check_archive, replacing
 from ..problems._fields import INTEGRAL_NAMES, Fields
 from ..problems._grid import MAX_VALUES, Array, Grid, Span
 from ..problems._targets import NearestFrameTarget, SmoothTarget, SplineTarget, Target
@@ -73,12 +72,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
 
 def _read(file: Path) -> Any:
-    with zipfile.ZipFile(file) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-            raise ValueError(f"it holds more than {MAX_BYTES:,} bytes")
-        # torch.load skips the checksums, and would take a flipped bit for a weight.
-        if archive.testzip() is not None:
-            raise ValueError("a checksum does not match")
+    # torch.load skips the checksums, and would take a flipped bit for a weight.
+    check_archive(file, MAX_BYTES)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:

@@ -179,7 +179,7 @@ def _project_into(
 @contextmanager
 def _among(group: Any, u: Any, dim: Any) -> Iterator[Exchange]:
     """An error before the call's first collective is passed on to the other ranks."""
-    groups = () if group is None else group if isinstance(group, list) else [group]
+    groups = group if isinstance(group, list) else [group]
     if not all(isinstance(one, torch.distributed.ProcessGroup) for one in groups):
         raise TypeError(f"group is {group!r}. Give one such as torch.distributed.group.WORLD.")
     exchange = Exchange(groups)

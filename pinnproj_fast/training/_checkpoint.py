@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import zipfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 import torch
 
 from .._errors import InputError
-from .._files import replacing
+from .._files import check_archive, replacing
 from ..optimizers._search import State
 from ..problems._complex import as_tensor
 from ..problems._problem import Problem
@@ -97,11 +96,7 @@ def damaged(path: Path, error: Exception) -> InputError:
 
 
 def _read(path: Path) -> Any:
-    with zipfile.ZipFile(path) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-            raise ValueError(f"it holds more than {MAX_BYTES:,} bytes")
-        if archive.testzip() is not None:
-            raise ValueError("a checksum does not match")
+    check_archive(path, MAX_BYTES)
     with np.load(path, allow_pickle=False) as arrays:
         return json.loads(
             arrays["header"].tobytes(),

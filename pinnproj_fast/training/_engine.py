@@ -53,6 +53,11 @@ class Engine(ABC):
         self.loss.terms[0] = self.loss.residual_at(points, emphasis)
         self._rebuild()
 
+    def end_deferral(self) -> None:
+        """Lets the equations read the projected network from now on."""
+        self.loss.defers = False
+        self._rebuild()
+
     def state(self) -> State:
         """What has changed about the objective since the start."""
         residual = self.loss.terms[0]

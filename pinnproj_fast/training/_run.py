@@ -141,11 +141,12 @@ class Run:
         engine, best = self._engine, self.search.best
         if not engine.loss.defers or self.search.evaluations < _EVALUATIONS_BETWEEN_CHECKS:
             return False
-        engine.loss.defers = False
-        engine.loss.defers = not trained_residual(engine, best.point) <= _NEAR * best.value
-        if not engine.loss.defers:
-            engine.restore(engine.state())
-        return not engine.loss.defers
+        engine.loss.defers = False  # Only for this probe, which needs no rebuilding.
+        is_near = trained_residual(engine, best.point) <= _NEAR * best.value
+        engine.loss.defers = True
+        if is_near:
+            engine.end_deferral()
+        return is_near
 
     def _move_points(self) -> bool:
         engine, settings, best = self._engine, self._settings, self.search.best
