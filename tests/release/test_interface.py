@@ -1,0 +1,46 @@
+"""Every released name, argument, flag and key is still there. More may join them."""
+
+import json
+
+import pytest
+import released
+
+import pinnproj_fast as pp
+
+STORED = json.loads((released.STORED / "interface.json").read_bytes())
+
+
+def test_the_public_names():
+    assert set(STORED["names"]) <= set(pp.__all__)
+    assert all(callable(getattr(pp, name)) for name in pp.__all__)
+    assert issubclass(pp.InputError, ValueError)
+
+
+@pytest.mark.parametrize("name", STORED["signatures"])
+def test_every_call_still_binds(name):
+    before, now = STORED["signatures"][name], released.signatures()[name]
+    positional = [parameter for parameter in before if parameter[1].startswith("POSITIONAL")]
+    assert now[: len(positional)] == positional
+    assert all(parameter in now for parameter in before)
+    assert all(default is not None for *_, default in (p for p in now if p not in before))
+
+
+def test_the_public_attributes():
+    found = released.attributes()
+    for name, before in STORED["attributes"].items():
+        assert set(before) <= set(found[name])
+
+
+def test_the_flags():
+    found = released.flags()
+    for flag, before in STORED["flags"].items():
+        assert set(before["choices"]) <= set(found[flag]["choices"]), flag
+        assert found[flag] | {"choices": []} == before | {"choices": []}, flag
+    assert not any(found[flag]["required"] for flag in found.keys() - STORED["flags"].keys())
+
+
+def test_the_keys_of_inspect():
+    found = released.inspected(released.STORED.parent / "v2" / "complex" / "prediction.npz")
+    assert STORED["inspect"].keys() <= found.keys()
+    for label, before in STORED["inspect"]["integrals"].items():
+        assert found["integrals"][label] == pytest.approx(before, abs=1e-12)
