@@ -29,6 +29,6 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # A change to the C++ sources rebuilds the extension.
-$(INSTALLED): pyproject.toml setup.py constraints.txt $(wildcard csrc/*) | $(BIN)/pip
+$(INSTALLED): pyproject.toml setup.py constraints.txt $(wildcard csrc/*/*) | $(BIN)/pip
 	$(BIN)/pip install --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -10,7 +10,7 @@ from setuptools import setup
 from setuptools.command.build_ext import build_ext
 from setuptools.errors import CompileError, LinkError
 
-# Only these files get the wider instructions; csrc/dispatch.cpp picks among them at run time.
+# Only these files get the wider instructions; csrc/dispatch picks among them at run time.
 X86_FLAGS = {
     "kernels_avx2.cpp": ["-mavx2", "-mfma", "-mf16c"],
     "kernels_avx512.cpp": [
@@ -23,6 +23,7 @@ X86_FLAGS = {
     ],
 }
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
+SOURCES = list(Path("csrc").rglob("*.cpp"))
 
 
 class BuildKernels(build_ext):
@@ -63,8 +64,9 @@ setup(
     ext_modules=[
         Pybind11Extension(
             "pinnproj_fast._native",
-            sorted(str(p) for p in Path("csrc").glob("*.cpp") if IS_X86 or p.name not in X86_FLAGS),
-            depends=sorted(map(str, Path("csrc").glob("*.hpp"))),
+            sorted(str(path) for path in SOURCES if IS_X86 or path.name not in X86_FLAGS),
+            include_dirs=["csrc"],
+            depends=sorted(map(str, Path("csrc").rglob("*.hpp"))),
             cxx_std=17,
             # No -ffast-math: NaN must propagate, and sums must keep their order.
             extra_compile_args=["-O3", "-ffp-contract=fast", "-fno-math-errno", "-fno-wrapv"],

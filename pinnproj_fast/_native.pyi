@@ -1,5 +1,4 @@
 from collections.abc import Sequence
-from enum import Enum
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,14 +7,12 @@ Array = NDArray[np.float64]
 
 THREADED: bool
 MAX_WIDTH: int
+OPS: frozenset[str]
 SYMMETRIC_TILE: int
 
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
 def use_instruction_set(name: str) -> None: ...
-
-class Op(Enum):
-    output = 0
 
 class Points:
     def __init__(
@@ -26,13 +23,13 @@ class Term:
     def __init__(
         self,
         points: Points | None,
-        tape: Sequence[tuple[Op, int, int, float]],
+        tape: Sequence[tuple[str, int, int, float]],
         columns: np.ndarray,
         times: np.ndarray,
     ) -> None: ...
 
 class Nodes:
-    def __init__(self, points: Points, shares: Array, to_series: Array) -> None: ...
+    def __init__(self, points: Points, weights: Array, to_series: Array) -> None: ...
 
 class Network:
     def __init__(self, widths: Sequence[int], is_double: bool) -> None: ...
@@ -73,10 +70,16 @@ def run_projection(
 def run_clipped(
     task: int,
     is_double: bool,
-    shape: tuple[int, int],
-    addresses: Sequence[int],
+    rows: int,
+    cells: int,
+    field: int,
+    cotangent: int,
+    weight: int,
     weight_varies: bool,
-    bounds: Sequence[tuple[int, int, bool]],
+    lower: tuple[int, int, bool],
+    upper: tuple[int, int, bool],
+    maps: int,
+    out: int,
     threads: int,
 ) -> None: ...
 

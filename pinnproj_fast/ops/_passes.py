@@ -67,10 +67,12 @@ def run_pass(
     native.run_clipped(
         task,
         field.dtype == torch.float64,
-        (field.shape[0], field.shape[1]),
-        [x.data_ptr() for x in (field, other, table.weight, maps, out)],
+        *field.shape,
+        *(x.data_ptr() for x in (field, other, table.weight)),
         table.weight.shape[1] > 1,
-        bounds,
+        *bounds,
+        maps.data_ptr(),
+        out.data_ptr(),
         torch.get_num_threads(),
     )
     return out.T if reduces else out

@@ -12,8 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._extension import native
-from ..problems._complex import Complex, is_complex
+from ..problems import Complex, is_complex
 from ._engine import Unsupported
 
 Instruction = tuple[str, int, int, float]
@@ -128,7 +127,7 @@ class Tape:
                 a = len(columns) - 1
             elif op not in _LEAVES:
                 a, b = renumbered[a], renumbered[a if op in _FUNCTIONS else b]
-            instructions.append((getattr(native.Op, op), a, b, constant))
+            instructions.append((op, a, b, constant))
         return instructions, columns
 
     def _register(self, value: Any) -> int:

@@ -1,0 +1,236 @@
+// Python's view of the network kernel. Every size is checked here, so that the kernel need not.
+#include <pybind11/stl.h>
+
+#include <optional>
+#include <string>
+#include <tuple>
+#include <vector>
+
+#include "bindings/bindings.hpp"
+#include "dispatch/dispatch.hpp"
+#include "network/step.hpp"
+
+namespace py = pybind11;
+
+namespace pinnproj {
+namespace {
+
+using Shape = std::vector<py::ssize_t>;
+// An instruction as Python gives it: the op's name, a, b and the constant.
+using Step = std::tuple<std::string, int, int, double>;
+
+void require_array(const py::array& array, const Shape& shape, bool is_double, const char* what) {
+  require(array.dtype().is(is_double ? py::dtype::of<double>() : py::dtype::of<float>()) &&
+              (array.flags() & py::array::c_style) &&
+              Shape(array.shape(), array.shape() + array.ndim()) == shape,
+          what);
+}
+
+Op op_named(const std::string& name) {
+  for (const NamedOp& known : kOps)
+    if (name == known.name) return known.op;
+  throw py::value_error("the kernel has no op named " + name);
+}
+
+// Input series of shape channels x inputs x points, with the meaning of each channel.
+struct Points {
+  py::array inputs;
+  std::vector<Chain> chains;
+  bool merged;
+
+  Points(py::array series, const std::vector<std::pair<int, double>>& chain_list, bool has_merged)
+      : inputs(std::move(series)), merged(has_merged) {
+    int channels = 1 + merged;
+    for (const auto& [order, weight] : chain_list) {
+      require(order >= 1 && order + (weight != 0) <= kMaxOrder && (merged || weight == 0),
+              "a chain needs an order from 1 to 4, and a merged channel for its weight");
+      chains.push_back({order, weight});
+      channels += order;
+    }
+    require(inputs.ndim() == 3 && inputs.shape(0) == channels,
+            "the inputs must be channels x inputs x points");
+  }
+};
+
+// A pointwise loss, summed over the points that `times` counts.
+struct Term {
+  std::optional<Points> points;
+  std::vector<Instruction> tape;
+  py::array columns, times;
+
+  Term(std::optional<Points> at, const std::vector<Step>& steps, py::array per_point,
+       py::array unit_times)
+      : points(std::move(at)), columns(std::move(per_point)), times(std::move(unit_times)) {
+    require(!steps.empty() && columns.ndim() == 2, "a term needs a tape, and columns in rows");
+    for (const auto& [name, a, b, constant] : steps) {
+      const Op op = op_named(name);
+      const int written = int(tape.size());
+      require(a >= 0 && b >= 0 && (op > Op::kConstant ? a < written && b < written : b == 0),
+              "an instruction reads a register that is not yet written");
+      tape.push_back({op, a, b, constant});
+    }
+  }
+
+  int rows_read(Op op) const {
+    int rows = 0;
+    for (const Instruction& step : tape)
+      if (step.op == op) rows = std::max(rows, step.a + 1);
+    return rows;
+  }
+};
+
+// Where the moments are taken: every cell at the first time, then at the next.
+struct Nodes {
+  Points points;
+  Doubles weights, to_series;
+
+  Nodes(Points at, Doubles of_cells, Doubles matrix)
+      : points(std::move(at)), weights(std::move(of_cells)), to_series(std::move(matrix)) {
+    require(to_series.ndim() == 2 && to_series.shape(0) == to_series.shape(1) &&
+                points.inputs.shape(2) == to_series.shape(0) * weights.size(),
+            "the nodes must be times x cells, with a square matrix over the times");
+  }
+};
+
+class Network {
+ public:
+  Network(std::vector<int> widths, bool is_double)
+      : widths_(std::move(widths)), is_double_(is_double) {
+    require(widths_.size() >= 2, "a network needs inputs and outputs");
+    for (size_t i = 0; i < widths_.size(); ++i) {
+      require(widths_[i] >= 1 && widths_[i] <= kMaxWidth, "widths must be from 1 to 128");
+      if (i) parameter_count_ += (widths_[i - 1] + 1) * widths_[i];
+    }
+  }
+
+  py::array forward(const Doubles& parameters, const Points& points, int threads) const {
+    return is_double_ ? forward_as<double>(parameters, points, threads)
+                      : forward_as<float>(parameters, points, threads);
+  }
+
+  // The sum of the terms, and its gradient. Their curves are the moments at the nodes, if any.
+  py::tuple loss(const Doubles& parameters, const std::vector<const Term*>& terms,
+                 const Nodes* nodes, int threads) const {
+    return is_double_ ? loss_as<double>(parameters, terms, nodes, threads)
+                      : loss_as<float>(parameters, terms, nodes, threads);
+  }
+
+ private:
+  template <class T>
+  py::array forward_as(const Doubles& parameters, const Points& points, int threads) const {
+    const std::vector<T> rounded = round_parameters<T>(parameters);
+    Batch batch = batch_of(points);
+    py::array_t<T> outputs(Shape{batch.channels, widths_.back(), batch.points});
+    batch.outputs = outputs.mutable_data();
+    const NetworkCall call = call_of(rounded.data(), &batch, 1, threads);
+    {
+      py::gil_scoped_release released;
+      active_kernels().run_network(call);
+    }
+    return outputs;
+  }
+
+  template <class T>
+  py::tuple loss_as(const Doubles& parameters, const std::vector<const Term*>& terms,
+                    const Nodes* nodes, int threads) const {
+    const std::vector<T> rounded = round_parameters<T>(parameters);
+    Batch at_nodes = nodes ? batch_of(nodes->points) : Batch{};
+    const int curve_count = 2 * at_nodes.channels * widths_.back();
+    std::vector<Batch> batches;
+    for (const Term* term : terms) {
+      require(term, "a term cannot be None");
+      batches.push_back(batch_of(*term, curve_count));
+    }
+    NetworkCall call = call_of(rounded.data(), batches.data(), int(batches.size()), threads);
+    call.curve_count = curve_count;
+    call.curve_terms = nodes ? int(nodes->to_series.shape(0)) : 0;
+    std::vector<double> totals(parameter_count_ + call.curve_count * call.curve_terms + 1);
+    call.totals = totals.data();
+    {
+      py::gil_scoped_release released;
+      const auto run_network = active_kernels().run_network;
+      if (nodes) {
+        const MomentNodes moments = {at_nodes, size_t(nodes->weights.size()), nodes->weights.data(),
+                                     nodes->to_series.data()};
+        run_step<T>(run_network, call, moments, parameter_count_);
+      } else {
+        run_network(call);
+      }
+    }
+    return py::make_tuple(totals.back(), Doubles(parameter_count_, totals.data()));
+  }
+
+  template <class T>
+  std::vector<T> round_parameters(const Doubles& parameters) const {
+    require(parameters.size() == parameter_count_, "the parameters do not fit the network");
+    return std::vector<T>(parameters.data(), parameters.data() + parameter_count_);
+  }
+
+  Batch batch_of(const Points& points) const {
+    Batch batch = {};
+    batch.channels = int(points.inputs.shape(0));
+    batch.points = points.inputs.shape(2);
+    require_array(points.inputs, {batch.channels, widths_.front(), batch.points}, is_double_,
+                  "the inputs must be contiguous, with the network's precision and input count");
+    batch.chains = points.chains.data();
+    batch.chain_count = int(points.chains.size());
+    batch.merged = points.merged;
+    batch.inputs = points.inputs.data();
+    return batch;
+  }
+
+  Batch batch_of(const Term& term, py::ssize_t curve_count) const {
+    Batch batch = {};
+    batch.points = term.times.size();
+    if (term.points) batch = batch_of(*term.points);
+    require_array(term.times, {batch.points}, is_double_, "a term needs one time a point");
+    require_array(term.columns, {term.rows_read(Op::kColumn), batch.points}, is_double_,
+                  "a term needs the columns that its tape reads");
+    const int curves_read = term.rows_read(Op::kCurve);
+    require(term.rows_read(Op::kOutput) <= batch.channels * widths_.back() &&
+                curves_read <= curve_count,
+            "the tape reads an output or a curve that does not exist");
+    batch.tape = term.tape.data();
+    batch.tape_length = int(term.tape.size());
+    batch.columns = term.columns.data();
+    batch.times = curves_read ? term.times.data() : nullptr;
+    return batch;
+  }
+
+  NetworkCall call_of(const void* parameters, const Batch* batches, int count, int threads) const {
+    require(threads >= 1, "at least one thread is needed");
+    NetworkCall call = {};
+    call.is_double = is_double_;
+    call.threads = threads;
+    call.widths = widths_.data();
+    call.layers = int(widths_.size()) - 1;
+    call.parameters = parameters;
+    call.batches = batches;
+    call.batch_count = count;
+    return call;
+  }
+
+  std::vector<int> widths_;
+  bool is_double_;
+  py::ssize_t parameter_count_ = 0;
+};
+
+}  // namespace
+
+void bind_network(py::module_& module) {
+  module.attr("MAX_WIDTH") = kMaxWidth;
+  py::list names;
+  for (const NamedOp& known : kOps) names.append(known.name);
+  module.attr("OPS") = py::frozenset(names);
+  py::class_<Points>(module, "Points")
+      .def(py::init<py::array, const std::vector<std::pair<int, double>>&, bool>());
+  py::class_<Term>(module, "Term")
+      .def(py::init<std::optional<Points>, const std::vector<Step>&, py::array, py::array>());
+  py::class_<Nodes>(module, "Nodes").def(py::init<Points, Doubles, Doubles>());
+  py::class_<Network>(module, "Network")
+      .def(py::init<std::vector<int>, bool>())
+      .def("forward", &Network::forward)
+      .def("loss", &Network::loss);
+}
+
+}  // namespace pinnproj

@@ -1,0 +1,96 @@
+// What the network kernel is asked to do. Plain data only: this crosses instruction sets.
+//
+// A batch of points carries "channels" through a tanh network. Channel 0 is the value. Each chain
+// then has the Taylor coefficients 1..order along one direction. An optional last channel is a
+// weighted sum of the chains' next coefficients: derivatives that an equation only ever adds up
+// travel as one.
+#pragma once
+
+#include <cstdint>
+
+namespace pinnproj {
+
+constexpr int kMaxOrder = 4;
+constexpr int kMaxWidth = 128;
+
+struct Chain {
+  int order;
+  double merged_weight;  // Weight of coefficient order + 1 in the merged channel.
+};
+
+enum class Op : int {
+  kOutput,  // Row `a` of the network's outputs, counted as channel * outputs + output.
+  kColumn,  // Row `a` of the per-point constants.
+  kCurve,   // Chebyshev series `a` at the point's time.
+  kConstant,
+  kAdd,
+  kSubtract,
+  kMultiply,
+  kDivide,
+  kPower,
+  kSqrt,
+  kSin,
+  kCos,
+  kExp,
+  kLog,
+  kTanh,
+  kSinh,
+  kCosh,
+  kAbs,
+};
+
+struct NamedOp {
+  const char* name;  // As on the tape that Python records.
+  Op op;
+};
+
+constexpr NamedOp kOps[] = {
+    {"output", Op::kOutput},     {"column", Op::kColumn}, {"curve", Op::kCurve},
+    {"constant", Op::kConstant}, {"add", Op::kAdd},       {"sub", Op::kSubtract},
+    {"mul", Op::kMultiply},      {"div", Op::kDivide},    {"pow", Op::kPower},
+    {"sqrt", Op::kSqrt},         {"sin", Op::kSin},       {"cos", Op::kCos},
+    {"exp", Op::kExp},           {"log", Op::kLog},       {"tanh", Op::kTanh},
+    {"sinh", Op::kSinh},         {"cosh", Op::kCosh},     {"abs", Op::kAbs},
+};
+
+// Instruction i writes register i. Except for the first four ops, `a` and `b` are registers.
+struct Instruction {
+  Op op;
+  int a, b;
+  double constant;
+};
+
+// `void*` arrays hold the call's precision, and have the points as their last axis.
+struct Batch {
+  int64_t points;
+  int channels;  // Zero for a loss term that does not need the network.
+  const Chain* chains;
+  int chain_count;
+  bool merged;
+  const void* inputs;  // channels x inputs
+
+  // A batch gives its outputs, or takes their cotangents, or has a loss that supplies them.
+  void* outputs;
+  const void* cotangents;
+  const Instruction* tape;  // Its last register is the point's loss.
+  int tape_length;
+  const void* columns;
+  const void* times;  // In [-1, 1].
+};
+
+struct NetworkCall {
+  bool is_double;
+  int threads;
+  const int* widths;  // Inputs first, outputs last.
+  int layers;
+  const void* parameters;  // For each layer its weights (out x in), then its biases.
+  const Batch* batches;
+  int batch_count;
+  const double* curves;  // curve_count x curve_terms
+  int curve_count, curve_terms;
+
+  // Added to, unless null: the parameters' gradient, then the curves', then the loss.
+  double* totals;
+};
+
+}  // namespace pinnproj

@@ -1,0 +1,304 @@
+// The projections and integrals, forward and backward: one pass to reduce a row, one to write it.
+#pragma once
+
+#include "common/threads.hpp"
+#include "projection/rows.hpp"
+#include "projection/strips.hpp"
+
+namespace pinnproj {
+namespace {
+
+// Rows are summed in chunks of a fixed size, so the thread count does not change the result.
+constexpr int64_t kChunkElements = 1 << 16;
+constexpr int64_t kLeastElementsForThreads = 1 << 15;
+// A smaller field is split the way torch splits it, so each core finds its part in its own cache.
+constexpr int64_t kLeastElementsForStealing = 1 << 21;
+// Threads that write a fresh result closer together than this wait on each other's page faults.
+constexpr int64_t kHugePageElements = 1 << 21;
+
+// A chunk's moments, or its two plain sums in `mean` and `squares`.
+using Partial = Moments;
+
+// One group of rows under one task. T is double for a float64 field, and otherwise float.
+template <class T>
+class GroupWorker {
+ public:
+  GroupWorker(const ProjectionCall& call, int64_t index)
+      : call_(call), group_(call, index), first_row_(group_.start(call.row_number)) {}
+
+  void reduce(int64_t begin, int64_t end, Partial* partials) {
+    Pattern shift;
+    if (call_.task == Task::kProject) return reduce_moments(begin, end, partials);
+    const bool backward = call_.task == Task::kProjectBackward;
+    group_.spread(shift.at, [&](int lane) { return backward ? state(lane).centre : 0; });
+    const bool has_ramp = backward && any_ramp();
+    Pattern sums[kSumCount];
+    clear(sums);
+    visit_blocks(begin, end, [&](auto weighted, const Block& block) {
+      const T* u = read_field(block, has_ramp);
+      if (backward)
+        add_cotangent_sums<weighted.kValue>(block, u, read_cotangent(block), weights_, shift, sums);
+      else
+        add_moments<weighted.kValue>(block, u, weights_, shift, sums);
+    });
+    for (int lane = 0; lane < group_.lanes; ++lane)
+      partials[lane] = {0, group_.gather(sums[kFirstSum].at, lane),
+                        group_.gather(sums[kSecondSum].at, lane)};
+  }
+
+  // Combines the chunks, which lie `stride` apart, into the first.
+  void combine(Partial* partials, int64_t chunks, int64_t stride) const {
+    for (int64_t chunk = 1; chunk < chunks; ++chunk) {
+      for (int lane = 0; lane < group_.lanes; ++lane) {
+        const Partial& next = partials[chunk * stride + lane];
+        if (call_.task == Task::kProject)
+          partials[lane].merge(next);
+        else
+          partials[lane].mean += next.mean, partials[lane].squares += next.squares;
+      }
+    }
+  }
+
+  // Turns each row's totals into its results. For a gradient, they replace the totals.
+  void finish(Partial* totals, const Moments& ramp) const {
+    for (int lane = 0; lane < group_.lanes; lane += call_.parts) {
+      const double second =
+          totals[lane].squares + (call_.parts == 2 ? totals[lane + 1].squares : 0);
+      if (call_.task == Task::kProject) set_states(call_, row(lane), totals + lane, ramp);
+      for (int part = lane; part < lane + call_.parts; ++part) {
+        if (call_.task == Task::kIntegrals) {
+          call_.linear[row(part)] = totals[part].mean * call_.unit_weight;
+          call_.quadratic[row(part) / call_.parts] = second * call_.unit_weight;
+        } else if (call_.task == Task::kProjectBackward) {
+          totals[part] =
+              bit_cast<Partial>(pull_back_row(call_, row(part), totals[part].mean, second));
+        }
+      }
+    }
+  }
+
+  void write(int64_t begin, int64_t end, const Partial* finished) {
+    Line line;
+    set_line(line, finished);
+    const bool has_ramp = call_.states && any_ramp();
+    visit_blocks(begin, end, [&](auto weighted, const Block& block) {
+      constexpr bool kWeighted = weighted.kValue;
+      const T* u = read_field(block, has_ramp);
+      T* const own = in_place<T>(call_.out, block);
+      const bool streams = own && call_.bypasses_cache && uintptr_t(own) % 16 == 0;
+      T* const out = own ? own : field_;
+      if (streams)
+        write_projection<kWeighted, true>(block, u, weights_, line, out);
+      else if (call_.task == Task::kProject)
+        write_projection<kWeighted, false>(block, u, weights_, line, out);
+      else if (call_.task == Task::kProjectBackward)
+        write_gradient<kWeighted, true>(block, u, read_cotangent(block), weights_, line, out);
+      else
+        write_gradient<kWeighted, false, T>(block, u, nullptr, weights_, line, out);
+      if (!own) copy_out(call_.out, block, out);
+    });
+    if (call_.bypasses_cache) finish_streaming();
+  }
+
+ private:
+  template <bool Value>
+  struct Flag {
+    static constexpr bool kValue = Value;
+  };
+
+  int64_t row(int lane) const { return first_row_ + lane * call_.row_number.lane_stride; }
+  const RowState& state(int lane) const { return call_.states[row(lane)]; }
+
+  bool any_ramp() const {
+    for (int lane = 0; lane < group_.lanes; ++lane)
+      if (state(lane).is_ramp) return true;
+    return false;
+  }
+
+  void clear(Pattern (&sums)[kSumCount]) const {
+    for (Pattern& sum : sums)
+      for (int i = 0; i < group_.period; i += kWide) store(sum.at + i, Wide{});
+  }
+
+  template <class Visit>
+  PINNPROJ_INLINE void visit_blocks(int64_t begin, int64_t end, Visit visit) {
+    for_each_block(group_, begin, end, [&](const Block& block) {
+      if (!call_.weight.data && !call_.mask.data && block.is_whole())
+        return visit(Flag<false>{}, block);
+      read_weights(call_, block, weights_);
+      visit(Flag<true>{}, block);
+    });
+  }
+
+  const T* read_cotangent(const Block& block) {
+    return read_block(call_.cotangent, block, cotangent_);
+  }
+
+  // The ramp 0, 1, 2, ... replaces a row of zero variance. Without a field, every row is the ramp.
+  const T* read_field(const Block& block, bool has_ramp) {
+    if (!call_.field.data) {
+      write_ramp(call_, block, 0, field_);
+      for (int i = block.cells; i < block.length; ++i) field_[i] = 0;
+      return field_;
+    }
+    if (!has_ramp) return read_block(call_.field, block, field_);
+    copy_in(call_.field, block, field_);
+    for (int lane = 0; lane < group_.lanes; ++lane) {
+      if (!state(lane).is_ramp) continue;
+      write_ramp(call_, block, lane, cotangent_);
+      for (int i = lane; i < block.cells * group_.pitch; i += group_.pitch)
+        if (!call_.mask.data || !(weights_[i] < 0))
+          field_[i] = lane % call_.parts ? 0 : cotangent_[i];
+    }
+    return field_;
+  }
+
+  // Sums are taken about the first value. If that lay so far out that the variance cancelled, they
+  // are taken again about the mean.
+  void reduce_moments(int64_t begin, int64_t end, Moments* moments) {
+    constexpr double kMostCancellation = sizeof(T) == 4 ? 0x1p16 : 0x1p6;
+    const T* first = read_field(Block{group_, begin, 1, group_.pitch}, false);
+    for (int lane = 0; lane < group_.lanes; ++lane)
+      moments[lane].mean = __builtin_fabs(first[lane]) < 1e150 ? first[lane] : 0;
+    for (int attempt = 0; attempt < 3; ++attempt) {
+      Pattern shift, sums[kSumCount];
+      group_.spread(shift.at, [&](int lane) { return moments[lane].mean; });
+      clear(sums);
+      double unweighted_cells = 0;
+      visit_blocks(begin, end, [&](auto weighted, const Block& block) {
+        add_moments<weighted.kValue>(block, read_field(block, false), weights_, shift, sums);
+        if (!weighted.kValue) unweighted_cells += block.cells;
+      });
+      bool cancelled = false;
+      for (int lane = 0; lane < group_.lanes; ++lane) {
+        const double weight = unweighted_cells + group_.gather(sums[kWeightSum].at, lane);
+        const double sum = group_.gather(sums[kFirstSum].at, lane),
+                     gap = weight == 0 ? 0 : sum / weight;
+        const double squares = group_.gather(sums[kSecondSum].at, lane) - sum * gap;
+        moments[lane] = {weight, weight == 0 ? 0 : shift.at[lane] + gap, squares < 0 ? 0 : squares};
+        cancelled |= sum * gap > kMostCancellation * squares;
+      }
+      if (!cancelled) return;
+    }
+  }
+
+  void set_line(Line& line, const Partial* finished) const {
+    if (call_.task == Task::kIntegralsBackward) {
+      const double unit = call_.unit_weight;
+      group_.spread(line.centre.at, [](int) { return 0.0; });
+      group_.spread(line.offset.at, [&](int lane) { return unit * call_.linear[row(lane)]; });
+      return group_.spread(line.slope.at, [&](int lane) {
+        return 2 * unit * call_.quadratic[row(lane) / call_.parts];
+      });
+    }
+    group_.spread(line.centre.at, [&](int lane) { return state(lane).centre; });
+    if (call_.task == Task::kProject) {
+      group_.spread(line.slope.at, [&](int lane) { return state(lane).scale; });
+      return group_.spread(line.offset.at, [&](int lane) { return state(lane).target_mean; });
+    }
+    const auto of = [&](int lane) { return bit_cast<RowGradient>(finished[lane]); };
+    group_.spread(line.gain.at, [&](int lane) { return of(lane).gain; });
+    group_.spread(line.slope.at, [&](int lane) { return of(lane).slope; });
+    group_.spread(line.offset.at, [&](int lane) { return of(lane).offset; });
+  }
+
+  const ProjectionCall& call_;
+  const Group group_;
+  const int64_t first_row_;
+  alignas(64) T field_[kBlock], cotangent_[kBlock];
+  alignas(64) double weights_[kBlock];
+};
+
+// Runs the task on every row. Without `ramp` it only reduces, and returns the first row's totals.
+template <class T>
+Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
+  const int64_t groups = Group::count(call), lanes = smaller<int64_t>(call.lanes, kMaxPeriod);
+  const int64_t chunk = larger<int64_t>(kChunkElements / lanes, 2048);
+  const int64_t chunks = (call.cells + chunk - 1) / chunk, stride = chunks * lanes;
+  const int64_t elements = call.outer * call.lanes * call.cells;
+  const int threads = elements < kLeastElementsForThreads ? 1 : call.threads;
+  const bool reduces = call.task != Task::kIntegralsBackward, writes = call.out.data;
+  const auto end_of = [&](int64_t index) { return smaller(call.cells, (index + 1) * chunk); };
+
+  // With rows enough, one thread does all of a row, and finds it still in cache when writing.
+  if (ramp && (chunks == 1 || groups >= 8 * threads)) {
+    const int64_t apart = stride + 8;  // No two threads share a cache line.
+    Partial* all = static_cast<Partial*>(scratch(threads * apart * sizeof(Partial)));
+    const auto run_group = [&](int64_t group) {
+      GroupWorker<T> worker(call, group);
+      Partial* partials = all + thread_number() * apart;
+      if (reduces) {
+        for (int64_t i = 0; i < chunks; ++i)
+          worker.reduce(i * chunk, end_of(i), partials + i * lanes);
+        worker.combine(partials, chunks, lanes);
+        worker.finish(partials, *ramp);
+      }
+      if (writes) worker.write(0, call.cells, partials);
+    };
+    if (elements < kLeastElementsForStealing) {
+#pragma omp parallel for schedule(static) num_threads(threads)
+      for (int64_t group = 0; group < groups; ++group) run_group(group);
+    } else {
+      const int64_t portion = smaller(elements / (8 * threads), kHugePageElements);
+      const int64_t grain = larger<int64_t>(1, portion / (lanes * call.cells));
+#pragma omp parallel for schedule(dynamic, grain) num_threads(threads)
+      for (int64_t group = 0; group < groups; ++group) run_group(group);
+    }
+    return {};
+  }
+
+  Partial* all = static_cast<Partial*>(scratch(groups * stride * sizeof(Partial)));
+  const int64_t grain =
+      larger<int64_t>(1, smaller(kHugePageElements / kChunkElements, chunks / (4 * threads)));
+#pragma omp parallel num_threads(threads)
+  for (int64_t group = 0; group < groups; ++group) {
+    GroupWorker<T> worker(call, group);
+    Partial* partials = all + group * stride;
+    if (reduces) {
+#pragma omp for schedule(dynamic, grain)
+      for (int64_t i = 0; i < chunks; ++i)
+        worker.reduce(i * chunk, end_of(i), partials + i * lanes);
+#pragma omp single
+      {
+        worker.combine(partials, chunks, lanes);
+        if (ramp) worker.finish(partials, *ramp);
+      }
+    }
+    if (writes) {
+      // Last chunks first: they are the ones still in cache.
+#pragma omp for schedule(dynamic, grain) nowait
+      for (int64_t i = chunks - 1; i >= 0; --i) worker.write(i * chunk, end_of(i), partials);
+    }
+  }
+  return all[0];
+}
+
+// The moments of the ramp. Their weight is also the volume of the cells that count.
+inline Moments measure_cells(const ProjectionCall& call) {
+  const double n = double(call.cells);
+  if (!call.weight.data && !call.mask.data) return {n, (n - 1) / 2, n * (n * n - 1) / 12};
+  ProjectionCall ramp = call;
+  ramp.task = Task::kProject;
+  ramp.outer = ramp.lanes = ramp.parts = 1;
+  ramp.field.data = ramp.out.data = nullptr;
+  return run_groups<double>(ramp, nullptr);
+}
+
+// False if the weights or targets are impossible. Nothing has been written then.
+inline bool run_projection(const ProjectionCall& call) {
+  Moments ramp = {};
+  if (call.task == Task::kProject || call.task == Task::kIntegrals) {
+    ramp = measure_cells(call);
+    const double volume = ramp.weight * call.unit_weight;
+    if (!(volume >= 0 && volume < __builtin_inf())) return false;
+    if (call.task == Task::kProject && !is_feasible(call, ramp)) return false;
+  }
+  if (call.field.storage == Storage::kFloat64)
+    run_groups<double>(call, &ramp);
+  else
+    run_groups<float>(call, &ramp);
+  return true;
+}
+
+}  // namespace
+}  // namespace pinnproj
