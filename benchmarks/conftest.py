@@ -15,7 +15,7 @@ from publish import shown
 from rich.console import Console
 from rich.table import Table
 
-from pinnproj_fast.study._machine import describe_machine
+from pinnproj_fast.study import describe_machine
 
 FIGURES = pytest.StashKey[list]()
 

@@ -16,9 +16,7 @@ from pathlib import Path
 
 from plots import draw_plots
 
-from pinnproj_fast.study import _claims, _tables
-from pinnproj_fast.study._folder import OUTPUTS
-from pinnproj_fast.study._rows import METHOD_NAMES, Rows, markdown_table
+from pinnproj_fast.study import METHOD_NAMES, OUTPUTS, Rows, _claims, _tables, markdown_table
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "docs" / "results"

@@ -10,11 +10,9 @@ from accuracy_cases import CASES, HARDER, error_of, problem_of
 from deepxde_peer import burgers_curve
 
 import pinnproj_fast as pp
-from pinnproj_fast.problems._builtin import RECIPES
-from pinnproj_fast.study._published import published
-from pinnproj_fast.training._run import Run
-from pinnproj_fast.training._selection import select_engine
-from pinnproj_fast.training._train import build_loss
+from pinnproj_fast.problems import RECIPES
+from pinnproj_fast.study import published
+from pinnproj_fast.training import Run, build_loss, select_engine
 
 pytestmark = pytest.mark.full
 SEEDS = range(3)

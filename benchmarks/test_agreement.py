@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import pinnproj_fast as pp
-from pinnproj_fast.problems._builtin import RECIPES
-from pinnproj_fast.training._selection import select_engine
-from pinnproj_fast.training._train import build_loss
+from pinnproj_fast.problems import RECIPES
+from pinnproj_fast.training import build_loss, select_engine
 
 pytestmark = pytest.mark.full
 

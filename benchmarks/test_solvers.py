@@ -6,7 +6,7 @@ import numpy as np
 import numpy_solvers
 import pytest
 
-from pinnproj_fast.problems._builtin import RECIPES, _frames
+from pinnproj_fast.problems import RECIPES, _frames
 from pinnproj_fast.solvers import _crank_nicolson, _weno
 
 

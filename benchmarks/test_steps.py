@@ -11,10 +11,8 @@ from deepxde_peer import loss_and_gradient, same_kdv
 from eager_kdv import EagerKdv
 
 import pinnproj_fast as pp
-from pinnproj_fast.problems._builtin import RECIPES
-from pinnproj_fast.training._run import Run
-from pinnproj_fast.training._selection import select_engine
-from pinnproj_fast.training._train import build_loss
+from pinnproj_fast.problems import RECIPES
+from pinnproj_fast.training import Run, build_loss, select_engine
 
 STEPS = 150  # Enough to fill the optimizer's history, and to include a check of the moments.
 FASTER = "The native PINN-Proj step is faster by"

@@ -3,9 +3,8 @@
 import pytest
 
 import pinnproj_fast as pp
-from pinnproj_fast.problems._builtin import RECIPES
-from pinnproj_fast.study._published import published
-from pinnproj_fast.study._rows import METHOD_NAMES
+from pinnproj_fast.problems import RECIPES
+from pinnproj_fast.study import METHOD_NAMES, published
 
 
 @pytest.mark.parametrize("method", METHOD_NAMES)

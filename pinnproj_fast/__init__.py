@@ -7,13 +7,13 @@ The names in ``__all__`` are the public interface. They load on first use, so th
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._moved import register_moved_modules
+
 if TYPE_CHECKING:
     from ._errors import InputError
     from .models._model import Model
     from .models._storage import load_model
-    from .ops._api import integrals, project
-    from .ops._layer import Projection
-    from .ops._onto import project_onto
+    from .ops import Projection, integrals, project, project_onto
     from .problems._builtin import problem
     from .problems._problem import Problem
     from .problems._solution import Solution
@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from .study._hessian import Hessian
     from .training._result import Result
     from .training._train import train
+
+register_moved_modules()
 
 __version__ = "0.1.0"
 __all__ = [
@@ -45,15 +47,15 @@ _MODULES = {
     "InputError": "._errors",
     "Model": ".models._model",
     "Problem": ".problems._problem",
-    "Projection": ".ops._layer",
+    "Projection": ".ops",
     "Result": ".training._result",
     "Solution": ".problems._solution",
-    "integrals": ".ops._api",
+    "integrals": ".ops",
     "load_model": ".models._storage",
     "load_solution": ".problems.files._load",
     "problem": ".problems._builtin",
-    "project": ".ops._api",
-    "project_onto": ".ops._onto",
+    "project": ".ops",
+    "project_onto": ".ops",
     "train": ".training._train",
 }
 

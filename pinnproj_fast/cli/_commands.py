@@ -10,11 +10,9 @@ import click
 from .. import __version__
 from .._errors import InputError
 from .._files import prepare_output
-from ..problems import _builtin
-from ..problems._solution import write_arrays
-from ..problems.files._facts import facts_of
-from ..study._plan import PRESET, QUICK_EVALUATIONS, TRIALS, Plan
-from ..training._team import LostRank
+from ..problems import _builtin, facts_of, write_arrays
+from ..study import PRESET, QUICK_EVALUATIONS, TRIALS, Plan
+from ..training import LostRank
 from ._display import print_facts, study_progress, warnings_as_notes
 from ._problem_flags import file_flags, read_file, refinement_flag
 from ._ranks import is_first_rank, launched_group
@@ -92,7 +90,7 @@ def inspect_command(file: Path, as_json: bool, **flags: Any) -> None:
 @click.option("--preset", type=click.Choice([PRESET]), expose_value=False, help="The only one.")
 def reproduce_command(out: Path, problems: str | None, **narrowing: Any) -> None:
     """Make the paper's tables and figures. The same command goes on where it stopped."""
-    from ..study._reproduce import reproduce
+    from ..study import reproduce
 
     names = None if problems is None else [name.strip() for name in problems.split(",")]
     plan = Plan(names, **narrowing)

@@ -12,12 +12,12 @@ from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
-from ..optimizers._search import STOP_REASONS
-from ..training._run import Progress
+from ..optimizers import STOP_REASONS
+from ..training import Progress
 from ._ranks import is_first_rank
 
 if TYPE_CHECKING:
-    from ..study._reproduce import Status
+    from ..study import Status
 
 # Between updates on a terminal, and between lines in a log. Drawing takes a core from the kernel.
 _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0

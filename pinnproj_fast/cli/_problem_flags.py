@@ -9,13 +9,15 @@ from typing import Any
 import click
 
 from .._errors import InputError
-from ..problems import _builtin
-from ..problems._equation import field_names
-from ..problems._parser import parse
-from ..problems._problem import Problem
-from ..problems._solution import Solution
-from ..problems.files._facts import repeated_frames
-from ..problems.files._load import load_solution
+from ..problems import (
+    Problem,
+    Solution,
+    _builtin,
+    field_names,
+    load_solution,
+    parse,
+    repeated_frames,
+)
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 

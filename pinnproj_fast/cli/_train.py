@@ -13,10 +13,17 @@ from typing import Any
 import click
 
 from ..problems import _builtin
-from ..training._output import SaveError
-from ..training._result import FILE_NAMES, Result
-from ..training._settings import DEFAULT_PRESET, ENGINES, METHODS, PRESETS, Settings
-from ..training._train import train
+from ..training import (
+    DEFAULT_PRESET,
+    ENGINES,
+    FILE_NAMES,
+    METHODS,
+    PRESETS,
+    Result,
+    SaveError,
+    Settings,
+    train,
+)
 from ._display import live_progress, print_summary
 from ._problem_flags import PROBLEM_FLAGS, build_problem, by_field, problem_flags
 from ._ranks import is_first_rank, launched_group, own_device

@@ -9,9 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._errors import InputError
-from ..problems._fields import Fields
-from ..problems._grid import AXIS_NAMES, Array, Grid
-from ..problems._targets import Target
+from ..problems import AXIS_NAMES, Array, Fields, Grid, Target
 from ._chunks import is_transformed, map_rows
 from ._network import Network, at_times
 from ._projection import output_maps

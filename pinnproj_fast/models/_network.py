@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from ..problems._grid import Array, Span
+from ..problems import Array, Span
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,18 @@ import torch
 
 from .._errors import InputError
 from .._files import check_archive, replacing
-from ..problems._fields import INTEGRAL_NAMES, Fields
-from ..problems._grid import MAX_VALUES, Array, Grid, Span
-from ..problems._targets import NearestFrameTarget, SmoothTarget, SplineTarget, Target
+from ..problems import (
+    INTEGRAL_NAMES,
+    MAX_VALUES,
+    Array,
+    Fields,
+    Grid,
+    NearestFrameTarget,
+    SmoothTarget,
+    Span,
+    SplineTarget,
+    Target,
+)
 from ._model import Model
 from ._network import Network
 

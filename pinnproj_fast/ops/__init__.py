@@ -1,1 +1,8 @@
-"""The projections: plain formulas, fused back ends and autograd. Needs only torch."""
+"""The projections as torch functions. ``_dispatch.py`` shows which folder serves which call."""
+
+from ._coefficients import Affine, affine_coefficients
+from ._functions import integrals, project
+from ._layer import Projection
+from .nonlinear import project_onto
+
+__all__ = ["Affine", "Projection", "affine_coefficients", "integrals", "project", "project_onto"]

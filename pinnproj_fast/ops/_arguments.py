@@ -3,7 +3,7 @@
 import operator
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +22,27 @@ ROUNDING = {
     torch.bfloat16: 3e-2,
 }
 _NUMBERS: tuple[Any, ...] = (float, int, torch.SymFloat, torch.SymInt)
+
+
+Values = Tensor | np.ndarray | complex | Sequence[Any]
+
+
+class ProjectionCall(NamedTuple):
+    """The arguments of ``project``, checked and as tensors."""
+
+    field: Tensor
+    linear: Tensor | None
+    quadratic: Tensor | None
+    lower: Tensor | None
+    upper: Tensor | None
+    cells: Cells
+    tolerance: float  # The targets' relative rounding error.
+
+    @property
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        """The field comes first."""
+        cells, bounds = self.cells, (self.lower, self.upper)
+        return self.field, self.linear, self.quadratic, cells.weight, cells.mask, *bounds
 
 
 def from_numpy(name: str, array: np.ndarray) -> Tensor:

@@ -105,7 +105,7 @@ def refuse(bad: Tensor, rule: str, detail: Callable[..., str], *values: Tensor) 
     found = bad.any()
     if _modes.is_traced() or not bad.is_cpu:
         if not _modes.is_transformed():  # The assertion has no rule for vmap.
-            torch._assert_async(~found, rule.replace("²", "^2"))
+            _modes.assert_on_device(~found, rule.replace("²", "^2"))
         return found
     if not any(_modes.entries(found)):
         return found

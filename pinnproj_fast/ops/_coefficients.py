@@ -3,6 +3,12 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import torch
+from torch import Tensor
+
+# A variance below this fraction of the squared mean is only rounding: (2 · float64's epsilon)².
+ZERO_VARIANCE = 2.0**-102
+
 
 class Affine(NamedTuple):
     """The map u ↦ (u − centre) · scale + offset. Centring first avoids a cancellation."""
@@ -36,3 +42,8 @@ def affine_coefficients(
         return Affine(0.0, root(target_mean_square) / (variance + square(mean)) ** 0.5, 0.0)
     target_variance = target_mean_square - square(target_mean)
     return Affine(mean, root(target_variance) / variance**0.5, target_mean)
+
+
+def safe_root(x: Tensor) -> Tensor:
+    """Zero, with a derivative of zero in place of infinity, at and just below zero."""
+    return torch.where(x <= 0, 0.0, torch.where(x <= 0, 1.0, x).sqrt())

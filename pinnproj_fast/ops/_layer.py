@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from .._errors import require_choice
-from ._api import Values, project
-from ._arguments import from_numpy
-from ._backends import BACKENDS
+from ._arguments import Values, from_numpy
+from ._functions import project
+from .kernels import BACKENDS
 
 
 class Projection(torch.nn.Module):
@@ -19,6 +19,9 @@ class Projection(torch.nn.Module):
     The weight, mask and bounds follow the module from device to device, and are in its state dict.
     The weight keeps its precision under ``.half()``, since rounding it would change the integrals.
     One that is a ``Parameter`` is trained like any other.
+
+    Args:
+        dim, weight, mask, backend, lower, upper, group: as for ``project``, fixed for all calls.
     """
 
     weight: Tensor | float
@@ -52,6 +55,7 @@ class Projection(torch.nn.Module):
     def forward(
         self, u: Tensor, linear: Values | None = None, quadratic: Values | None = None
     ) -> Tensor:
+        """``u`` projected onto these targets, which have one value a row or broadcast to that."""
         # A module that an earlier release pickled whole has no bounds and no group.
         return project(
             u,

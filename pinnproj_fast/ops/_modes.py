@@ -1,4 +1,4 @@
-"""Who is watching a call. A fused kernel reads raw memory, which a transform or a tracer misses."""
+"""Which of torch's modes is on. A fused kernel reads raw memory, which a tracer misses."""
 
 from typing import Any
 
@@ -26,12 +26,26 @@ def is_traced() -> bool:
 
 def is_dispatched() -> bool:
     """Whether a compiler or a dispatch mode is on, which sees a kernel only as a custom op."""
-    return torch.compiler.is_compiling() or torch._C._len_torch_dispatch_stack() > 0
+    return torch.compiler.is_compiling() or has_dispatch_mode()
 
 
-def is_watched() -> bool:
-    """Whether anything at all stands between this call and plain eager execution."""
-    return is_dispatched() or torch._C._is_tracing() or is_transformed()
+def is_eager() -> bool:
+    """Whether no compiler, dispatch mode, tracer or transform is on."""
+    return not (is_dispatched() or torch._C._is_tracing() or is_transformed())
+
+
+def has_dispatch_mode() -> bool:
+    return torch._C._len_torch_dispatch_stack() > 0
+
+
+def is_batched(tensor: Tensor) -> bool:
+    """Whether it has the hidden axis that ``autograd.grad(is_grads_batched=True)`` adds."""
+    return torch._C._functorch.is_legacy_batchedtensor(tensor)
+
+
+def assert_on_device(condition: Tensor, message: str) -> None:
+    """An assertion that does not wait for the device, and that a compiler keeps."""
+    torch._assert_async(condition, message)
 
 
 def needs_gradient(*tensors: Tensor | None) -> bool:

@@ -1,4 +1,4 @@
-"""Writing a result into the caller's ``out``."""
+"""Returning a result: in the caller's ``out``, or as the kind of array that came in."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from ._arguments import from_numpy
 from ._modes import needs_gradient
 
 
-def as_target(out: Any, u: Any, tensors: Sequence[Tensor | None]) -> Tensor:
+def as_destination(out: Any, u: Any, tensors: Sequence[Tensor | None]) -> Tensor:
     """``out`` as a tensor. The call's tensors come with the field first."""
     kind = Tensor if isinstance(u, Tensor) else np.ndarray
     if not isinstance(out, kind) or out.dtype != u.dtype:
@@ -21,20 +21,37 @@ def as_target(out: Any, u: Any, tensors: Sequence[Tensor | None]) -> Tensor:
         raise InputError(f"out has shape {tuple(out.shape)}. Give it that of u, {tuple(u.shape)}.")
     if isinstance(out, np.ndarray) and not out.flags.writeable:
         raise InputError("out is read-only. Give an array that can be written to.")
-    target, field = out if isinstance(out, Tensor) else from_numpy("out", out), tensors[0]
-    if field is not None and target.device != field.device:
-        raise InputError(f"out is on {target.device}. Put it where u is, on {field.device}.")
-    if needs_gradient(target, *tensors):
+    destination, field = out if isinstance(out, Tensor) else from_numpy("out", out), tensors[0]
+    if field is not None and destination.device != field.device:
+        raise InputError(f"out is on {destination.device}. Put it where u is, on {field.device}.")
+    if needs_gradient(destination, *tensors):
         raise InputError("out= cannot carry gradients. Leave it out, or use torch.no_grad().")
-    if any(step == 0 and n > 1 for n, step in zip(target.shape, target.stride(), strict=True)):
+    if any(
+        step == 0 and n > 1 for n, step in zip(destination.shape, destination.stride(), strict=True)
+    ):
         raise InputError("out is expanded, so its cells share memory. Give it memory of its own.")
-    return target
+    return destination
 
 
-def hand_back(out: Any, target: Tensor) -> Any:
+def like_input(u: Any, result: Tensor) -> Any:
+    """The result as a tensor or a NumPy array, whichever ``u`` is."""
+    if isinstance(u, Tensor):
+        return result
+    if result.requires_grad:
+        raise TypeError(
+            "A NumPy result cannot carry gradients. Pass u as a tensor, or detach the rest."
+        )
+    return result.numpy()
+
+
+def return_out(out: Any, destination: Tensor) -> Any:
     """A NumPy array whose memory torch could not share gets a copy."""
-    if isinstance(out, np.ndarray) and target.numel() and target.data_ptr() != out.ctypes.data:
-        out[...] = target.numpy()
+    if (
+        isinstance(out, np.ndarray)
+        and destination.numel()
+        and destination.data_ptr() != out.ctypes.data
+    ):
+        out[...] = destination.numpy()
     return out
 
 

@@ -28,26 +28,26 @@ class _Recipe:
 
 # The solvers are imported on use: Numba takes a second to load.
 def _advect(initial: Array, spacing: float, keep: slice) -> Array:
-    from ..solvers._weno import advect
+    from ..solvers import advect
 
     return advect(initial, 0.25, spacing, _TIMES, keep=keep)
 
 
 def _wave(initial: Array, spacing: float, keep: slice) -> Array:
-    from ..solvers._weno import wave
+    from ..solvers import wave
 
     return wave(initial, 0.25, spacing, _TIMES, keep=keep)
 
 
 def _kdv(initial: Array, spacing: float, keep: slice) -> Array:
-    from ..solvers._crank_nicolson import kdv
+    from ..solvers import kdv
 
     # The walls shed short, fast waves, which need shorter steps than stability does.
     return kdv(initial, 1.0, 0.0025, spacing, _TIMES, courant=0.125, keep=keep)
 
 
 def _react(initial: Array, spacing: float, keep: slice) -> Array:
-    from ..solvers._crank_nicolson import reaction_diffusion
+    from ..solvers import reaction_diffusion
 
     return reaction_diffusion(
         initial, 0.1, 0.5, spacing, _TIMES, longest_step=spacing / 4, keep=keep

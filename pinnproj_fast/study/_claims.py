@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from scipy.stats import t as student
 
-from ..problems._constraints import INTEGRALS
+from ..problems import INTEGRALS
 from ._rows import METHOD_NAMES, Rows, markdown_table, mean_by_seed
 
 _RIVALS = ("pinn", "soft")

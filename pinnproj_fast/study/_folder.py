@@ -8,7 +8,7 @@ from typing import Any
 
 from .._errors import InputError
 from .._files import locked, prepare_output, remove_partial_files, replacing
-from ..problems._builtin import RECIPES
+from ..problems import RECIPES
 from ._plan import Run
 from ._record import COLUMNS, Record
 

@@ -15,11 +15,8 @@ from pyhessian.utils import hessian_vector_product
 from torch import Tensor
 
 from .._errors import InputError, require_amount, require_count
-from ..problems._grid import Array
-from ..training._engine import Engine
-from ..training._lanczos import lanczos_rule
-from ..training._result import Result
-from ..training._selection import select_engine
+from ..problems import Array
+from ..training import Engine, Result, lanczos_rule, select_engine
 
 GAUSSIAN_VARIANCE = 4e-5
 

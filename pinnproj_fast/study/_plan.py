@@ -5,9 +5,8 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from .._errors import require_choice, require_count
-from ..problems._builtin import RECIPES
-from ..problems._constraints import INTEGRALS
-from ..training._settings import resolve_settings
+from ..problems import INTEGRALS, RECIPES
+from ..training import resolve_settings
 
 PRESET = "paper"
 TRIALS, MAX_TRIALS = 10, 1000

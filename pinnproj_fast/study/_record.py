@@ -6,10 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..problems._builtin import problem
-from ..problems._grid import Array
-from ..training._result import Result
-from ..training._train import Progress, train
+from ..problems import Array, problem
+from ..training import Progress, Result, train
 from ._hessian import Hessian
 from ._machine import describe_machine
 from ._plan import PRESET, Run

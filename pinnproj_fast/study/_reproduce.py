@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from torch.distributed import ProcessGroup
 
-from ..training._team import Team
+from ..training import Team
 from ._folder import StudyFolder
 from ._plan import Plan, Run
 from ._record import Record, perform

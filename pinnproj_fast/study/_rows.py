@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from statistics import fmean
 from typing import Any
 
-from ..problems._builtin import RECIPES
+from ..problems import RECIPES
 from ._folder import FORMAT_VERSION
 from ._plan import SOFT_WEIGHT
 from ._record import COLUMNS

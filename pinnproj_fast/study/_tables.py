@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Sequence
 from statistics import fmean, stdev
 
-from ..problems._constraints import INTEGRALS
+from ..problems import INTEGRALS
 from ._plan import SWEEP_WEIGHTS, swept_problems
 from ._published import SWEEP, published
 from ._rows import METHOD_NAMES, Row, Rows, markdown_table, mean_by_seed

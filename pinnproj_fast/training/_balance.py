@@ -13,11 +13,16 @@ import torch
 from scipy.integrate import cumulative_trapezoid
 from torch import Tensor
 
-from ..problems._conservation import densities, imbalances
-from ..problems._constraints import Constraints, Integral, target_values
-from ..problems._equation import Unknown
-from ..problems._grid import Array
-from ..problems._problem import Problem
+from ..problems import (
+    Array,
+    Constraints,
+    Integral,
+    Problem,
+    Unknown,
+    densities,
+    imbalances,
+    target_values,
+)
 from ._engine import Engine
 from ._loss import Moments, Raw
 from ._terms import Term

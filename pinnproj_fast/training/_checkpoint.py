@@ -11,9 +11,8 @@ import torch
 
 from .._errors import InputError
 from .._files import check_archive, replacing
-from ..optimizers._search import State
-from ..problems._complex import as_tensor
-from ..problems._problem import Problem
+from ..optimizers import State
+from ..problems import Problem, as_tensor
 from ._loss import Loss
 
 FORMAT = "pinnproj-fast checkpoint"

@@ -9,7 +9,7 @@ from torch._dynamo.exc import BackendCompilerFailed
 from torch._inductor.exc import InductorError
 from torch.fx.experimental.proxy_tensor import make_fx
 
-from ..problems._grid import Array
+from ..problems import Array
 from ._engine import NodeEngine, Unsupported
 from ._loss import Loss, Raw
 from ._moments import interpolate

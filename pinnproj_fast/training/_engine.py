@@ -9,9 +9,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..models._network import at_times
-from ..optimizers._search import State
-from ..problems._grid import Array
+from ..models import at_times
+from ..optimizers import State
+from ..problems import Array
 from ._loss import Loss, Moments, Raw
 from ._moments import MomentNodes, SpaceRule, interpolate
 from ._settings import MAX_TIME_NODES, Settings

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
-from ..problems._grid import Array
+from ..problems import Array
 
 
 def lanczos_rule(

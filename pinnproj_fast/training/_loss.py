@@ -9,13 +9,9 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from ..models._network import Network
-from ..models._projection import output_maps, sum_squares
-from ..ops._coefficients import Affine
-from ..problems._complex import is_complex
-from ..problems._equation import Derivative, Unknown
-from ..problems._problem import Problem
-from ..problems._targets import NearestFrameTarget, Target
+from ..models import Network, output_maps, sum_squares
+from ..ops import Affine
+from ..problems import Derivative, NearestFrameTarget, Problem, Target, Unknown, is_complex
 from ._scales import Scales
 from ._series import Series
 from ._settings import Settings

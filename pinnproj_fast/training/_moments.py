@@ -12,9 +12,9 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
-from ..models._network import Network, at_times
-from ..ops._api import integrals
-from ..problems._grid import Array, Grid, Span, cell_centres
+from ..models import Network, at_times
+from ..ops import integrals
+from ..problems import Array, Grid, Span, cell_centres
 from ._lanczos import lanczos_rule
 from ._loss import Moments
 from ._series import Series

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._extension import native
-from ..problems._grid import Array
+from ..problems import Array
 from ._engine import NodeEngine, Unsupported
 from ._loss import Loss, Moments, Raw
 from ._series import Series

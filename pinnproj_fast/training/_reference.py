@@ -4,9 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..models._network import at_times
-from ..problems._equation import Derivative
-from ..problems._grid import Array
+from ..models import at_times
+from ..problems import Array, Derivative
 from ._engine import Engine
 from ._loss import Loss, Moments, Raw
 from ._moments import SpaceRule

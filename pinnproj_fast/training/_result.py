@@ -12,13 +12,8 @@ import numpy as np
 import torch
 
 from .._files import prepare_output, replacing
-from ..models._model import Model
-from ..models._storage import save_model
-from ..problems._constraints import known_targets, target_values
-from ..problems._fields import INTEGRAL_NAMES
-from ..problems._problem import Problem
-from ..problems._solution import write_arrays
-from ..problems._targets import Target
+from ..models import Model, save_model
+from ..problems import INTEGRAL_NAMES, Problem, Target, known_targets, target_values, write_arrays
 from ._engine import Engine
 
 FORMAT_VERSION = 1

@@ -8,12 +8,19 @@ from typing import Any
 import torch
 
 from .._errors import InputError
-from ..optimizers._broyden import MAX_PARAMETERS, Broyden
-from ..optimizers._descent import Descent, InverseHessian
-from ..optimizers._lbfgs import Lbfgs
-from ..optimizers._search import Limits, Search, State, Stop
-from ..optimizers._torch_lbfgs import minimize_with_torch
-from ..problems._grid import Array
+from ..optimizers import (
+    MAX_PARAMETERS,
+    Broyden,
+    Descent,
+    InverseHessian,
+    Lbfgs,
+    Limits,
+    Search,
+    State,
+    Stop,
+    minimize_with_torch,
+)
+from ..problems import Array
 from ._engine import Engine
 from ._sampling import survey, trained_residual
 from ._settings import Settings

@@ -8,7 +8,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from ..problems._grid import Array
+from ..problems import Array
 from ._engine import Engine
 
 _CANDIDATES = 8  # For each point that is kept.

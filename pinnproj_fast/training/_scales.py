@@ -11,10 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..problems._boundary import Side
-from ..problems._complex import Complex, as_tensor
-from ..problems._equation import Equation, Unknown
-from ..problems._problem import Problem
+from ..problems import Complex, Equation, Problem, Side, Unknown, as_tensor
 
 _SAMPLES = 256
 _NEAR_UNIT = 30.0  # Within this factor of one, "auto" leaves a problem as it is written.

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from .._errors import require_amount, require_choice, require_count, suggestion
-from ..problems._targets import TARGET_RULES
+from ..problems import TARGET_RULES
 
 METHODS = ("pinn", "soft", "proj")
 ENGINES = ("auto", "reference", "compiled", "native")

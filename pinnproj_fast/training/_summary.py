@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from ..problems._grid import Array
-from ..problems._problem import Problem
+from ..problems import Array, Problem
 
 _COLOURS = {"linear": "#0072B2", "quadratic": "#D55E00"}
 

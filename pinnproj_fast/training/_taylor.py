@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..models._network import Network
-from ..problems._equation import Derivative
+from ..models import Network
+from ..problems import Derivative
 
 Direction = tuple[int, ...]
 

@@ -12,8 +12,8 @@ import torch
 import torch.distributed as dist
 
 from .._errors import InputError
-from ..optimizers._search import Objective, State
-from ..problems._grid import Array
+from ..optimizers import Objective, State
+from ..problems import Array
 from ._engine import Engine
 
 T = TypeVar("T")

@@ -9,10 +9,7 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from .._errors import InputError
-from ..problems._equation import Derivative, Equation
-from ..problems._fields import Fields
-from ..problems._grid import Array
-from ..problems._problem import Problem
+from ..problems import Array, Derivative, Equation, Fields, Problem
 from ._settings import Settings
 
 

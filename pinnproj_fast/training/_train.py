@@ -11,10 +11,9 @@ from typing import Any
 import torch
 
 from .._errors import InputError, require_amount, require_choice, require_count
-from ..models._model import Model
-from ..optimizers._search import State
-from ..problems._constraints import Conserve, Constraints, choose_constraints
-from ..problems._problem import Formulas, Problem
+from ..models import Model
+from ..optimizers import State
+from ..problems import Conserve, Constraints, Formulas, Problem, choose_constraints
 from ._balance import contradictions
 from ._checkpoint import identify
 from ._engine import Engine

@@ -15,10 +15,11 @@ from triton.backends.compiler import GPUTarget
 from triton.compiler import ASTSource
 from triton.runtime.jit import mangle_type
 
-from pinnproj_fast.ops import _fused
 from pinnproj_fast.ops._arguments import ROUNDING
-from pinnproj_fast.ops._passes import Pass, RowMap, Table, run_pass
-from pinnproj_fast.ops._triton import _kernels
+from pinnproj_fast.ops.closed_form import _fused
+from pinnproj_fast.ops.kernels._passes import Pass, Table
+from pinnproj_fast.ops.kernels._triton import _kernels
+from pinnproj_fast.ops.rowwise._passes import RowMap, run_pass
 
 TARGETS = {
     "sm_80": GPUTarget("cuda", 80, 32),
@@ -30,7 +31,7 @@ TARGETS = {
 
 def type_of(value):
     if isinstance(value, tuple):
-        return tuple(map(type_of, value))
+        return getattr(type(value), "_make", tuple)(map(type_of, value))
     return (
         mangle_type(value) if torch.is_tensor(value) else {int: "i32", float: "fp32"}[type(value)]
     )

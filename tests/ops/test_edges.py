@@ -203,7 +203,7 @@ def test_out(backend, pick, choose):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 @pytest.mark.parametrize("start", [0, 1])
 def test_an_out_too_large_for_the_cache(monkeypatch, instruction_set, dtype, start):
-    monkeypatch.setattr("pinnproj_fast.ops._cpu._BEYOND_CACHE", 0)
+    monkeypatch.setattr("pinnproj_fast.ops.kernels._cpu._BEYOND_CACHE", 0)
     u, out = torch.randn(3, 5003, dtype=dtype), torch.empty(3 * 5003 + start, dtype=dtype)
     y = pp.project(u, 1.0, 9.0, out=out[start:].view_as(u))
     assert torch.equal(y, pp.project(u, 1.0, 9.0))

@@ -11,7 +11,7 @@ import pytest
 import torch
 
 import pinnproj_fast as pp
-from pinnproj_fast.ops._backends import choose_backend
+from pinnproj_fast.ops.kernels._selection import choose_backend
 from pinnproj_fast.training._compiled import CompiledEngine
 from pinnproj_fast.training._reference import ReferenceEngine
 from pinnproj_fast.training._train import build_loss
@@ -31,7 +31,7 @@ def test_every_specialisation_compiles(gpu):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
 def test_more_chunks_than_are_combined_at_once(monkeypatch, dtype):
-    monkeypatch.setattr("pinnproj_fast.ops._triton._launch.CHUNKS_AT_ONCE", 2)
+    monkeypatch.setattr("pinnproj_fast.ops.kernels._triton._launch.CHUNKS_AT_ONCE", 2)
     u = torch.randn(2, 5 * 2048 - 7, dtype=dtype, device=DEVICE) + 100
     u[1] = 0.1
     y, plain = (
@@ -86,7 +86,7 @@ def test_without_the_interpreter_a_cpu_field_is_refused(monkeypatch):
 )
 def test_the_kernel_itself_refuses_what_the_host_cannot_see(monkeypatch, capsys, arguments):
     for check in ("check_targets", "check_weight"):
-        monkeypatch.setattr(f"pinnproj_fast.ops._triton._launch.{check}", lambda *_: None)
+        monkeypatch.setattr(f"pinnproj_fast.ops.kernels._triton._launch.{check}", lambda *_: None)
     # The interpreter skips assertions, so look for the values that are printed just before.
     pp.project(torch.randn(4), 1.0, 2.0, backend="triton")
     assert not capsys.readouterr().out

@@ -195,7 +195,7 @@ def test_the_shortcut_gives_what_the_general_path_gives(monkeypatch, pick, dtype
         return y.grad_fn.name(), [y, found]
 
     quick = results()
-    monkeypatch.setattr("pinnproj_fast.ops._shortcut.project", lambda *_: None)
+    monkeypatch.setattr("pinnproj_fast.ops._dispatch.project_contiguous", lambda *_: None)
     general = results()
     assert quick[0] != general[0]
     torch.testing.assert_close(quick[1], general[1], rtol=0, atol=0)

@@ -1,0 +1,9 @@
+"""The projection with bounds.
+
+Once it is known which cells are clipped, the free ones get the closed form. The solvers search for
+that set, with one fused pass a step and no sort.
+"""
+
+from ._project import project_bounded
+
+__all__ = ["project_bounded"]

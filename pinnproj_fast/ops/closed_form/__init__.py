@@ -1,0 +1,6 @@
+"""The projection and the integrals without bounds, in one process."""
+
+from ._contiguous import project_contiguous
+from ._project import integrate, project_closed_form
+
+__all__ = ["integrate", "project_closed_form", "project_contiguous"]

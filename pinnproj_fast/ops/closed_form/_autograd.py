@@ -1,0 +1,138 @@
+"""Autograd for the fused operations.
+
+An eager call goes through a plain ``autograd.Function``, which costs least. A traced one goes
+through a custom op, which a compiler can hold in its graph. Both share one backward pass. That is
+the kernel's, unless it must be differentiable or reach the weights: then it is the formula's.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _modes
+from .._cells import Cells
+from .._gradients import needs_formula, through_formula
+from . import _formula, _fused
+
+_CELLS = "Tensor weight, Tensor? mask, int[] dims"
+_ops = torch.ops.pinnproj_fast
+
+
+def _define(name: str, schema: str, fake: Callable[..., Any]) -> None:
+    # Exact strides: the result's layout follows the field's, and the fake must agree with it.
+    torch.library.define(f"pinnproj_fast::{name}", schema, tags=torch.Tag.needs_exact_strides)
+    torch.library.impl(f"pinnproj_fast::{name}", "default", getattr(_fused, name))
+    torch.library.register_fake(f"pinnproj_fast::{name}", fake)
+
+
+_define(
+    "integrals",
+    f"(Tensor u, {_CELLS}, str backend) -> (Tensor, Tensor)",
+    lambda u, weight, mask, dims, backend: _fused.empty_sums(u, dims),
+)
+_define(
+    "integrals_backward",
+    f"(Tensor by_linear, Tensor by_quadratic, Tensor u, {_CELLS}, str backend) -> Tensor",
+    lambda by_linear, by_quadratic, u, *_: torch.empty_like(u),
+)
+_define(
+    "project",
+    f"(Tensor u, Tensor? linear, Tensor? quadratic, {_CELLS}, float tolerance, str backend)"
+    " -> (Tensor, Tensor)",
+    lambda u, linear, quadratic, weight, mask, dims, *_: (
+        torch.empty_like(u),
+        _fused.empty_states(u, dims),
+    ),
+)
+_define(
+    "project_backward",
+    f"(Tensor cotangent, Tensor u, Tensor states, {_CELLS}, bool has_linear, bool has_quadratic,"
+    " str backend) -> (Tensor, Tensor, Tensor)",
+    lambda cotangent, u, states, weight, mask, dims, *_: (
+        torch.empty_like(u),
+        *_fused.empty_sums(u, dims),
+    ),
+)
+
+
+def _launcher() -> Any:
+    return _ops if _modes.has_dispatch_mode() else _fused
+
+
+def _save_integrals(ctx: Any, inputs: Any, output: Any) -> None:
+    ctx.save_for_backward(*inputs[:3])
+    ctx.dims, ctx.backend = tuple(inputs[3]), inputs[4]
+
+
+def _integrals_backward(ctx: Any, *cotangents: Tensor) -> Any:
+    u, weight, mask = ctx.saved_tensors
+    if needs_formula(ctx.needs_input_grad[1], *cotangents):
+
+        def formula(u: Tensor, weight: Tensor) -> Any:
+            return _formula.integrals(u, Cells(ctx.dims, weight, mask))
+
+        found = through_formula(formula, (u, weight), ctx.needs_input_grad, cotangents)
+        return *found, None, None, None
+    by_field = _launcher().integrals_backward(*cotangents, u, weight, mask, ctx.dims, ctx.backend)
+    return by_field, None, None, None, None
+
+
+def _save_project(ctx: Any, inputs: Any, output: Any) -> None:
+    ctx.save_for_backward(*inputs[:5], output[1])
+    ctx.dims, ctx.tolerance, ctx.backend = tuple(inputs[5]), inputs[6], inputs[7]
+
+
+def project_gradients(
+    saved: Any,
+    needed: Sequence[bool],
+    cotangent: Tensor,
+    dims: tuple[int, ...],
+    tolerance: float,
+    backend: str,
+) -> list[Tensor | None]:
+    """Those of the field, the two targets and the weight."""
+    u, linear, quadratic, weight, mask, states = saved
+    if needs_formula(needed[3], cotangent):
+
+        def formula(u: Tensor, linear: Tensor, quadratic: Tensor, weight: Tensor) -> Tensor:
+            return _formula.project(u, linear, quadratic, Cells(dims, weight, mask), tolerance)
+
+        return through_formula(formula, (u, linear, quadratic, weight), needed, cotangent)
+    kinds = linear is not None, quadratic is not None
+    found = _launcher().project_backward(cotangent, u, states, weight, mask, dims, *kinds, backend)
+    return [*(x if wanted else None for x, wanted in zip(found, needed, strict=False)), None]
+
+
+def _project_backward(ctx: Any, cotangent: Tensor, _: Any = None) -> Any:
+    call = ctx.dims, ctx.tolerance, ctx.backend
+    found = project_gradients(ctx.saved_tensors, ctx.needs_input_grad, cotangent, *call)
+    return *found, None, None, None, None
+
+
+torch.library.register_autograd(
+    "pinnproj_fast::integrals", _integrals_backward, setup_context=_save_integrals
+)
+torch.library.register_autograd(
+    "pinnproj_fast::project", _project_backward, setup_context=_save_project
+)
+
+
+class Integrals(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
+        _save_integrals(ctx, inputs, None)
+        return _fused.integrals(*inputs)
+
+    backward = staticmethod(_integrals_backward)
+
+
+class Project(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *inputs: Any) -> Tensor:
+        output = _fused.project(*inputs)
+        _save_project(ctx, inputs, output)
+        return output[0]
+
+    backward = staticmethod(_project_backward)

@@ -1,0 +1,105 @@
+"""Launches the C++ kernels. Per-row tensors are contiguous float64 or complex128."""
+
+import torch
+from torch import Tensor
+
+from ..._extension import native
+from .._cells import Cells
+from ._passes import SUMS_PER_ROW, Pass, Table
+from ._tasks import RowBuffers, Task
+
+STORAGE = {
+    torch.float32: 0,
+    torch.float64: 1,
+    torch.float16: 2,
+    torch.bfloat16: 3,
+    torch.bool: 4,
+}
+_HUGE_PAGE = 2 << 20
+_BEYOND_CACHE = 32 << 20
+
+
+def allocate_like(field: Tensor) -> Tensor:
+    result = torch.empty_like(field)
+    if result.nbytes >= 2 * _HUGE_PAGE:
+        native.advise_huge_pages(result.data_ptr(), result.nbytes)
+    return result
+
+
+def run_task(
+    task: Task,
+    field: Tensor,
+    cotangent: Tensor | None,
+    out: Tensor | None,
+    cells: Cells,
+    rows: RowBuffers,
+) -> bool:
+    """False, with nothing written, if the weights or the targets are impossible."""
+    is_complex = field.is_complex()
+    is_uniform = cells.weight.ndim == 0
+    if is_complex:
+        field = torch.view_as_real(field)
+        cotangent, out = (x if x is None else torch.view_as_real(x) for x in (cotangent, out))
+    return native.run_projection(
+        task,
+        field.shape,
+        cells.dims,
+        is_complex,
+        _view(field),
+        _view(cotangent),
+        _view(out),
+        None if is_uniform else _broadcast_view(cells.weight, is_complex),
+        _broadcast_view(cells.mask, is_complex),
+        cells.weight.item() if is_uniform else 1.0,
+        rows.has_linear,
+        rows.has_quadratic,
+        rows.out_is_cold and field.nbytes >= _BEYOND_CACHE,
+        rows.tolerance,
+        _address(rows.linear),
+        _address(rows.quadratic),
+        _address(rows.states),
+        torch.get_num_threads(),
+    )
+
+
+def run_pass(task: Pass, table: Table, maps: Tensor, cotangent: Tensor) -> Tensor:
+    """``maps`` has a row of float64 for each of the table's, laid out as the C++ ``RowMap``."""
+    field, (rows, cells) = table.field, table.field.shape
+    out = maps.new_zeros(rows, SUMS_PER_ROW) if task.reduces else allocate_like(field)
+    native.run_clipped(
+        task,
+        is_double=field.dtype == torch.float64,
+        rows=rows,
+        cells=cells,
+        field=field.data_ptr(),
+        cotangent=cotangent.data_ptr(),
+        weight=table.weight.data_ptr(),
+        weight_varies=table.weight.shape[1] > 1,
+        lower=_bound(table.lower),
+        upper=_bound(table.upper),
+        maps=maps.data_ptr(),
+        out=out.data_ptr(),
+        threads=torch.get_num_threads(),
+    )
+    return out.T if task.reduces else out
+
+
+def _bound(values: Tensor) -> tuple[int, int, bool]:
+    """Its address, its stride from row to row, and whether it varies from cell to cell."""
+    rows, cells = values.shape
+    return values.data_ptr(), cells * (rows > 1), cells > 1
+
+
+def _address(tensor: Tensor | None) -> int:
+    return 0 if tensor is None else tensor.data_ptr()
+
+
+def _view(tensor: Tensor | None) -> "native.View":
+    return None if tensor is None else (tensor.data_ptr(), STORAGE[tensor.dtype], tensor.stride())
+
+
+def _broadcast_view(tensor: Tensor | None, is_complex: bool) -> "native.View":
+    if tensor is None:
+        return None
+    strides = [0 if n == 1 else step for n, step in zip(tensor.shape, tensor.stride(), strict=True)]
+    return tensor.data_ptr(), STORAGE[tensor.dtype], strides + [0] * is_complex

@@ -1,0 +1,32 @@
+"""The tasks that closed-form calls ask of a back end, as in csrc/projection/call.hpp."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+from torch import Tensor
+
+# For each real row: centre, scale, target mean, spread, volume, and whether it became a ramp.
+STATE_SIZE = 6
+
+
+class Task(IntEnum):
+    INTEGRALS = 0
+    INTEGRALS_BACKWARD = 1
+    PROJECT = 2
+    PROJECT_BACKWARD = 3
+
+
+class RowBuffers(NamedTuple):
+    """Contiguous values for each row, in float64 or complex128.
+
+    By task, ``linear`` and ``quadratic`` are the integrals (written), their cotangents, the
+    targets, or the targets' gradients (written).
+    """
+
+    linear: Tensor | None
+    quadratic: Tensor | None
+    states: Tensor | None = None
+    has_linear: bool = True
+    has_quadratic: bool = True
+    tolerance: float = 0.0
+    out_is_cold: bool = False  # Neither freshly allocated nor the field itself.

@@ -1,0 +1,28 @@
+"""What bounded and sharded projections share: a map for each row, found from sums alone.
+
+The field becomes a table of rows × cells. A solver finds each row's map by passes that sum over the
+cells, and one more pass applies it.
+"""
+
+from ._autograd import apply_fit
+from ._fit import Fit, RowSolution, fit_rows, free_cell_map
+from ._passes import RowMap, run_pass
+from ._problem import RowProblem, RowTargets, as_row_problem
+from ._reduction import Reduction
+from ._statistics import RowStatistics, has_zero_variance
+
+__all__ = [
+    "Fit",
+    "Reduction",
+    "RowMap",
+    "RowProblem",
+    "RowSolution",
+    "RowStatistics",
+    "RowTargets",
+    "apply_fit",
+    "as_row_problem",
+    "fit_rows",
+    "free_cell_map",
+    "has_zero_variance",
+    "run_pass",
+]

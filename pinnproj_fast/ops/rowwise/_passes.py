@@ -1,0 +1,87 @@
+"""Passes over y = clip((u − centre) · scale + offset, lower, upper), on every back end.
+
+csrc/projection/clipped.hpp says what each one gives. A cell is free if it is not clipped.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..kernels import Pass, Table, launcher_for
+
+
+class RowMap(NamedTuple):
+    """In float64, one value a row."""
+
+    centre: Tensor
+    scale: Tensor
+    offset: Tensor
+
+
+def run_pass(
+    backend: str,
+    task: Pass,
+    table: Table,
+    row_map: RowMap,
+    cotangent: Tensor | None = None,
+    line: Sequence[Tensor] = (),
+    skipped: Tensor | None = None,
+) -> Tensor:
+    """A field, or the sums shaped 4 × rows. Those of ``skipped`` rows have no meaning."""
+    field = table.field
+    if backend == "torch" or not field.numel():
+        return _plain_pass(task, table, row_map, cotangent, line)
+    zeros = torch.zeros_like(row_map.centre)
+    is_skipped = zeros if skipped is None else skipped.double()
+    maps = torch.stack([*row_map, *(line or (zeros, zeros)), is_skipped], dim=1)
+    other = field if cotangent is None else cotangent.to(field.dtype).resolve_neg().contiguous()
+    return launcher_for(backend).run_pass(task, table, maps, other)
+
+
+class Split(NamedTuple):
+    """The table's cells by kind, in plain differentiable torch. The map only decides the kinds."""
+
+    centred: Tensor  # u − centre in free cells, and else zero.
+    is_free: Tensor
+    bound: Tensor  # That of a clipped cell, and else zero.
+    table: Table
+
+    @classmethod
+    def of(cls, table: Table, row_map: RowMap) -> "Split":
+        centre, scale, offset = (x.detach()[:, None] for x in row_map)
+        centred, counted = table.field.double() - centre, ~(table.weight < 0)
+        mapped = centred.detach() * scale + offset
+        is_low, is_high = mapped <= table.lower, mapped >= table.upper
+        is_free = counted & ~(is_low | is_high)
+        bound = torch.where(is_low, table.lower, table.upper).double() + 0 * centred.detach()
+        bound = torch.where(counted & ~is_free, bound, 0.0)
+        return cls(torch.where(is_free, centred, 0.0), is_free, bound, table)
+
+    def sums(self) -> Tensor:
+        parts = self.is_free, self.centred, self.centred * self.centred, self.bound
+        return torch.stack([(self.table.weight * part).sum(1) for part in parts])
+
+    def result(self, scale: Tensor, offset: Tensor) -> Tensor:
+        field, weight, lower, upper = self.table
+        y = torch.where(self.is_free, self.centred * scale[:, None] + offset[:, None], self.bound)
+        y = y.to(field.dtype)
+        # Rounding may carry a free cell past its bound, which must not cost it its derivative.
+        y = y.detach().maximum(lower.detach()).minimum(upper.detach()) + (y - y.detach())
+        return torch.where(weight < 0, field, y)
+
+
+def _plain_pass(
+    task: Pass, table: Table, row_map: RowMap, cotangent: Tensor | None, line: Sequence[Tensor]
+) -> Tensor:
+    split = Split.of(table, row_map)
+    if cotangent is None:
+        return split.sums() if task == Pass.SUMS else split.result(row_map.scale, row_map.offset)
+    kept = torch.where(split.is_free, cotangent.double(), 0.0)
+    if task == Pass.COTANGENT_SUMS:
+        return torch.stack([kept.sum(1), (kept * split.centred).sum(1)])
+    slope, intercept = (x[:, None] for x in line)
+    found = row_map.scale[:, None] * kept + table.weight * (slope * split.centred + intercept)
+    found = torch.where(split.is_free, found, 0.0).to(cotangent.dtype)
+    return torch.where(table.weight < 0, cotangent, found)

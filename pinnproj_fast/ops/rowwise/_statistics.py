@@ -1,0 +1,85 @@
+"""Each row's mean and variance over all ranks, before any cell is clipped."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..._errors import InputError
+from .._cells import check_totals
+from .._coefficients import ZERO_VARIANCE
+from ..kernels import Pass, Table
+from ._passes import RowMap, run_pass
+from ._problem import RowProblem, without_bounds
+
+_SAMPLE_CELLS = 256
+
+
+class RowStatistics(NamedTuple):
+    mean: Tensor
+    sums: Tensor  # Those of ``Pass.SUMS``, about the mean.
+    cell_counts: Tensor  # One for each rank.
+
+
+def measure_rows(problem: RowProblem) -> RowStatistics:
+    """One pass over the field and one collective. It also checks the targets."""
+    table, targets, zeros = problem.table, problem.targets, problem.zeros
+    unbounded = without_bounds(table)
+    # Sums about a guess of the mean, taken from the first cells, do not cancel.
+    sample = Table(*(x[:, :_SAMPLE_CELLS].contiguous() for x in unbounded))
+    weight, total, *_ = run_pass(problem.backend, Pass.SUMS, sample, RowMap(zeros, zeros, zeros))
+    guess = (total / weight).nan_to_num(0, 0, 0)
+    weight, total, squares, _ = run_pass(
+        problem.backend, Pass.SUMS, unbounded, RowMap(guess, zeros, zeros)
+    )
+    gap = torch.where(weight == 0, 0.0, total / weight)
+    linear = zeros if targets.linear is None else targets.linear
+    quadratic = (
+        zeros if targets.quadratic is None else targets.quadratic.repeat_interleave(targets.parts)
+    )
+    counted = problem.local_totals(table.weight > 0)
+    own = torch.stack([weight, guess, gap, squares - total * gap, counted, linear, quadratic])
+    signature = sum(
+        2**k for k, x in enumerate((targets.linear, targets.quadratic)) if x is not None
+    )
+    signature += 4 * problem.is_bounded + 8 * targets.parts
+    cell_counts, found = problem.ranks.gather(signature, table.field.shape[1], own)
+    measured, wanted = found.split([5, 2], dim=1)
+    if not wanted.isclose(wanted[:1], targets.tolerance, 0, equal_nan=True).all():
+        raise InputError("The ranks have different targets. Give each those of the whole field.")
+
+    weights, guesses, gaps, squares, counted = measured.unbind(1)
+    volume = weights.sum(0)
+    _check(problem, volume, counted.sum(0) == 1, *wanted[0])
+    first = guesses.gather(0, weights.argmax(0, keepdim=True))[0]
+    centre = first + (weights * (guesses - first + gaps)).sum(0) / volume
+    gaps = guesses - centre + gaps
+    squares = (squares.clamp(min=0) + weights * gaps * gaps).sum(0)
+    sums = torch.stack([volume, (weights * gaps).sum(0), squares, zeros])
+    return RowStatistics(centre, sums, cell_counts)
+
+
+def has_zero_variance(problem: RowProblem, statistics: RowStatistics) -> Tensor:
+    """Which rows have no variance to scale, though their targets ask for some."""
+    (linear, quadratic, parts, _), (centre, sums, _) = problem.targets, statistics
+    if quadratic is None:
+        return problem.zeros > 0
+    volume = sums[0, ::parts]
+    variance, square = (x.reshape(-1, parts).sum(1) for x in (sums[2] / sums[0], centre**2))
+    least = 0 if linear is None else (linear**2).reshape(-1, parts).sum(1) / volume
+    is_constant = variance + square == 0 if linear is None else variance <= ZERO_VARIANCE * square
+    needs_variance = quadratic - least > 4 * torch.finfo(torch.float64).eps * quadratic
+    return (is_constant & square.isfinite() & needs_variance).repeat_interleave(parts)
+
+
+def _check(
+    problem: RowProblem, volume: Tensor, is_single: Tensor, linear: Tensor, quadratic: Tensor
+) -> None:
+    targets, every = problem.targets, slice(None, None, problem.targets.parts)
+    check_totals(
+        volume[every],
+        lambda: is_single[every],
+        None if targets.linear is None else linear.reshape(-1, targets.parts).norm(dim=1),
+        None if targets.quadratic is None else quadratic[every],
+        targets.tolerance,
+    )

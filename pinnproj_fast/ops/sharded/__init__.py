@@ -1,0 +1,7 @@
+"""Fields whose spatial axes are split over the ranks of a process group."""
+
+from ._collectives import across_ranks
+from ._dtensor import Shards, is_dtensor
+from ._project import project_sharded, sum_integrals
+
+__all__ = ["Shards", "across_ranks", "is_dtensor", "project_sharded", "sum_integrals"]
