@@ -11,16 +11,13 @@ from ._moved import register_moved_modules
 
 if TYPE_CHECKING:
     from ._errors import InputError
-    from .models._model import Model
-    from .models._storage import load_model
+    from .files import load_solution
+    from .models import Model, load_model
     from .ops import Projection, integrals, project, project_onto
-    from .problems._builtin import problem
-    from .problems._problem import Problem
-    from .problems._solution import Solution
-    from .problems.files._load import load_solution
-    from .study._hessian import Hessian
-    from .training._result import Result
-    from .training._train import train
+    from .problems import Problem, Solution, problem
+    from .results import Result
+    from .study import Hessian
+    from .training import train
 
 register_moved_modules()
 
@@ -43,20 +40,20 @@ __all__ = [
 ]
 
 _MODULES = {
-    "Hessian": ".study._hessian",
+    "Hessian": ".study",
     "InputError": "._errors",
-    "Model": ".models._model",
-    "Problem": ".problems._problem",
+    "Model": ".models",
+    "Problem": ".problems",
     "Projection": ".ops",
-    "Result": ".training._result",
-    "Solution": ".problems._solution",
+    "Result": ".results",
+    "Solution": ".problems",
     "integrals": ".ops",
-    "load_model": ".models._storage",
-    "load_solution": ".problems.files._load",
-    "problem": ".problems._builtin",
+    "load_model": ".models",
+    "load_solution": ".files",
+    "problem": ".problems",
     "project": ".ops",
     "project_onto": ".ops",
-    "train": ".training._train",
+    "train": ".training",
 }
 
 

@@ -1,6 +1,9 @@
 """The error for a caller's mistake, and the checks that every layer shares."""
 
+import inspect
 import math
+import os
+import warnings
 from collections.abc import Collection
 from difflib import get_close_matches
 from numbers import Integral, Real
@@ -39,3 +42,11 @@ def require_amount(what: str, given: object, *, positive: bool = False) -> float
         least = "above zero" if positive else "of zero or more"
         raise InputError(f"{what} is {given!r}. Give a finite number {least}.")
     return value
+
+
+def warn(message: str) -> None:
+    """A ``RuntimeWarning`` that points at the caller's own code, however deep it arises."""
+    frame, level, package = inspect.currentframe(), 1, os.path.dirname(__file__) + os.sep
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

@@ -10,7 +10,27 @@ from typing import Any
 _MOVED = {
     "ops._api": "ops",
     "ops._onto": "ops",
+    "problems._targets": "conservation",
+    "problems.files._load": "files",
+    "training._result": "results",
+    "training._settings": "settings",
 }
+# Modules whose classes a pickled Problem or Result holds, and which those now build afresh.
+_RETIRED = (
+    "problems._complex",
+    "problems._equation",
+    "problems._expression",
+    "training._loss",
+    "training._scales",
+    "training._terms",
+)
+
+
+class _Retired:
+    """Takes the place of any class or function, and only keeps the attributes that it is given."""
+
+    def __new__(cls, *_: object) -> "_Retired":
+        return super().__new__(cls)
 
 
 class _MovedModule(ModuleType):
@@ -19,11 +39,13 @@ class _MovedModule(ModuleType):
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        now = _MOVED[self.__name__.removeprefix(f"{__package__}.")]
-        return getattr(import_module(f".{now}", __package__), name)
+        old = self.__name__.removeprefix(f"{__package__}.")
+        if old in _RETIRED:
+            return _Retired
+        return getattr(import_module(f".{_MOVED[old]}", __package__), name)
 
 
 def register_moved_modules() -> None:
-    for old in _MOVED:
+    for old in (*_MOVED, *_RETIRED):
         module = sys.modules[f"{__package__}.{old}"] = _MovedModule(f"{__package__}.{old}")
         module.__spec__ = ModuleSpec(module.__name__, None)

@@ -8,14 +8,15 @@ from typing import Any
 import click
 
 from .. import __version__
+from .._disk import prepare_output
 from .._errors import InputError
-from .._files import prepare_output
-from ..problems import _builtin, facts_of, write_arrays
-from ..study import PRESET, QUICK_EVALUATIONS, TRIALS, Plan
+from ..files import facts_of
+from ..problems import RECIPES, check_request, generate, write_arrays
+from ..study import PRESET, QUICK_EVALUATIONS, TRIALS, Plan, reproduce
 from ..training import LostRank
 from ._display import print_facts, study_progress, warnings_as_notes
 from ._problem_flags import file_flags, read_file, refinement_flag
-from ._ranks import is_first_rank, launched_group
+from ._ranks import is_rank_zero, launched_group
 from ._train import train_command
 
 
@@ -46,18 +47,18 @@ def main() -> None:
 main.add_command(train_command)
 
 
-@main.command("generate", epilog=f"PROBLEM is one of: {', '.join(_builtin.RECIPES)}.")
+@main.command("generate", epilog=f"PROBLEM is one of: {', '.join(RECIPES)}.")
 @click.argument("problem")
 @click.option("--out", required=True, type=click.Path(path_type=Path), help="The .npz to write.")
 @refinement_flag
 @click.option("--overwrite", is_flag=True, help="Replace what is already at --out.")
 def generate_command(problem: str, out: Path, refinement: int | None, overwrite: bool) -> None:
     """Solve a built-in problem by finite differences, and write t, x[, y] and u."""
-    _builtin.check_request(problem, refinement)
+    check_request(problem, refinement)
     if out.suffix.lower() != ".npz":
         raise InputError(f"--out is {out}, but the file will be NPZ. End its name in .npz.")
     prepare_output(out.parent, [out.name], overwrite)
-    solution = _builtin.generate(problem, refinement)
+    solution = generate(problem, refinement)
     write_arrays(out, solution.t, solution.coords, solution.u)
     click.echo(f"Wrote {out}: u has shape {solution.u.shape}, time first.")
 
@@ -77,7 +78,7 @@ def inspect_command(file: Path, as_json: bool, **flags: Any) -> None:
         warnings.warn(message, RuntimeWarning, stacklevel=1)
 
 
-@main.command("reproduce", epilog=f"The problems: {', '.join(_builtin.RECIPES)}.")
+@main.command("reproduce", epilog=f"The problems: {', '.join(RECIPES)}.")
 @click.option("--out", required=True, type=click.Path(path_type=Path), help="The study's folder.")
 @click.option("--problems", metavar="A,B", help="Only these problems.")
 @click.option("--trials", type=int, help=f"Seeds for each run. [default: {TRIALS}]")
@@ -90,8 +91,6 @@ def inspect_command(file: Path, as_json: bool, **flags: Any) -> None:
 @click.option("--preset", type=click.Choice([PRESET]), expose_value=False, help="The only one.")
 def reproduce_command(out: Path, problems: str | None, **narrowing: Any) -> None:
     """Make the paper's tables and figures. The same command goes on where it stopped."""
-    from ..study import reproduce
-
     names = None if problems is None else [name.strip() for name in problems.split(",")]
     plan = Plan(names, **narrowing)
     try:
@@ -101,5 +100,5 @@ def reproduce_command(out: Path, problems: str | None, **narrowing: Any) -> None
         click.echo(f"The finished runs are in {out}. Repeat the command to go on.", err=True)
         raise
     diverged = sum(record["row"]["diverged"] for record in records)
-    if is_first_rank():
+    if is_rank_zero():
         click.echo(f"{len(records)} runs, {diverged} diverged. The report is {out / 'report.md'}")

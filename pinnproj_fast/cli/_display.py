@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -13,18 +13,16 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from ..optimizers import STOP_REASONS
+from ..study import Status
 from ..training import Progress
-from ._ranks import is_first_rank
-
-if TYPE_CHECKING:
-    from ..study import Status
+from ._ranks import is_rank_zero
 
 # Between updates on a terminal, and between lines in a log. Drawing takes a core from the kernel.
 _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
 
 
 def _console(*, stderr: bool) -> Console:
-    return Console(stderr=stderr, markup=False, highlight=False, quiet=not is_first_rank())
+    return Console(stderr=stderr, markup=False, highlight=False, quiet=not is_rank_zero())
 
 
 @contextmanager
@@ -59,12 +57,12 @@ def live_progress(name: str) -> Iterator[Progress]:
 
 
 @contextmanager
-def study_progress() -> Iterator[Callable[["Status"], None]]:
+def study_progress() -> Iterator[Callable[[Status], None]]:
     """Redrawn only between runs, so that drawing takes nothing from their timings."""
     console = _console(stderr=True)
     with Live(console=console, auto_refresh=False, transient=True) as live:
 
-        def show(status: "Status") -> None:
+        def show(status: Status) -> None:
             line = f"[{status.done}/{status.total}] {status.run.label}"
             if status.seconds_left is not None:
                 line += f", about {timedelta(seconds=round(status.seconds_left))} left"

@@ -9,15 +9,10 @@ from typing import Any
 import click
 
 from .._errors import InputError
-from ..problems import (
-    Problem,
-    Solution,
-    _builtin,
-    field_names,
-    load_solution,
-    parse,
-    repeated_frames,
-)
+from ..equations import field_names, parse
+from ..files import load_solution, repeated_frames
+from ..problems import RECIPES, Problem, Solution
+from ..problems import problem as built_in_problem
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -91,9 +86,9 @@ def read_file(path: Path, flags: dict[str, Any], names: Sequence[str] = ("u",)) 
 def build_problem(name: str | None, flags: dict[str, Any]) -> Problem:
     if name is not None:
         _refuse(flags, (*_OF_EQUATION, *_OF_FORMULAS, *_OF_FILE), f"the built-in problem {name}")
-        return _builtin.problem(name, refinement=flags["refinement"])
+        return built_in_problem(name, refinement=flags["refinement"])
     if not flags["pde"]:
-        raise InputError(f"Give an equation with --pde, or one of: {', '.join(_builtin.RECIPES)}.")
+        raise InputError(f"Give an equation with --pde, or one of: {', '.join(RECIPES)}.")
     _refuse(flags, ["refinement"], "--pde")
     pde, velocity = "; ".join(flags["pde"]), by_field(flags["initial_velocity"], "initial-velocity")
     if flags["data"] is not None:

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 import torch.distributed as dist
 
 
-def is_first_rank() -> bool:
+def is_rank_zero() -> bool:
     return not _is_launched() or os.environ["RANK"] == "0"
 
 

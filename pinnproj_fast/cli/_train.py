@@ -12,21 +12,13 @@ from typing import Any
 
 import click
 
-from ..problems import _builtin
-from ..training import (
-    DEFAULT_PRESET,
-    ENGINES,
-    FILE_NAMES,
-    METHODS,
-    PRESETS,
-    Result,
-    SaveError,
-    Settings,
-    train,
-)
+from ..problems import RECIPES
+from ..results import FILE_NAMES, Result
+from ..settings import DEFAULT_PRESET, ENGINES, METHODS, PRESETS, Settings
+from ..training import SaveError, train
 from ._display import live_progress, print_summary
 from ._problem_flags import PROBLEM_FLAGS, build_problem, by_field, problem_flags
-from ._ranks import is_first_rank, launched_group, own_device
+from ._ranks import is_rank_zero, launched_group, own_device
 
 _EXIT_STATUS = {"interrupted": 128 + signal.SIGINT, "not_finite": 1}
 
@@ -40,7 +32,7 @@ def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-@click.command("train", epilog=f"PROBLEM is one of: {', '.join(_builtin.RECIPES)}.")
+@click.command("train", epilog=f"PROBLEM is one of: {', '.join(RECIPES)}.")
 @click.argument("problem", required=False)
 @problem_flags
 @click.option("--method", type=click.Choice(METHODS), default="proj", show_default=True)
@@ -79,7 +71,7 @@ def train_command(problem: str | None, out: Path | None, as_json: bool, **option
     except SaveError as error:  # The figures are worth having even if the disk is full.
         _report(error.result, None, as_json)
         raise
-    if is_first_rank():
+    if is_rank_zero():
         try:
             if out is None and result.stop_reason == "interrupted":
                 result.save(folder := _unused_folder(f"{problem or 'run'}-interrupted"))

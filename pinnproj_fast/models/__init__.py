@@ -3,6 +3,6 @@
 from ._model import Model
 from ._network import Network, at_times
 from ._projection import output_maps, sum_squares
-from ._storage import save_model
+from ._storage import load_model, save_model
 
-__all__ = ["Model", "Network", "at_times", "output_maps", "save_model", "sum_squares"]
+__all__ = ["Model", "Network", "at_times", "load_model", "output_maps", "save_model", "sum_squares"]

@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..ops import is_under_torch_func
+
 Tensors = tuple[Tensor, ...]
 # From (per-row inputs, shared inputs) to (per-row outputs, outputs that are summed over chunks).
 ChunkFunction = Callable[[Tensors, Tensors], tuple[Tensors, Tensors]]
@@ -26,10 +28,10 @@ def map_rows(
 
 
 def is_transformed(*tensors: Tensor) -> bool:
-    """Whether ``torch.func``, forward mode or a compiler is watching, which need plain ops."""
+    """Whether ``torch.func``, forward mode or a compiler is on. These need plain ops."""
     return (
         torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
+        or is_under_torch_func()
         or any(torch.autograd.forward_ad.unpack_dual(x).tangent is not None for x in tensors)
     )
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -9,7 +10,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._errors import InputError
-from ..problems import AXIS_NAMES, Array, Fields, Grid, Target
+from ..conservation import Target
+from ..equations import AXIS_NAMES
+from ..problems import Array, Fields, Grid
 from ._chunks import is_transformed, map_rows
 from ._network import Network, at_times
 from ._projection import output_maps
@@ -42,13 +45,16 @@ class Model(torch.nn.Module):
         self.fields = self._fields.names
         self.theta = torch.nn.Parameter(torch.tensor(parameters))
         self._network, self._grid, self._targets = network, grid, dict(targets)
-        self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.widths))
+        self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.layer_sizes))
 
     def forward(self, t: Tensor | ArrayLike, *coords: Tensor | ArrayLike) -> Tensor:
         """u at the points that the arguments give when broadcast together.
 
         Each distinct time costs one pass over the grid. To differentiate by ``t`` it is each entry
         of ``t``, so pass a column of times and a row of places in preference to a full mesh.
+
+        Returns:
+            A tensor of the broadcast shape, with a last axis over the fields if there are several.
         """
         axes = AXIS_NAMES[: len(self._network.spans)]
         if len(coords) != len(axes) - 1:
@@ -93,12 +99,12 @@ class Model(torch.nn.Module):
         if not (is_transformed(t) or (t.requires_grad and torch.is_grad_enabled())):
             times, index = times.unique(return_inverse=True)
         cells = theta.new_tensor(self._grid.points(np.zeros(1))[:, 1:])
-        shares = theta.new_tensor(self._grid.weight.ravel() / self._grid.volume)
+        weights = theta.new_tensor(self._grid.weight.ravel() / self._grid.volume)
 
         def moments(times: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
             frames = self._raw(at_times(times, cells), theta)[0].mT
-            mean = frames @ shares
-            return mean, (frames - mean[..., None]).square() @ shares
+            mean = frames @ weights
+            return mean, (frames - mean[..., None]).square() @ weights
 
         found = map_rows(moments, times, theta, max(1, self._chunk // len(cells)))
         shape = *t.shape, self._fields.outputs
@@ -121,4 +127,15 @@ class Model(torch.nn.Module):
             )
 
     def extra_repr(self) -> str:
-        return f"widths={self._network.widths}, conserves={list(self._targets)}"
+        return f"widths={self._network.layer_sizes}, conserves={list(self._targets)}"
+
+
+class ModelParts(NamedTuple):
+    network: Network
+    grid: Grid
+    targets: Mapping[str, Target]
+    fields: Fields
+
+
+def parts_of(model: Model) -> ModelParts:
+    return ModelParts(model._network, model._grid, model._targets, model._fields)

@@ -26,12 +26,12 @@ class Network:
     scales: tuple[float, ...] = (1.0,)
 
     @property
-    def widths(self) -> tuple[int, ...]:
+    def layer_sizes(self) -> tuple[int, ...]:
         return (len(self.spans) + sum(self.periodic), *self.hidden, len(self.scales))
 
     @property
     def size(self) -> int:
-        return sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.widths))
+        return sum((inputs + 1) * outputs for inputs, outputs in pairwise(self.layer_sizes))
 
     @property
     def rates(self) -> tuple[float, ...]:
@@ -57,7 +57,7 @@ class Network:
 
     def layers(self, parameters: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Views of each layer's weight and bias."""
-        shapes = list(pairwise(self.widths))
+        shapes = list(pairwise(self.layer_sizes))
         parts = parameters.split([n for i, o in shapes for n in (o * i, o)])
         return [(parts[2 * k].view(o, i), parts[2 * k + 1]) for k, (i, o) in enumerate(shapes)]
 

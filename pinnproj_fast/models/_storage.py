@@ -9,21 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from .._disk import check_archive, replacing
 from .._errors import InputError
-from .._files import check_archive, replacing
-from ..problems import (
-    INTEGRAL_NAMES,
-    MAX_VALUES,
-    Array,
-    Fields,
-    Grid,
-    NearestFrameTarget,
-    SmoothTarget,
-    Span,
-    SplineTarget,
-    Target,
-)
-from ._model import Model
+from ..conservation import NearestFrameTarget, SmoothTarget, SplineTarget, Target
+from ..problems import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
+from ._model import Model, parts_of
 from ._network import Network
 
 FORMAT = "pinnproj-fast model"
@@ -35,7 +25,7 @@ _VERSION_1 = {"fields": ["u"], "complex": False, "offsets": [0.0], "scales": [1.
 
 
 def save_model(model: Model, path: Path) -> None:
-    network, grid = model._network, model._grid
+    network, grid, targets, fields = parts_of(model)
     contents = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
@@ -43,13 +33,13 @@ def save_model(model: Model, path: Path) -> None:
         "periodic": list(network.periodic),
         "hidden": list(network.hidden),
         "fields": list(model.fields),
-        "complex": model._fields.is_complex,
+        "complex": fields.is_complex,
         "offsets": list(network.offsets),
         "scales": list(network.scales),
         "parameters": model.theta.detach().to("cpu", torch.float64),
         "coords": list(map(torch.tensor, grid.coords)),
         "widths": list(map(torch.tensor, grid.widths)),
-        "targets": {name: _pack(target) for name, target in model._targets.items()},
+        "targets": {name: _pack(target) for name, target in targets.items()},
     }
     buffer = io.BytesIO()  # torch.save would hide a full disk behind an error of its own.
     torch.save(contents, buffer)

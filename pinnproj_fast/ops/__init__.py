@@ -3,6 +3,15 @@
 from ._coefficients import Affine, affine_coefficients
 from ._functions import integrals, project
 from ._layer import Projection
+from ._modes import is_under_torch_func
 from .nonlinear import project_onto
 
-__all__ = ["Affine", "Projection", "affine_coefficients", "integrals", "project", "project_onto"]
+__all__ = [
+    "Affine",
+    "Projection",
+    "affine_coefficients",
+    "integrals",
+    "is_under_torch_func",
+    "project",
+    "project_onto",
+]

@@ -51,6 +51,7 @@ def project(
     Returns:
         A field with the shape, type and device of ``u``.
 
+    >>> import torch
     >>> project(torch.tensor([0.0, 2.0]), linear=6.0, quadratic=26.0)
     tensor([1., 5.])
     >>> project(torch.tensor([-3.0, 1.0, 2.0]), linear=2.0, lower=0)
@@ -76,6 +77,7 @@ def integrals(
         The two integrals, each with the shape of ``u`` without ``dim``. The first is complex if
         ``u`` is.
 
+    >>> import torch
     >>> [total.item() for total in integrals(torch.tensor([1.0, 5.0]), weight=0.5)]
     [3.0, 13.0]
     """

@@ -7,9 +7,13 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 
+def is_under_torch_func() -> bool:
+    return torch._C._are_functorch_transforms_active()
+
+
 def is_transformed() -> bool:
     """Inside ``torch.func`` or forward mode, where a custom op's derivative is silently zero."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+    return is_under_torch_func() or forward_ad._current_level >= 0
 
 
 def is_traced() -> bool:

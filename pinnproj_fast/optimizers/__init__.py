@@ -1,22 +1,31 @@
-"""Minimisers of f(θ) over a flat vector. They know nothing of PDEs."""
+"""Minimisers of a loss over a flat vector. They know nothing of PDEs.
 
-from ._broyden import MAX_PARAMETERS, Broyden
-from ._descent import Descent, InverseHessian
+Each has ``init``, which gives its state, and ``step``, which gives the next sample and state. The
+loop around them is the caller's.
+"""
+
+from ._adam import Adam, AdamState
+from ._broyden import MAX_BROYDEN_PARAMETERS, SelfScaledBroyden
+from ._budget import EvaluationBudget, Limits, LossFunction
+from ._interface import STOP_REASONS, Evaluate, Optimizer, Sample, Stop
 from ._lbfgs import Lbfgs
-from ._search import STOP_REASONS, Limits, Objective, Search, State, Stop
-from ._torch_lbfgs import minimize_with_torch
+from ._quasi_newton import QuasiNewtonState
+from ._torch_lbfgs import TorchLbfgs
 
 __all__ = [
-    "MAX_PARAMETERS",
+    "MAX_BROYDEN_PARAMETERS",
     "STOP_REASONS",
-    "Broyden",
-    "Descent",
-    "InverseHessian",
+    "Adam",
+    "AdamState",
+    "Evaluate",
+    "EvaluationBudget",
     "Lbfgs",
     "Limits",
-    "Objective",
-    "Search",
-    "State",
+    "LossFunction",
+    "Optimizer",
+    "QuasiNewtonState",
+    "Sample",
+    "SelfScaledBroyden",
     "Stop",
-    "minimize_with_torch",
+    "TorchLbfgs",
 ]

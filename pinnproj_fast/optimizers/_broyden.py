@@ -5,112 +5,130 @@ scale and two outer products. The next pass folds it in while it multiplies the 
 """
 
 import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._extension import native
-from ._search import Sample, State, Vector, dot, has_curvature, unit_descent
+from ._interface import Sample
+from ._quasi_newton import LineSearchOptimizer, QuasiNewtonState
+from ._vectors import Vector, dot, has_curvature
 
-MAX_PARAMETERS = 10_000  # The matrix then takes 400 MB.
+MAX_BROYDEN_PARAMETERS = 10_000  # The matrix then takes 400 MB.
 
-# Rounding can push eigenvalues below zero, but by less than this share of the trace.
+# Rounding can push eigenvalues below zero, but by less than this fraction of the trace.
 _SHIFT = 1e-12
 
 
-class Broyden:
-    """The inverse Hessian ``scale · tiles + a pᵀ + b qᵀ``, with (a, p, b, q) in ``factors``."""
+_SIDE = native.SYMMETRIC_TILE
 
-    def __init__(self, size: int, threads: int) -> None:
-        side = native.SYMMETRIC_TILE
-        blocks = math.ceil(size / side)
-        self._size, self._padding, self._threads = size, blocks * side - size, threads
-        self._tiles = np.zeros(blocks * (blocks + 1) // 2 * side**2)
-        block, within = np.divmod(np.arange(size), side)
-        self._diagonal = block * (block + 3) // 2 * side**2 + within * (side + 1)
-        self._scale, self._factors = 1.0, np.zeros((4, size))
-        self._gradient = self._product = np.zeros(size)  # The latest g, and H g.
-        self._is_shifted = False
-        self.updates = 0
 
-    def direction(self, gradient: Vector) -> Vector:
-        """−H g."""
-        return -self._times(gradient) if self.updates else unit_descent(gradient)
+@dataclass(eq=False)
+class BroydenState(QuasiNewtonState):
+    """The inverse Hessian H = ``scale · tiles + a pᵀ + b qᵀ``."""
 
-    def update(self, old: Sample, new: Sample) -> None:
-        step, change = new.point - old.point, new.gradient - old.gradient
+    tiles: Vector  # The square tiles on and below the diagonal, row by row.
+    scale: float
+    factors: Vector  # a, p, b and q, shaped 4 × parameters.
+    gradient: Vector  # The latest g.
+    product: Vector  # H g, kept since the next direction needs it.
+    is_shifted: bool  # The last line search failed, and the diagonal was raised.
+
+
+@dataclass(frozen=True)
+class SelfScaledBroyden(LineSearchOptimizer[BroydenState]):
+    threads: int
+    name = "broyden"
+
+    def init(self, parameters: Vector) -> BroydenState:
+        blocks, zeros = math.ceil(parameters.size / _SIDE), np.zeros(parameters.size)
+        return BroydenState(
+            updates=0,
+            tiles=np.zeros(blocks * (blocks + 1) // 2 * _SIDE**2),
+            scale=1.0,
+            factors=np.zeros((4, parameters.size)),
+            gradient=zeros,
+            product=zeros,
+            is_shifted=False,
+        )
+
+    def direction(self, state: BroydenState, gradient: Vector) -> Vector:
+        return -self._times(state, gradient)
+
+    def update(self, state: BroydenState, old: Sample, new: Sample) -> BroydenState:
+        step, change = new.parameters - old.parameters, new.gradient - old.gradient
         if not has_curvature(step, change):
-            return
-        curvature = dot(step, change)
-        if not self.updates:
-            self._tiles.fill(0)
-            self._tiles[self._diagonal] = 1
-            self._scale, self._factors = curvature / dot(change, change), 0 * self._factors
-            self._gradient, self._product = old.gradient, self._scale * old.gradient
-        before = self._times(old.gradient)
-        product = self._pass(new.gradient, self._factors)
+            return state
+        curvature, state.is_overwritten = dot(step, change), True
+        if not state.updates:  # H starts as a multiple of the identity.
+            state.tiles.fill(0)
+            state.tiles[_diagonal(step.size)] = 1
+            scale, factors = curvature / dot(change, change), np.zeros_like(state.factors)
+            product = scale * old.gradient
+            state = replace(
+                state, scale=scale, factors=factors, gradient=old.gradient, product=product
+            )
+        before = self._times(state, old.gradient)
+        product = self._pass(state, new.gradient, state.factors)
         image = product - before  # H y
-        self._scale, self._factors = 1.0, np.zeros_like(self._factors)
-        self.updates, self._is_shifted = self.updates + 1, False
 
         stretch = dot(change, image)
         length = -dot(step, before) / dot(before, before)
         h, b = stretch / curvature, -length * dot(step, old.gradient) / curvature
-        # Otherwise H is indefinite, and ``recover`` acts.
+        scale, factors = 1.0, np.zeros_like(state.factors)
+        # Otherwise H is indefinite. The next line search then fails, and ``recover`` repairs it.
         if 0 < h < math.inf and 0 < b < math.inf:
-            tau, phi = _self_scaling(h, b, self._size)
+            tau, phi = _self_scaling(h, b, step.size)
             mixed = -phi / (curvature * tau)
             with_step = (phi * h / tau + 1) / curvature * step + mixed * image
             with_image = mixed * step + (phi - 1) / (stretch * tau) * image
-            self._scale, self._factors = 1 / tau, np.stack([with_step, step, with_image, image])
-        self._gradient, self._product = new.gradient, self._corrected(product, new.gradient)
+            scale, factors = 1 / tau, np.stack([with_step, step, with_image, image])
+        return BroydenState(
+            updates=state.updates + 1,
+            tiles=state.tiles,
+            scale=scale,
+            factors=factors,
+            gradient=new.gradient,
+            product=_with_pending_update(product, new.gradient, scale, factors),
+            is_shifted=False,
+        )
 
-    def recover(self) -> bool:
-        """After a failed line search: restores definiteness, then forgets. False if it cannot."""
-        if not self.updates:
-            return False
-        if self._is_shifted:
-            self.updates = 0
-        else:
-            self._tiles[self._diagonal] += _SHIFT * np.abs(self._tiles[self._diagonal]).sum()
-            self._gradient = self._product = np.zeros(self._size)
-        self._is_shifted = not self._is_shifted
-        return True
+    def recover(self, state: BroydenState) -> BroydenState:
+        """First it restores definiteness. If that did not help, it forgets H."""
+        if state.is_shifted:
+            return replace(state, updates=0, is_shifted=False, tiles=np.zeros(state.tiles.size))
+        diagonal, zeros = _diagonal(state.gradient.size), np.zeros_like(state.gradient)
+        state.is_overwritten = True
+        state.tiles[diagonal] += _SHIFT * np.abs(state.tiles[diagonal]).sum()
+        return replace(state, gradient=zeros, product=zeros, is_shifted=True)
 
-    def state(self) -> State:
-        """It shares the matrix, so it holds only until the next ``update`` or ``recover``."""
-        return {
-            "tiles": self._tiles,
-            "scale": self._scale,
-            "factors": self._factors,
-            "gradient": self._gradient,
-            "product": self._product,
-            "is_shifted": self._is_shifted,
-            "updates": self.updates,
-        }
+    def _times(self, state: BroydenState, vector: Vector) -> Vector:
+        if np.array_equal(vector, state.gradient):
+            return state.product
+        product = self._pass(state, vector, None)
+        return _with_pending_update(product, vector, state.scale, state.factors)
 
-    def restore(self, state: State) -> None:
-        self._tiles[:] = state["tiles"]
-        self._scale, self._factors = state["scale"], state["factors"]
-        self._gradient, self._product = state["gradient"], state["product"]
-        self._is_shifted, self.updates = state["is_shifted"], state["updates"]
+    def _pass(self, state: BroydenState, vector: Vector, factors: Vector | None) -> Vector:
+        """The tiles times the vector. With factors, their update is first folded into the tiles."""
+        padded = None if factors is None else _padded(factors)
+        arguments = state.tiles, state.scale, padded, _padded(vector), self.threads
+        return native.apply_symmetric(*arguments)[: vector.size]
 
-    def _times(self, gradient: Vector) -> Vector:
-        if not np.array_equal(gradient, self._gradient):
-            product = self._corrected(self._pass(gradient, None), gradient)
-            self._gradient, self._product = gradient, product
-        return self._product
 
-    def _corrected(self, product: Vector, vector: Vector) -> Vector:
-        a, p, b, q = self._factors
-        return self._scale * product + dot(p, vector) * a + dot(q, vector) * b
+def _with_pending_update(product: Vector, vector: Vector, scale: float, factors: Vector) -> Vector:
+    """From the tiles' product with a vector to H's."""
+    a, p, b, q = factors
+    return scale * product + dot(p, vector) * a + dot(q, vector) * b
 
-    def _pass(self, vector: Vector, factors: Vector | None) -> Vector:
-        padded = None if factors is None else self._padded(factors)
-        arguments = self._tiles, self._scale, padded, self._padded(vector), self._threads
-        return native.apply_symmetric(*arguments)[: self._size]
 
-    def _padded(self, rows: Vector) -> Vector:
-        return np.concatenate([rows, np.zeros((*rows.shape[:-1], self._padding))], axis=-1)
+def _diagonal(size: int) -> np.ndarray:
+    """Where the diagonal's entries lie among the tiles."""
+    block, within = np.divmod(np.arange(size), _SIDE)
+    return block * (block + 3) // 2 * _SIDE**2 + within * (_SIDE + 1)
+
+
+def _padded(rows: Vector) -> Vector:
+    return np.concatenate([rows, np.zeros((*rows.shape[:-1], -rows.shape[-1] % _SIDE))], axis=-1)
 
 
 def _self_scaling(h: float, b: float, size: int) -> tuple[float, float]:

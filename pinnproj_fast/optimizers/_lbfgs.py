@@ -5,53 +5,52 @@ as a fused loss evaluation. It also drops updates below an absolute threshold, a
 for stopping.
 """
 
+from dataclasses import dataclass, replace
+
 import numpy as np
 
 from .._extension import native
-from ._search import Sample, State, Vector, dot, has_curvature, unit_descent
+from ._interface import Sample
+from ._quasi_newton import LineSearchOptimizer, QuasiNewtonState
+from ._vectors import Vector, dot, has_curvature
 
 
-class Lbfgs:
+@dataclass(eq=False)
+class LbfgsState(QuasiNewtonState):
     """The inverse Hessian as a ring of the latest steps s and changes y of the gradient."""
 
-    def __init__(self, size: int, history: int) -> None:
-        self._pairs = np.zeros((history, 2, size))
-        self._curvatures = np.zeros(history)
-        self._scale = 1.0
-        self.updates = 0
+    pairs: Vector  # history × 2 × parameters
+    curvatures: Vector  # s · y of each pair.
+    scale: float
 
-    def direction(self, gradient: Vector) -> Vector:
-        """−H g."""
-        if not self.updates:
-            return unit_descent(gradient)
-        history = len(self._pairs)
-        count, newest = min(self.updates, history), (self.updates - 1) % history
+
+@dataclass(frozen=True)
+class Lbfgs(LineSearchOptimizer[LbfgsState]):
+    """Nocedal and Wright, Numerical Optimization, algorithm 7.5."""
+
+    history: int
+    name = "lbfgs"
+
+    def init(self, parameters: Vector) -> LbfgsState:
+        pairs = np.zeros((self.history, 2, parameters.size))
+        return LbfgsState(updates=0, pairs=pairs, curvatures=np.zeros(self.history), scale=1.0)
+
+    def direction(self, state: LbfgsState, gradient: Vector) -> Vector:
+        count, newest = min(state.updates, self.history), (state.updates - 1) % self.history
         return native.apply_lbfgs(
-            self._pairs, self._curvatures, count, newest, self._scale, -gradient
+            state.pairs, state.curvatures, count, newest, state.scale, -gradient
         )
 
-    def update(self, old: Sample, new: Sample) -> None:
-        step, change = new.point - old.point, new.gradient - old.gradient
-        if has_curvature(step, change):
-            slot, curvature = self.updates % len(self._pairs), dot(step, change)
-            self._pairs[slot, 0], self._pairs[slot, 1] = step, change
-            self._curvatures[slot], self._scale = curvature, curvature / dot(change, change)
-            self.updates += 1
+    def update(self, state: LbfgsState, old: Sample, new: Sample) -> LbfgsState:
+        step, change = new.parameters - old.parameters, new.gradient - old.gradient
+        if not has_curvature(step, change):
+            return state
+        slot, curvature = state.updates % self.history, dot(step, change)
+        state.is_overwritten = True
+        state.pairs[slot, 0], state.pairs[slot, 1] = step, change
+        state.curvatures[slot] = curvature
+        return replace(state, updates=state.updates + 1, scale=curvature / dot(change, change))
 
-    def recover(self) -> bool:
-        """After a failed line search: forgets the history. False if there is none."""
-        had_history, self.updates = self.updates > 0, 0
-        return had_history
-
-    def state(self) -> State:
-        """It shares the ring, so it holds only until the next ``update``."""
-        return {
-            "pairs": self._pairs,
-            "curvatures": self._curvatures,
-            "scale": self._scale,
-            "updates": self.updates,
-        }
-
-    def restore(self, state: State) -> None:
-        self._pairs[:], self._curvatures[:] = state["pairs"], state["curvatures"]
-        self._scale, self.updates = state["scale"], state["updates"]
+    def recover(self, state: LbfgsState) -> LbfgsState:
+        """The new state gets a ring of its own, so that this one can still be saved."""
+        return self.init(state.pairs[0, 0])

@@ -1,20 +1,22 @@
 """A line search for the strong Wolfe conditions (Nocedal and Wright, algorithms 3.5 and 3.6).
 
 Those of SciPy and torch interpolate through NaN and infinity. This one takes either as a step too
-far. Every test in it is relative, so the scale of the objective does not matter.
+far. Every test in it is relative, so the scale of the loss does not matter.
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
-from ._search import Sample, Vector, dot
+from ._interface import Evaluate, Sample
+from ._vectors import Vector, dot
 
 SUFFICIENT_DECREASE = 1e-4
 CURVATURE = 0.9
 _MAX_TRIALS = 25
 _MAX_GROWTH = 10.0
-_MARGIN = 0.1  # A trial keeps this share of the bracket from each end, so that the bracket shrinks.
+_MARGIN = (
+    0.1  # A trial keeps this fraction of the bracket from each end, so that the bracket shrinks.
+)
 
 
 class _Trial(NamedTuple):
@@ -23,9 +25,7 @@ class _Trial(NamedTuple):
     sample: Sample
 
 
-def strong_wolfe(
-    evaluate: Callable[[Vector], Sample], start: Sample, direction: Vector
-) -> Sample | None:
+def strong_wolfe(evaluate: Evaluate, start: Sample, direction: Vector) -> Sample | None:
     """A point that meets both conditions; failing that a sufficient decrease; failing that None."""
     origin = _Trial(0.0, dot(start.gradient, direction), start)
     if not origin.slope < 0:
@@ -33,7 +33,7 @@ def strong_wolfe(
     step = 1.0
     low, high = origin, None  # The best sufficient decrease, and a trial beyond a minimum.
     for _ in range(_MAX_TRIALS):
-        sample = evaluate(start.point + step * direction)
+        sample = evaluate(start.parameters + step * direction)
         trial = _Trial(step, dot(sample.gradient, direction), sample)
         enough = start.value + SUFFICIENT_DECREASE * step * origin.slope
         previous = low

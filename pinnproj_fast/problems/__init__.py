@@ -1,67 +1,40 @@
-"""Grids, equations, targets c(t) and the built-in problems."""
+"""Problems: the domain and its grid, the conditions, known solutions, and natural scales."""
 
-from ._boundary import Side
-from ._builtin import RECIPES, _frames, problem
-from ._complex import Complex, as_tensor, is_complex
-from ._conservation import densities, imbalances
-from ._constraints import (
-    INTEGRALS,
-    Conserve,
-    Constraints,
-    Integral,
-    choose_constraints,
-    known_targets,
-    target_values,
-)
-from ._equation import Derivative, Equation, Unknown, field_names
+from ._boundary import Condition, Side
+from ._builtin import RECIPES, check_request, generate, problem, solve_frames
+from ._definition import Definition
 from ._fields import INTEGRAL_NAMES, Fields
-from ._grid import AXIS_NAMES, MAX_VALUES, Array, Grid, Span, cell_centres
-from ._parser import parse
-from ._problem import Formulas, Problem
-from ._solution import Solution, write_arrays
-from ._targets import TARGET_RULES, NearestFrameTarget, SmoothTarget, SplineTarget, Target
-from .files import facts_of, load_solution, repeated_frames
+from ._grid import MAX_VALUES, Array, Grid, Span, cell_centres
+from ._problem import Formula, Formulas, Problem, definition_of, values_of
+from ._quadrature import rule_of_edges
+from ._scales import Scales
+from ._solution import Solution, grid_of, rules_of, write_arrays
 
 __all__ = [
-    "AXIS_NAMES",
-    "INTEGRALS",
     "INTEGRAL_NAMES",
     "MAX_VALUES",
     "RECIPES",
-    "TARGET_RULES",
     "Array",
-    "Complex",
-    "Conserve",
-    "Constraints",
-    "Derivative",
-    "Equation",
+    "Condition",
+    "Definition",
     "Fields",
+    "Formula",
     "Formulas",
     "Grid",
-    "Integral",
-    "NearestFrameTarget",
     "Problem",
+    "Scales",
     "Side",
-    "SmoothTarget",
     "Solution",
     "Span",
-    "SplineTarget",
-    "Target",
-    "Unknown",
-    "_frames",
-    "as_tensor",
     "cell_centres",
-    "choose_constraints",
-    "densities",
-    "facts_of",
-    "field_names",
-    "imbalances",
-    "is_complex",
-    "known_targets",
-    "load_solution",
-    "parse",
+    "check_request",
+    "definition_of",
+    "generate",
+    "grid_of",
     "problem",
-    "repeated_frames",
-    "target_values",
+    "rule_of_edges",
+    "rules_of",
+    "solve_frames",
+    "values_of",
     "write_arrays",
 ]

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from .._errors import InputError, require_choice
-from ._equation import Equation
-from ._parser import parse, require_text
+from ..equations import Equation, parse, require_text
 
 KINDS = ("periodic", "dirichlet", "neumann", "data", "free")
 BoundarySpec = str | Mapping[str, str]

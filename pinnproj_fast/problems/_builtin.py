@@ -75,7 +75,7 @@ def check_request(name: str, refinement: int | None) -> int:
 
 
 @lru_cache(maxsize=8)
-def _frames(name: str, refinement: int) -> Array:
+def solve_frames(name: str, refinement: int) -> Array:
     recipe = RECIPES[name]
     # An even number of intervals a cell puts nodes both on the walls and at the cell centres.
     nodes, spacing = np.linspace(*_SPAN, 2 * refinement * recipe.cells + 1, retstep=True)
@@ -85,7 +85,7 @@ def _frames(name: str, refinement: int) -> Array:
 
 
 def generate(name: str, refinement: int | None = None) -> Solution:
-    frames = _frames(name, check_request(name, refinement))
+    frames = solve_frames(name, check_request(name, refinement))
     return Solution(_TIMES, [cell_centres(_SPAN, cells) for cells in frames.shape[1:]], frames)
 
 

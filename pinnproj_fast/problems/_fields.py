@@ -8,11 +8,10 @@ import numpy as np
 import torch
 
 from .._errors import InputError, require_choice
-from ._complex import Complex
+from ..equations import Complex
 from ._grid import Array, Grid
 
 INTEGRAL_NAMES = ("linear", "quadratic")
-MAX_FIELDS = 16
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 Array = NDArray[np.float64]
 Span = tuple[float, float]
 
-AXIS_NAMES = ("t", "x", "y", "z")
 MAX_VALUES = 100_000_000  # Over all frames and fields of a solution.
 
 

@@ -9,15 +9,13 @@ import numpy as np
 import torch
 
 from .._errors import InputError, require_count
+from ..equations import AXIS_NAMES, Equation, Pde, as_tensor, evaluate, field_names, parse
 from ._boundary import Boundary, BoundarySpec
-from ._complex import as_tensor
-from ._equation import Equation, Pde, field_names
-from ._expression import evaluate
+from ._definition import Definition
 from ._fields import Fields
-from ._grid import AXIS_NAMES, MAX_VALUES, Array, Grid, Span, cell_centres
-from ._parser import parse
+from ._grid import MAX_VALUES, Array, Grid, Span, cell_centres
 from ._quadrature import DESCRIPTIONS, AxisRule, repeats_end, rule_for
-from ._solution import Solution
+from ._solution import Solution, rules_of
 
 # A formula or a number, or a function of the coordinates x[, y, z] as tensors.
 Formula = str | complex | Callable[..., Any]
@@ -43,6 +41,10 @@ class Problem:
         initial_velocity: u_t at the first time, for an equation of second order in time.
         cells: how many cells each axis has in the sums for the integrals.
         name: a label for reports.
+
+    Attributes:
+        fields: the fields' names, in the order of a solution's last axis.
+        reference: the known solution, or None.
     """
 
     def __init__(
@@ -97,7 +99,11 @@ class Problem:
         initial_velocity: Formulas | None = None,
         name: str | None = None,
     ) -> "Problem":
-        """A problem whose grid, initial frame and targets c(t) are those of a known solution."""
+        """A problem whose grid, initial frame and targets c(t) are those of a known solution.
+
+        The arguments are those of ``Problem``. The boundary ``"data"`` takes the solution's values
+        on that side. The solution also becomes the ``reference`` that errors are measured against.
+        """
         if not isinstance(solution, Solution):
             raise TypeError(f"Expected a Solution(t, coords, u), not {type(solution).__name__}.")
         problem = cls.__new__(cls)
@@ -173,11 +179,37 @@ class Problem:
             for field, formula in Fields(self.fields).for_each(given, f"the {what}").items()
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the equations as they were given, so that their trees may change."""
+        return {k: v for k, v in vars(self).items() if k not in ("_equation", "_boundary")}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._read_equations(self.pde, self.boundary, len(self.domain), self.name)
+
     def __repr__(self) -> str:
         return (
             f"Problem(pde={self.pde!r}, domain={self.domain}, time={self.time}, "
             f"boundary={self.boundary!r})"
         )
+
+
+def definition_of(problem: Problem) -> Definition:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"Expected a Problem, not {problem!r}. For a built-in, use problem(name).")
+    return Definition(
+        name=problem.name,
+        fields=problem._fields,
+        equation=problem._equation,
+        boundary=problem._boundary,
+        spans=problem._spans,
+        times=problem._times,
+        grid=problem._grid,
+        quadrature=problem._quadrature,
+        initial=problem._initial,
+        velocities=problem._velocities,
+        reference=problem.reference,
+    )
 
 
 def values_of(formula: Formula, what: str, points: Array) -> np.ndarray:
@@ -203,7 +235,7 @@ def values_of(formula: Formula, what: str, points: Array) -> np.ndarray:
 
 
 def _fitting_rule(solution: Solution, axis: int, periodic: bool) -> AxisRule:
-    rule = solution._rules[axis - 1]
+    rule = rules_of(solution)[axis - 1]
     if periodic and rule.kind == "nodes" and not repeats_end(np.moveaxis(solution.u, axis, 0)):
         return rule_for("periodic", solution.coords[axis - 1])  # They cannot be the same point.
     return rule
@@ -221,7 +253,7 @@ def _with_fields(solution: Solution, names: Sequence[str]) -> Solution:
         )
     u = solution.u[..., [solution.fields.index(name) for name in names]]
     chosen = Solution(solution.t, solution.coords, u if len(names) > 1 else u[..., 0], fields=names)
-    chosen._rules, chosen.notes = solution._rules, solution.notes
+    rules_of(chosen)[:], chosen.notes = rules_of(solution), solution.notes
     return chosen
 
 

@@ -58,8 +58,8 @@ def repeats_end(u: np.ndarray) -> bool:
     return bool(np.abs(u[0] - u[-1]).max() <= 1e-2 * steps.max() + 1e-7 * np.abs(u).max())
 
 
-def _is_small(values: np.ndarray, beside: np.ndarray, share: float) -> bool:
-    return bool(np.abs(values).sum() < share * np.abs(beside).sum())
+def _is_small(values: np.ndarray, beside: np.ndarray, fraction: float) -> bool:
+    return bool(np.abs(values).sum() < fraction * np.abs(beside).sum())
 
 
 def _digits(span: Span) -> int:

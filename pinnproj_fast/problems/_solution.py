@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._disk import replacing
 from .._errors import InputError, require_choice
-from .._files import replacing
+from ..equations import AXIS_NAMES
 from ._fields import Fields
-from ._grid import AXIS_NAMES, Array, Grid
-from ._quadrature import DESCRIPTIONS, GRIDS, detect, rule_for
+from ._grid import Array, Grid
+from ._quadrature import DESCRIPTIONS, GRIDS, AxisRule, detect, rule_for
 
 FORMAT_VERSION = 1
 
@@ -20,6 +21,8 @@ class Solution:
     """Real or complex values ``u``, time first, at the times ``t`` and the points ``coords``.
 
     Args:
+        t: the increasing times, three or more.
+        u: shaped times × x [× y × z] [× fields].
         coords: one increasing axis for each of the one to three space dimensions.
         fields: the fields' names. With several, the last axis of ``u`` runs over them.
         grid: what the points are, for all axes or for each: ``"cells"`` (centres), ``"nodes"``
@@ -58,7 +61,7 @@ class Solution:
         kinds = [grid] * len(coords) if isinstance(grid, str) else list(grid)
         if len(kinds) != len(coords):
             raise InputError(f"grid is {grid!r}. Give one choice, or one for each axis.")
-        self._rules = []
+        self._rules: list[AxisRule] = []
         for axis, (x, kind) in enumerate(zip(self.coords, kinds, strict=True), start=1):
             require_choice("grid", kind, GRIDS)
             found = detect(x, np.moveaxis(self.u, axis, 0)) if kind == "auto" else kind
@@ -77,18 +80,23 @@ class Solution:
     @property
     def weight(self) -> Array:
         """The quadrature weights, shaped like one frame of one field."""
-        return self._grid.weight
+        return grid_of(self).weight
 
     def integrals(self) -> dict[str, np.ndarray]:
         """``linear`` (∫u) and ``quadratic`` (∫|u|²) at each time; with several, ``linear_h``."""
-        return Fields(self.fields).integrals(self._grid, self.u)
-
-    @property
-    def _grid(self) -> Grid:
-        return Grid(self.coords, tuple(rule.widths for rule in self._rules))
+        return Fields(self.fields).integrals(grid_of(self), self.u)
 
     def __repr__(self) -> str:
         return f"Solution(fields={self.fields}, shape={self.u.shape}, domain={self.domain})"
+
+
+def rules_of(solution: Solution) -> list[AxisRule]:
+    """The solution's own list, one for each axis in space. A reader that knows better edits it."""
+    return solution._rules
+
+
+def grid_of(solution: Solution) -> Grid:
+    return Grid(solution.coords, tuple(rule.widths for rule in rules_of(solution)))
 
 
 def write_arrays(

@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from .._disk import locked, prepare_output, remove_partial_files, replacing
 from .._errors import InputError
-from .._files import locked, prepare_output, remove_partial_files, replacing
 from ..problems import RECIPES
 from ._plan import Run
 from ._record import COLUMNS, Record

@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,8 +16,11 @@ from pyhessian.utils import hessian_vector_product
 from torch import Tensor
 
 from .._errors import InputError, require_amount, require_count
+from ..engines import select_engine
+from ..loss import lanczos_rule
+from ..optimizers import LossFunction
 from ..problems import Array
-from ..training import Engine, Result, lanczos_rule, select_engine
+from ..results import Result, details_of, objective_of
 
 GAUSSIAN_VARIANCE = 4e-5
 
@@ -52,6 +56,10 @@ class Hessian:
 
     The loss has the run's own points, conditions and projection. ``hessian @ vector`` is a product
     with it. The estimates use random vectors from ``seed``, and leave torch's generator alone.
+    The methods are those of PyHessian (Yao, Gholami, Keutzer and Mahoney, 2020).
+
+    Attributes:
+        size: the number of parameters, and so the length of a vector.
     """
 
     def __init__(self, result: Result, *, seed: int = 0) -> None:
@@ -62,10 +70,11 @@ class Hessian:
             )
         self._seed = require_count("seed", seed, 0, 2**63 - 1)
         choice = "reference" if result.metrics["engine"] == "reference" else "auto"
-        engine, _ = select_engine(choice, result._loss, replace(result._settings, dtype="float64"))
+        objective, settings = objective_of(result), details_of(result).settings
+        engine, _ = select_engine(choice, objective, replace(settings, dtype="float64"))
         with self._seeded(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Using backward.. with create_graph")
-            module = _ScaledLoss(engine, result.model.theta)
+            module = _ScaledLoss(partial(engine.loss_and_gradient, objective), result.model.theta)
             self._scale, self.size = module.scale, len(module.theta)
             self._pyhessian = pyhessian.hessian(
                 module, lambda loss, _: loss, data=(None, None), cuda=False
@@ -128,15 +137,15 @@ class Hessian:
 
 
 class _ScaledLoss(torch.nn.Module):
-    """An engine as the twice differentiable module that PyHessian expects.
+    """A loss as the twice differentiable module that PyHessian expects.
 
     A product costs two fused evaluations. A double backward pass would cost ten times as much, and
     keep a graph over every point.
     """
 
-    def __init__(self, engine: Engine, theta: Tensor) -> None:
+    def __init__(self, evaluate: LossFunction, theta: Tensor) -> None:
         super().__init__()
-        self.engine = engine
+        self.evaluate = evaluate
         self.theta = torch.nn.Parameter(theta.detach().to("cpu", torch.float64, copy=True))
         probe = torch.randn_like(self.theta)
         size = float(self.product(probe).norm() / probe.norm())
@@ -150,7 +159,7 @@ class _ScaledLoss(torch.nn.Module):
     def product(self, vector: Tensor) -> Tensor:
         length = float(vector.detach().double().norm()) or 1.0
         theta, step = self.theta.detach().numpy(), vector.detach().double().numpy() * _STEP / length
-        change = self.engine(theta + step)[1] - self.engine(theta - step)[1]
+        change = self.evaluate(theta + step)[1] - self.evaluate(theta - step)[1]
         return torch.from_numpy(change * length / (2 * _STEP))
 
 
@@ -158,7 +167,7 @@ class _Value(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, theta: Tensor, loss: _ScaledLoss) -> Tensor:
         ctx.loss = loss
-        return theta.new_tensor(loss.engine(theta.detach().numpy())[0])
+        return theta.new_tensor(loss.evaluate(theta.detach().numpy())[0])
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> Any:
@@ -169,7 +178,7 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, theta: Tensor, loss: _ScaledLoss) -> Tensor:
         ctx.loss = loss
-        return torch.from_numpy(loss.engine(theta.detach().numpy())[1])
+        return torch.from_numpy(loss.evaluate(theta.detach().numpy())[1])
 
     @staticmethod
     def backward(ctx: Any, vector: Tensor) -> Any:

@@ -5,8 +5,9 @@ from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from .._errors import require_choice, require_count
-from ..problems import INTEGRALS, RECIPES
-from ..training import resolve_settings
+from ..conservation import INTEGRALS
+from ..problems import RECIPES
+from ..settings import resolve_settings
 
 PRESET = "paper"
 TRIALS, MAX_TRIALS = 10, 1000

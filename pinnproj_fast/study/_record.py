@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from ..problems import Array, problem
-from ..training import Progress, Result, train
+from ..results import Result, details_of
+from ..training import Progress, train
 from ._hessian import Hessian
 from ._machine import describe_machine
 from ._plan import PRESET, Run
@@ -72,12 +73,13 @@ def perform(run: Run, max_evaluations: int | None, progress: Progress | None = N
 
 
 def _curves(result: Result) -> dict[str, dict[str, Array]]:
-    grid, reference = result._problem._grid, result._problem.reference
+    details = details_of(result)
+    grid, reference = details.problem.grid, details.problem.reference
     assert reference is not None
-    found, known = grid.integrals(result._prediction), grid.integrals(reference.u)
+    found, known = grid.integrals(details.prediction), grid.integrals(reference.u)
     return {
         name: {"t": reference.t, "model": found[name], "target": target, "reference": known[name]}
-        for name, target in result._targets.items()
+        for name, target in details.targets.items()
     }
 
 

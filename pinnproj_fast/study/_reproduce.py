@@ -4,14 +4,13 @@ import time
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import NamedTuple
 
 from torch.distributed import ProcessGroup
 
-from ..training import Team
+from ..training import Ranks
 from ._folder import StudyFolder
 from ._plan import Plan, Run
 from ._record import Record, perform
@@ -30,36 +29,37 @@ def reproduce(
 ) -> list[Record]:
     """Returns every run in the folder, those of earlier commands included.
 
-    Ranks take one run each at a time. Only the first touches the folder.
+    Ranks take one run each at a time. Only rank 0 touches the folder.
     """
-    folder, runs, team = StudyFolder(out), list(plan.runs()), Team(group)
+    folder, runs, ranks = StudyFolder(out), list(plan.runs()), Ranks(group)
     records: dict[Run, Record] = {}
 
-    def on_first(work: Callable[..., object], *arguments: object) -> None:
-        team.together(lambda: team.rank or work(*arguments))
-
-    def store(finished: Mapping[Run, Record]) -> None:
-        for run, record in finished.items():
-            folder.store(run, record)
-
     with ExitStack() as stack:
-        on_first(stack.enter_context, folder.claimed(plan.conditions))
-        on_first(lambda: records.update(folder.records()))
-        records |= team.gather(records)[0]
+        with ranks.sharing_errors():
+            if ranks.rank == 0:
+                stack.enter_context(folder.claimed(plan.conditions))
+                records |= folder.records()
+        records |= ranks.gather(records)[0]
         missing = [run for run in runs if run not in records]
-        for index in range(0, len(missing), team.size):
+        for index in range(0, len(missing), ranks.size):
             diverged = sum(record["row"]["diverged"] for record in records.values())
             left = _seconds_left(missing[index:], records)
             done = len(runs) - len(missing) + index
-            show(Status(missing[index], done, len(runs), diverged, left and left / team.size))
-            own = missing[index + team.rank :][:1]
-            for finished in team.gather(team.together(partial(_perform_all, own, plan))):
-                on_first(store, finished)
-                records |= finished
+            show(Status(missing[index], done, len(runs), diverged, left and left / ranks.size))
+            own = missing[index + ranks.rank :][:1]
+            with ranks.sharing_errors():
+                performed = _perform_all(own, plan)
+            finished = {run: x for part in ranks.gather(performed) for run, x in part.items()}
+            with ranks.sharing_errors():
+                for run in finished if ranks.rank == 0 else ():
+                    folder.store(run, finished[run])
+            records |= finished
 
-        from ._report import write_report  # Loading Matplotlib takes half a second.
+        from .report import write_report  # Loading Matplotlib takes half a second.
 
-        on_first(write_report, out, records, plan.conditions["quick"], plan.max_evaluations)
+        with ranks.sharing_errors():
+            if ranks.rank == 0:
+                write_report(out, records, plan.conditions["quick"], plan.max_evaluations)
     return list(records.values())
 
 

@@ -1,32 +1,9 @@
-"""The loss, its three engines and the training loop."""
+"""``train``: the one loop, what it adapts between steps, its checkpoints and its ranks."""
 
-from ._engine import Engine
-from ._lanczos import lanczos_rule
+from ._loop import Progress, optimise
 from ._output import SaveError
-from ._result import FILE_NAMES, Result
-from ._run import Progress, Run
-from ._selection import select_engine
-from ._settings import DEFAULT_PRESET, ENGINES, METHODS, PRESETS, Settings, resolve_settings
-from ._team import LostRank, Team
-from ._train import build_loss, train
+from ._ranks import LostRank, Ranks
+from ._state import begin
+from ._train import train
 
-__all__ = [
-    "DEFAULT_PRESET",
-    "ENGINES",
-    "FILE_NAMES",
-    "METHODS",
-    "PRESETS",
-    "Engine",
-    "LostRank",
-    "Progress",
-    "Result",
-    "Run",
-    "SaveError",
-    "Settings",
-    "Team",
-    "build_loss",
-    "lanczos_rule",
-    "resolve_settings",
-    "select_engine",
-    "train",
-]
+__all__ = ["LostRank", "Progress", "Ranks", "SaveError", "begin", "optimise", "train"]

@@ -2,7 +2,6 @@
 
 import os
 import time
-import warnings
 from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
@@ -10,23 +9,24 @@ from typing import Any
 
 import torch
 
-from .._errors import InputError, require_amount, require_choice, require_count
-from ..models import Model
-from ..optimizers import State
-from ..problems import Conserve, Constraints, Formulas, Problem, choose_constraints
-from ._balance import contradictions
-from ._checkpoint import identify
-from ._engine import Engine
-from ._loss import Loss
-from ._output import Output, deferred_signals
-from ._result import Result
-from ._run import Progress, Run
-from ._selection import select_engine
-from ._settings import DEFAULT_PRESET, ENGINES, LIMITS, METHODS, Settings, resolve_settings
-from ._team import Team
+from .._errors import InputError, require_amount, require_choice, require_count, warn
+from ..conservation import Conserve, Constraints, choose_constraints
+from ..engines import select_engine
+from ..loss import Objective, build_objective
+from ..problems import Formulas, Problem, definition_of
+from ..results import Result, diagnose
+from ..settings import DEFAULT_PRESET, METHODS, Settings, resolve_settings
+from ._checkpoint import Checkpoints
+from ._data_parallel import DataParallelLoss
+from ._identity import identify
+from ._loop import Progress, optimise
+from ._outcome import Outcome, describe_run
+from ._output import RunFolder
+from ._ranks import Ranks
+from ._signals import deferred_signals
+from ._state import begin
 
-_OVERFIT = 10.0  # The residual on fresh points, over that on the trained ones.
-_STALLED = 1e-4  # The loss of a residual that is a hundredth of the equation's terms.
+_VALIDATION_TIMES = 64
 
 
 def train(
@@ -49,88 +49,97 @@ def train(
 ) -> Result:
     """Trains a network on the problem. Ctrl-C ends the run with the best model so far.
 
+    The methods are those of PINN-Proj (Baez, Zhang, Ma, Nguyen, Das and Daniel). The loss is that
+    of a physics-informed network (Raissi, Perdikaris and Karniadakis, 2019).
+
     Args:
+        problem: from ``Problem``, ``Problem.from_solution`` or ``problem``.
         method: ``"proj"`` projects onto the targets, ``"soft"`` penalises missing them, and
             ``"pinn"`` ignores them.
         conserve: ``"linear"`` (∫u), ``"quadratic"`` (∫|u|²), ``"both"`` or ``"none"``, for all
             fields or by field. The default is both with a reference solution, and without one
             whatever the equation and its boundaries are shown to conserve.
+        preset: ``"accurate"``, or ``"paper"`` for the paper's network and optimizer.
+        seed: for the initial weights and the points.
         linear, quadratic: a target c(t) of your own: a formula in t, a number or a function.
         engine: ``"auto"``, ``"native"``, ``"compiled"`` or ``"reference"``.
         progress: called after each step with the best loss, the evaluations and the seconds.
         out: a folder for the result, and for a checkpoint every ``checkpoint_seconds``.
         resume: go on from the checkpoint in ``out``.
+        overwrite: replace a run that is already in ``out``.
         group: ranks that share the points. All call ``train`` alike, and all get the result.
         settings: changes to the preset, such as ``max_evaluations=500`` or ``width=32``.
+
+    Returns:
+        The best model of the run, with its metrics.
     """
-    started, team = time.perf_counter(), Team(group)
+    started, ranks = time.perf_counter(), Ranks(group)
     if resume and out is None:
         raise InputError("There is no folder to resume from. Give --out (out= in Python).")
     interval = require_amount("checkpoint_seconds", checkpoint_seconds)
-    output = None if out is None or team.rank else Output(Path(out), resume, overwrite, interval)
+    folder = None if out is None or ranks.rank else RunFolder(Path(out), resume, overwrite)
     # Leaving inference mode also turns gradients on, whatever mode the caller is in.
     with torch.inference_mode(False), ExitStack() as stack:
-        signals = stack.enter_context(deferred_signals()) if out or team.size > 1 else []
-
-        def set_up() -> tuple[Engine, Constraints, str | None]:
+        signals = stack.enter_context(deferred_signals()) if out or ranks.size > 1 else []
+        with ranks.sharing_errors():
             formulas = {"linear": linear, "quadratic": quadratic}
-            loss, constraints, chosen = build_loss(
+            objective, constraints, chosen = pose(
                 problem, method, conserve, preset, seed, settings, formulas
             )
-            require_choice("engine", engine, ENGINES)
-            if output is not None:
-                stack.enter_context(output.claimed())
+            if folder is not None:
+                stack.enter_context(folder.claimed())
             if method != "pinn" and conserve is None and not constraints.targets:
-                warnings.warn(constraints.note, RuntimeWarning, stacklevel=4)
-            runner, note = select_engine(engine, loss, chosen, (team.rank, team.size))
-            return runner, constraints, note
+                warn(constraints.note)
+            evaluator, note = select_engine(engine, objective.shard(ranks.rank, ranks.size), chosen)
+        if not evaluator.uses_nodes:  # It still needs some to judge the residual at fresh points.
+            objective = objective.with_nodes(_VALIDATION_TIMES, max(objective.ansatz.grid.shape))
+        definition, loss = definition_of(problem), DataParallelLoss(evaluator, ranks, objective)
+        choices = {"method": method, "conserve": constraints.choice, "seed": int(seed)}
 
-        runner, constraints, note = team.together(set_up)
-        loss, chosen = runner.loss, asdict(runner.settings)
-        facts = {"method": method, "conserve": constraints.choice, "seed": int(seed)}
+        checkpoints = None
+        if ranks.rank:
+            outcome = loss.serve()
+        else:
+            with loss.broadcasting_errors():
+                setup_seconds = time.perf_counter() - started - evaluator.compile_seconds
+                run, state = begin(evaluator, objective, chosen, int(seed), loss)
+                if folder is not None:
+                    identity = identify(definition, objective, choices, chosen)
+                    checkpoints = Checkpoints(folder.checkpoint_path, identity, interval)
+                    if resume:
+                        checkpoints.restore(run, state)
+                stop_reason = optimise(run, state, progress, checkpoints, signals)
+                facts = describe_run(run, state, stop_reason)
+                facts = {"setup_seconds": setup_seconds + evaluator.compile_seconds, **facts}
+                facts |= {"fingerprint": checkpoints.fingerprint} if checkpoints else {}
+            outcome = Outcome(state.budget.best.parameters, state.objective.adaptations(), facts)
+            loss.finish(outcome)
 
-        def lead() -> State:
-            start = loss.network.initial_parameters(int(seed), runner.settings.initialization)
-            run = Run(runner, start, int(seed), team, signals)
-            setup_seconds = time.perf_counter() - started - runner.compile_seconds
-            if output is None:
-                run.optimise(progress)
-            else:
-                fixed = {name: value for name, value in chosen.items() if name not in LIMITS}
-                output.optimise(run, identify(problem, loss, facts | fixed), progress)
-            return {
-                "parameters": run.search.best.point,
-                "setup_seconds": setup_seconds + runner.compile_seconds,
-                **run.describe(),
-                **({"fingerprint": output.fingerprint} if output else {}),
-            }
-
-        outcome = team.run(runner, lead)
-        loss.defers = False  # The model is projected in any case.
-        parameters, targets = outcome.pop("parameters"), loss.targets if loss.projects else {}
-        model = Model(loss.network, parameters, loss.grid, targets, loss.fields)
+        objective = objective.with_adaptations(**outcome.adaptations).with_deferral(False)
         facts = {
-            "problem": problem.name,
-            **facts,
+            "problem": definition.name,
+            **choices,
             "conserve_note": constraints.note if method != "pinn" else None,
-            "quadrature": problem._quadrature,
+            "quadrature": definition.quadrature,
             "preset": preset,
-            "engine": runner.name,
+            "engine": evaluator.name,
             "engine_note": note,
             "threads": torch.get_num_threads(),
-            "ranks": team.size,
-            **outcome,
-            "settings": chosen,
+            "ranks": ranks.size,
+            **outcome.facts,
+            "settings": asdict(chosen),
         }
-        result = Result(problem, model, facts, constraints.targets, runner)
-        result.metrics["warnings"] = _doubts(result, constraints, runner)
-        team.together(lambda: output.finish(result) if output else None)
-    for message in result.metrics["warnings"] * (not team.rank):
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
+        result = Result(problem, objective, outcome.parameters, chosen, facts, constraints.targets)
+        result.metrics["warnings"] = diagnose(result, constraints, evaluator, objective)
+        with ranks.sharing_errors():
+            if folder is not None and checkpoints is not None:
+                folder.finish(result, checkpoints)
+    for message in [] if ranks.rank else result.metrics["warnings"]:
+        warn(message)
     return result
 
 
-def build_loss(
+def pose(
     problem: Problem,
     method: str,
     conserve: Conserve,
@@ -138,42 +147,14 @@ def build_loss(
     seed: int,
     changes: dict[str, Any],
     formulas: dict[str, Formulas | None] | None = None,
-) -> tuple[Loss, Constraints, Settings]:
-    """Checks the request, and returns its loss, the integrals that it names and its settings."""
-    if not isinstance(problem, Problem):
-        raise TypeError(f"Expected a Problem, not {problem!r}. For a built-in, use problem(name).")
+) -> tuple[Objective, Constraints, Settings]:
+    """Checks a request, and returns its objective, the integrals that it names and its settings."""
+    definition = definition_of(problem)
     require_choice("method", method, METHODS)
     seed = require_count("seed", seed, 0, 2**63 - 1)
-    settings = resolve_settings(preset, len(problem.domain), changes)
+    settings = resolve_settings(preset, definition.dimensions, changes)
     constraints = choose_constraints(
-        problem, conserve, formulas or {}, settings.target_rule, projects=method == "proj"
+        definition, conserve, formulas or {}, settings.target_rule, projects=method == "proj"
     )
-    return Loss(problem, method, constraints.targets, settings, seed), constraints, settings
-
-
-def _doubts(result: Result, constraints: Constraints, engine: Engine) -> list[str]:
-    metrics, found = result.metrics, []
-    if result.stop_reason == "not_finite":
-        return ["Training stopped at a loss that is not finite. Check for log, sqrt or 1/u."]
-    if (fresh := metrics["fresh_residual"] or 0) > _OVERFIT * (metrics["loss"] or 0) ** 0.5:
-        found.append(
-            f"The network overfits: its residual is {metrics['residual']:.1e} at its own points "
-            f"and {fresh:.1e} at fresh ones. Raise collocation_points."
-        )
-    is_relative = metrics["settings"]["scaling"] == "always"
-    if is_relative and result.stop_reason == "no_progress" and metrics["loss"] > _STALLED:
-        found.append(
-            f"Training stalled at a loss of {metrics['loss']:.1e}, so the solution may be far off. "
-            "Check the equation and its conditions, or try a shorter time or a wider network."
-        )
-    if metrics["projection_deferred"] and result.stop_reason == "no_progress":
-        found.append(
-            "The network never came near its quadratic target, so it was projected only after "
-            "training. The data may be too coarse for that integral: try --conserve linear."
-        )
-    if engine.loss.targets:
-        parameters = result.model.theta.detach().numpy()
-        found += contradictions(
-            result._problem, constraints, engine, parameters, result._prediction
-        )
-    return found
+    objective = build_objective(definition, method, constraints.targets, settings, seed)
+    return objective, constraints, settings

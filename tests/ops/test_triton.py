@@ -4,17 +4,17 @@ import os
 import subprocess
 import sys
 from collections import Counter
+from functools import partial
 from pathlib import Path
 
 import oracle
 import pytest
 import torch
+from posed import Posed
 
 import pinnproj_fast as pp
+from pinnproj_fast.engines._compiled import CompiledEngine
 from pinnproj_fast.ops.kernels._selection import choose_backend
-from pinnproj_fast.training._compiled import CompiledEngine
-from pinnproj_fast.training._reference import ReferenceEngine
-from pinnproj_fast.training._train import build_loss
 
 pytest.importorskip("triton")
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -103,12 +103,11 @@ def test_a_gpu_field_takes_triton_by_default(monkeypatch):
 def test_the_compiled_engine_on_tritons_sums(monkeypatch):
     """It takes these on a GPU. Without one, the choice is forced and the kernels interpreted."""
     if DEVICE == "cpu":
-        monkeypatch.setattr("pinnproj_fast.training._moments._backend_for", lambda _: "triton")
+        monkeypatch.setattr("pinnproj_fast.engines._compiled._backend_for", lambda _: "triton")
     small = {"collocation_points": 50, "hidden_layers": 1, "dtype": "float64", "time_nodes": 32}
-    request = pp.problem("wave"), "proj", "both", "paper", 0
-    loss, _, settings = build_loss(*request, small | {"device": DEVICE})
-    theta = loss.network.initial_parameters(0)
-    found = CompiledEngine(loss, settings, backend="aot_eager" if DEVICE == "cpu" else "inductor")(
-        theta
+    compiled = partial(CompiledEngine, backend="aot_eager" if DEVICE == "cpu" else "inductor")
+    found, expected = (
+        Posed.of(pp.problem("wave"), engine, **small, device=DEVICE)
+        for engine in (compiled, "reference")
     )
-    torch.testing.assert_close(found, ReferenceEngine(loss, settings)(theta), rtol=1e-6, atol=1e-8)
+    torch.testing.assert_close(found(found.start()), expected(found.start()), rtol=1e-6, atol=1e-8)

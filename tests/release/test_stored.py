@@ -52,7 +52,9 @@ def test_a_checkpoint_is_resumed_by_the_same_command(tmp_path, name):
     metrics = released.run_command(name, tmp_path, released.END, "--resume")
     theta = pp.load_model(tmp_path).theta.detach()
     np.testing.assert_allclose(theta, RESUMED[name]["theta"], rtol=0, atol=1e-9)
-    assert_same_metrics(metrics, RESUMED[name]["metrics"])
+    # The release reported these for the network without its projection, which was wrong.
+    corrected = ["loss", "residual", "fresh_residual"] if name == "deferred" else []
+    assert_same_metrics(metrics, RESUMED[name]["metrics"], corrected)
 
 
 def test_a_pickled_projection():
@@ -72,7 +74,7 @@ def test_a_pickled_result_with_its_problem_and_solution(tmp_path):
     assert objects["project"] is pp.project
     assert_same(objects["layer"](FIELD, 3.0), "projection")
     assert_same(result.model(T, X), "result")
-    hessian = pp.Hessian(result)
+    hessian = pp.Hessian(pickle.loads(pickle.dumps(result)))  # noqa: S301
     assert_same(hessian @ np.ones(hessian.size), "hessian", 1e-7)
     result.save(tmp_path)
     assert json.loads((tmp_path / "metrics.json").read_bytes()) == result.metrics

@@ -8,7 +8,8 @@ import pytest
 import torch
 
 import pinnproj_fast as pp
-from pinnproj_fast.training._lanczos import lanczos_rule
+from pinnproj_fast.loss._lanczos import lanczos_rule
+from pinnproj_fast.results._result import objective_of
 
 SMALL = {
     "collocation_points": 30,
@@ -26,7 +27,7 @@ METHODS = ["pinn", "proj"]
 def case(method):
     problem = pp.Problem("u_t + u*u_x", {"x": (0, 1)}, (0, 1), "sin(3*x)", "periodic", cells=8)
     result = pp.train(problem, method, "both", "paper", **SMALL)
-    residual, data = result._loss.terms
+    residual, data = objective_of(result).terms
 
     def loss(theta):
         def model(t, x):

@@ -15,9 +15,9 @@ from filelock import FileLock
 import pinnproj_fast as pp
 from pinnproj_fast.cli import main
 from pinnproj_fast.study import _record, _reproduce
-from pinnproj_fast.study._claims import Ratio, judge
 from pinnproj_fast.study._plan import Plan
-from pinnproj_fast.study._rows import Rows
+from pinnproj_fast.study.report._claims import Ratio, judge
+from pinnproj_fast.study.report._rows import Rows
 
 NARROW = "--problems advection1d --trials 2 --max-evaluations 4"
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "v1" / "study"

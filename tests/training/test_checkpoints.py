@@ -39,7 +39,7 @@ def _no_plots(monkeypatch):
     """Drawing takes longer than these runs."""
     from matplotlib.figure import Figure
 
-    monkeypatch.setattr("pinnproj_fast.training._summary.draw_summary", lambda *_: Figure((1, 1)))
+    monkeypatch.setattr("pinnproj_fast.results._summary.draw_summary", lambda *_: Figure((1, 1)))
 
 
 @pytest.mark.parametrize("more", [{}, {"optimizer": "lbfgs"}, {"adam_steps": 60}], ids=str)

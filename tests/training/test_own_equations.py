@@ -1,15 +1,12 @@
 """Users' equations against closed forms, and the guards on what they conserve."""
 
-import warnings
-
 import numpy as np
 import pytest
 import torch
 
 import pinnproj_fast as pp
-from pinnproj_fast.problems._conservation import conserved_integrals
-from pinnproj_fast.training._loss import Moments
-from pinnproj_fast.training._train import build_loss
+from pinnproj_fast.engines._reference import ReferenceEngine
+from pinnproj_fast.results._result import objective_of
 
 QUICK = {"collocation_points": 400, "data_points": 128, "hidden_layers": 3, "max_evaluations": 500}
 CIRCLE, UNIT = {"x": (0, 2 * np.pi)}, {"x": (0, 1)}
@@ -96,75 +93,6 @@ def test_units_make_no_difference(preset):
     assert error < 3 * error_of(first, exact)
 
 
-@pytest.mark.parametrize(
-    ("pde", "boundary", "expected"),
-    [
-        ("u_t + 6*u*u_x + u_xxx", "periodic", "linear quadratic"),
-        ("u_t + u*u_x = 0.01*u_xx", "periodic", "linear"),
-        ("u_t = u_xx", "neumann", "linear"),
-        ("u_t = u_xx", "neumann=1", ""),
-        ("u_t = u_xx", "dirichlet", ""),
-        ("u_t + u_x", "free", ""),
-        ("u_t = u_xx + 1e-6*u", "periodic", ""),
-        ("u_t = u_xx + 5*(u - u^3)", "periodic", ""),
-        ("u_t + (sin(x)*u)_x", "periodic", "linear"),
-        ("u_t + sin(x)*u_x", "periodic", ""),
-        ("1j*u_t + 0.5*u_xx + abs(u)^2*u", "periodic", "quadratic"),
-        ("1j*u_t + 0.5*u_xx = x^2*u", "dirichlet", "quadratic"),
-    ],
-)
-def test_only_what_is_conserved_is_chosen(pde, boundary, expected):
-    problem = pp.Problem(pde, CIRCLE, (0, 1), "sin(x)", boundary)
-    assert [integral for _, integral in conserved_integrals(problem)] == expected.split()
-
-
-def test_with_nothing_conserved_nothing_is_enforced():
-    problem = pp.Problem("u_t = u_xx", UNIT, (0, 1), "sin(pi*x)", "dirichlet")
-    with pytest.warns(RuntimeWarning, match="none is enforced"):
-        assert pp.train(problem, max_evaluations=5).metrics["conserve"] is None
-
-
-def test_a_constant_field_has_no_quadratic_projection():
-    problem = pp.Problem("u_t = u_xx", UNIT, (0, 1), "2", "neumann")
-    with pytest.raises(pp.InputError, match="constant field"):
-        pp.train(problem, conserve="both")
-
-
-@pytest.mark.parametrize(
-    ("pde", "boundary", "choice", "warning"),
-    [
-        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"linear": "0.5*exp(0.5*t)"}, None),
-        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"conserve": "linear"}, "balance of ∫u:"),
-        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"linear": "exp(0.5*t)"}, "∫u contradicts the init"),
-        ("u_t = 0.1*u_xx", "periodic", {"conserve": "both"}, "balance of ∫u²"),
-        ("u_t = 0.1*u_xx", "dirichlet", {"conserve": "linear"}, "balance of ∫u:"),
-    ],
-)
-def test_a_forced_integral_is_checked_against_the_balance(pde, boundary, choice, warning):
-    problem = pp.Problem(pde, UNIT, (0, 1), "sin(pi*x)^2", boundary)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = pp.train(problem, **choice, **QUICK | {"max_evaluations": 200})
-    messages = [str(found.message) for found in caught]
-    assert messages == result.metrics["warnings"]
-    if warning is None:
-        assert not messages
-    else:  # A problem without a solution may overfit too.
-        assert [warning in message for message in messages if "overfits" not in message] == [True]
-
-
-@pytest.mark.parametrize(
-    ("pde", "initial", "conserve"),
-    [("1j*u_t + u_xx", "2 + sin(x)", "quadratic"), ("u_t = u_xx + sin(x)", "0", "linear")],
-)
-def test_an_output_without_spread_leaves_the_gauge_finite(pde, initial, conserve):
-    problem = pp.Problem(pde, CIRCLE, (0, 1), initial, "periodic")
-    loss, _, _ = build_loss(problem, "proj", conserve, "accurate", 0, {})
-    sums = torch.ones(2, 1, len(loss.network.scales), 16, dtype=torch.float64)
-    sums[1, 0, -1] = -1e-9  # As interpolation in time can leave it.
-    assert loss.pointwise(loss.terms[-1], [], Moments.of(sums)).isfinite().all()
-
-
 def test_a_moving_quadratic_target_is_projected_once_the_network_is_near_it():
     problem = pp.Problem("u_t = 0.1*u_xx + 2*u", CIRCLE, (0, 1), "sin(x)", "periodic")
     options = QUICK | {"conserve": "quadratic", "quadratic": "pi*exp(3.8*t)"}
@@ -172,6 +100,25 @@ def test_a_moving_quadratic_target_is_projected_once_the_network_is_near_it():
     assert [r.metrics["projection_deferred"] for r in (early, late)] == [True, False]
     assert max(r.metrics["error_quadratic"] for r in (early, late)) < 1e-10
     assert error_of(late, lambda t, x: exp(1.9 * t) * sin(x)) < 1e-4
+
+
+def test_a_run_that_ends_while_deferred_reports_the_loss_of_its_model():
+    problem = pp.Problem("u_t = 0.1*u_xx + 2*u", CIRCLE, (0, 1), "sin(x)", "periodic")
+    options = {"quadratic": "pi*exp(3.8*t)", "max_evaluations": 20, "time_nodes": 32}
+    seen = []
+    result = pp.train(problem, progress=lambda *now: seen.append(now[0]), **QUICK | options)
+    assert result.metrics["projection_deferred"]
+
+    objective, theta = objective_of(result), result.model.theta.detach().numpy()
+    t, x = (column.clone().requires_grad_() for column in objective.pde.points.T)
+    u = result.model(t, x)
+    u_t, u_x = torch.autograd.grad(u.sum(), (t, x), create_graph=True)
+    residual = (u_t - 0.1 * torch.autograd.grad(u_x.sum(), x)[0] - 2 * u).detach()
+    expected = residual.square().mean().sqrt() / objective.pde.sizes[0]
+    assert result.metrics["residual"] == pytest.approx(expected.item(), rel=1e-3)
+    loss, _ = ReferenceEngine("float64", "cpu").loss_and_gradient(objective, theta)
+    assert result.metrics["loss"] == pytest.approx(loss, rel=1e-3)
+    assert result.metrics["loss"] != pytest.approx(seen[-1], rel=0.1)
 
 
 def test_a_target_that_the_network_never_nears_is_announced():

@@ -3,9 +3,9 @@ import pytest
 import torch
 
 import pinnproj_fast as pp
+from pinnproj_fast.engines import _selection
+from pinnproj_fast.engines._engine import Unsupported
 from pinnproj_fast.problems._builtin import RECIPES
-from pinnproj_fast.training import _selection
-from pinnproj_fast.training._engine import Unsupported
 
 TINY = {"collocation_points": 100, "data_points": 20, "hidden_layers": 2, "max_evaluations": 20}
 TINY |= {"preset": "paper"}
@@ -87,8 +87,8 @@ def test_the_reference_engine_trains_with_torchs_optimizer(monkeypatch):
             progress=lambda *now: losses.append(now[0]),
             **TINY,
         )
-    assert steps == [1]
-    assert result.metrics["loss"] == losses[-1] < losses[0] / 2
+    assert len(steps) == len(losses) > 10
+    assert result.metrics["loss"] <= losses[-1] < losses[0] / 2
     assert (result.stop_reason, result.metrics["evaluations"]) == ("max_evaluations", 20)
 
 
@@ -165,6 +165,13 @@ def test_overfitting_shows():
     with pytest.warns(RuntimeWarning, match="overfits"):
         metrics = pp.train(pp.problem("advection1d"), "pinn", **few).metrics
     assert metrics["fresh_residual"] > 100 * metrics["residual"]
+
+
+def test_warnings_point_at_the_caller():
+    problem = pp.Problem("u_t = log(u - 100)", {"x": (0, 1)}, (0, 1), "x", "free")
+    with pytest.warns(RuntimeWarning) as caught:
+        pp.train(problem, **TINY | {"preset": "accurate", "width": 110})
+    assert [found.filename for found in caught] == [__file__] * 3
 
 
 def test_a_large_network_gets_lbfgs_and_says_so():

@@ -1,0 +1,111 @@
+"""What an engine is, and the evaluations without a gradient that all of them share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from ..loss import Ansatz, Moments, Objective, Raw, SpaceRule, Term, interpolate
+from ..models import at_times
+from ..problems import Array
+from ._taylor import TaylorPlan
+
+AnyTerm = TypeVar("AnyTerm", bound=Term)
+
+_CHUNK_POINTS = 32_768  # In one pass without a gradient.
+
+
+class Unsupported(Exception):
+    """This engine cannot evaluate this objective here. The message says why."""
+
+
+class Engine(ABC):
+    """Evaluates objectives at float64 parameter vectors.
+
+    Attributes:
+        uses_nodes: its loss takes the moments from the objective's nodes, not from the whole grid.
+        recompiles: a change of the nodes or of the number of points costs it a compilation.
+        compile_seconds: what those have taken so far.
+    """
+
+    name: str
+    uses_nodes = True
+    recompiles = False
+
+    def __init__(self, dtype: str, device: str) -> None:
+        self.dtype: torch.dtype = getattr(torch, dtype)
+        self.device = torch.device(device)
+        self.compile_seconds = 0.0
+        self._prepared_for: Objective | None = None
+
+    def prepare(self, objective: Objective) -> None:
+        """Gets ready for the objective, or raises ``Unsupported``. The latest one is cached."""
+        if objective is not self._prepared_for:
+            self._prepared_for = None
+            self._prepare(objective)
+            self._prepared_for = objective
+
+    def loss_and_gradient(self, objective: Objective, parameters: Array) -> tuple[float, Array]:
+        self.prepare(objective)
+        return self._loss_and_gradient(objective, parameters)
+
+    def loss(self, objective: Objective, parameters: Array) -> float:
+        """Without the gradient, and so without any compilation."""
+        return sum(
+            term.weight * float(self.pointwise_loss(objective, term, parameters).sum())
+            for term in objective.terms
+        )
+
+    def pointwise_loss(self, objective: Objective, term: Term, parameters: Array) -> Tensor:
+        """One value a point. The term may be on other points than the objective's own."""
+        chunks = self.chunks(objective, term, parameters)
+        return torch.cat([part.pointwise_loss(objective.ansatz, *read) for part, *read in chunks])
+
+    def chunks(
+        self, objective: Objective, term: AnyTerm, parameters: Array
+    ) -> Iterator[tuple[AnyTerm, Any, Any]]:
+        """The term in pieces, each with the raw derivatives and the moments that it reads."""
+        ansatz, nodes = objective.ansatz, objective.nodes
+        plan, at_nodes = TaylorPlan.for_term(ansatz, term), None
+        if term.needs_moments(ansatz):
+            at_nodes = self.moments(ansatz, nodes.times, nodes.rule, parameters)
+        for start in range(0, len(term.points), _CHUNK_POINTS):
+            part = term.select(slice(start, start + _CHUNK_POINTS))
+            raw: Raw = []
+            if plan is not None:
+                channels = self._propagate(plan, parameters, plan.inputs(part.points))
+                raw = plan.read_outputs([channel.double() for channel in channels])
+            times = part.points[:, 0]
+            yield part, raw, at_nodes and interpolate(at_nodes, nodes.interpolation(times))
+
+    def moments(self, ansatz: Ansatz, times: Tensor, rule: SpaceRule, parameters: Array) -> Moments:
+        plan, found = TaylorPlan.for_moments(ansatz), []
+        for some in times.split(max(1, 16 * _CHUNK_POINTS // len(rule.cells))):
+            parts = [
+                torch.stack(list(self._propagate(plan, parameters, plan.inputs(points))))
+                for points in at_times(some, rule.cells).flatten(0, 1).split(_CHUNK_POINTS)
+            ]
+            found.append(rule.sums(plan.read_frames(list(torch.cat(parts, -1)), len(some))))
+        return Moments.of(torch.cat(found, -1))
+
+    def describe(self) -> dict[str, object]:
+        """Facts for the run's metrics."""
+        return {}
+
+    @abstractmethod
+    def _prepare(self, objective: Objective) -> None: ...
+
+    @abstractmethod
+    def _loss_and_gradient(
+        self, objective: Objective, parameters: Array
+    ) -> tuple[float, Array]: ...
+
+    def _propagate(self, plan: TaylorPlan, parameters: Array, inputs: Tensor) -> Sequence[Tensor]:
+        """The output channels, each shaped outputs × points, on the CPU."""
+        channels = plan.propagate(self._tensor(parameters), inputs.to(self.device, self.dtype))
+        return [channel.cpu() for channel in channels]
+
+    def _tensor(self, parameters: Array) -> Tensor:
+        return torch.from_numpy(parameters).to(self.device, self.dtype)

@@ -1,0 +1,105 @@
+"""The function that the loss is about: the network, in the problem's units, projected or not."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..conservation import Target
+from ..equations import Derivative, Symbol
+from ..models import Model, Network, output_maps
+from ..ops import Affine
+from ..problems import Array, Fields, Grid, Scales
+from ._moments import Moments, SpaceRule
+from ._series import Series
+
+# For each of the network's outputs, its derivatives before any scaling or projection.
+Raw = Sequence[Mapping[Derivative, Any]]
+# For each target, c(t)/V and its time derivatives at some times, one row an order.
+TargetValues = Mapping[str, Tensor]
+
+
+@dataclass(frozen=True, eq=False)
+class Ansatz:
+    """Its methods are plain arithmetic, so they take tensors and recorded values alike.
+
+    Attributes:
+        targets: those that the run enforces, by the projection or by a penalty.
+        moment_order: the highest time derivative of the moments that a term reads.
+        is_deferred: the equations still read the network without its projection. A quadratic target
+            that grows would magnify an untrained network, and trap the run in a false minimum.
+    """
+
+    network: Network
+    fields: Fields
+    grid: Grid
+    scales: Scales
+    targets: Mapping[str, Target]
+    projects: bool
+    moment_order: int
+    is_deferred: bool
+
+    @cached_property
+    def grid_rule(self) -> SpaceRule:
+        return SpaceRule.of(self.grid)
+
+    def model(self, parameters: Array) -> Model:
+        """As users get it: projected by exact sums, even if the run ended while deferred."""
+        targets = self.targets if self.projects else {}
+        return Model(self.network, parameters, self.grid, targets, self.fields)
+
+    def targets_at(self, times: Tensor, order: int) -> TargetValues:
+        return {
+            name: torch.stack([target(times, k) for k in range(order + 1)]) / self.grid.volume
+            for name, target in self.targets.items()
+        }
+
+    def raw_derivatives(self, wanted: Collection[Derivative]) -> set[Derivative]:
+        """The derivatives of the raw network that ``symbols`` reads to give the wanted ones."""
+        if not self.projects:
+            return set(wanted)
+        return {earlier for derivative in wanted for earlier in _earlier_in_time(derivative)}
+
+    def symbols(
+        self, wanted: Iterable[Symbol], raw: Raw, moments: Moments | None, targets: TargetValues
+    ) -> dict[Symbol, Any]:
+        """The fields' values and derivatives, in the problem's own units."""
+        maps = {}
+        if moments is not None and not self.is_deferred:
+            maps = self.maps(self.in_units(moments), targets)
+
+        def part(k: int, derivative: Derivative) -> Any:
+            orders = _earlier_in_time(derivative) if k in maps else [derivative]
+            series = Series(raw[k][earlier] for earlier in orders) * self.network.scales[k]
+            if not any(orders[0]):
+                series += self.network.offsets[k]
+            if k in maps:  # The map varies in time but not in space.
+                series = series * maps[k].scale if any(derivative[1:]) else maps[k](series)
+            return series.entries[-1]
+
+        return {
+            symbol: self.fields.value(
+                [part(k, symbol.derivative) for k in self.fields.outputs_of(symbol.field)]
+            )
+            for symbol in wanted
+        }
+
+    def in_units(self, moments: Moments) -> Moments:
+        """From the moments of the network's outputs to those of the fields."""
+        offsets, scales = self.network.offsets, self.network.scales
+        return Moments(
+            [mean * scales[k] + offsets[k] for k, mean in enumerate(moments.means)],
+            [variance * scales[k] ** 2 for k, variance in enumerate(moments.variances)],
+        )
+
+    def maps(self, moments: Moments, targets: TargetValues) -> dict[int, Affine]:
+        """The projection of each output that has a target, from moments in the fields' units."""
+        return output_maps(self.fields, *moments, {key: Series(c) for key, c in targets.items()})
+
+
+def _earlier_in_time(derivative: Derivative) -> list[Derivative]:
+    """This derivative and those with fewer t's, lowest first: (0, 1), (1, 1) for u_tx."""
+    return [(order, *derivative[1:]) for order in range(derivative[0] + 1)]

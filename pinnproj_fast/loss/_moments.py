@@ -1,0 +1,123 @@
+"""The moments μ(t) and σ²(t) from a few nodes, in place of the whole grid at every point's time.
+
+They are smooth in t, so Chebyshev times and interpolation serve. In space, a Gauss rule made for
+the grid's own weights gives nearly the grid's sums from far fewer points.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+from ..models import Network, at_times
+from ..ops import integrals
+from ..problems import Array, Grid, Span, cell_centres
+from ._lanczos import lanczos_rule
+from ._series import Series
+
+
+class Moments(NamedTuple):
+    """Each output's mean μ and variance σ² over the grid, with their time derivatives."""
+
+    means: Sequence[Series]
+    variances: Sequence[Series]
+
+    @classmethod
+    def of(cls, sums: Tensor) -> "Moments":
+        """From a tensor shaped 2 × orders × outputs × times."""
+        return cls(*([Series(output) for output in half.unbind(1)] for half in sums))
+
+
+class SpaceRule(NamedTuple):
+    """Points in space, with weights that sum to one."""
+
+    shape: tuple[int, ...]
+    cells: Tensor  # Rows of (x, …).
+    weights: Tensor
+
+    @classmethod
+    def of(cls, grid: Grid) -> "SpaceRule":
+        cells = torch.tensor(grid.points(np.zeros(1))[:, 1:])
+        return cls(grid.shape, cells, torch.tensor(grid.weight.ravel() / grid.volume))
+
+    def to(self, device: torch.device) -> "SpaceRule":
+        return SpaceRule(self.shape, self.cells.to(device), self.weights.to(device))
+
+    def sums(self, frames: Sequence[Tensor], backend: str = "torch") -> Tensor:
+        """What ``Moments.of`` takes, from the outputs and their time derivatives.
+
+        Each of those is shaped outputs × times × cells.
+        """
+
+        def average(values: Tensor) -> Tensor:
+            return integrals(values, weight=self.weights, backend=backend)[0]
+
+        raw = torch.stack(list(frames)).double()
+        mean = average(raw)
+        centred = Series(raw - mean[..., None])
+        return torch.stack([mean, average(torch.stack((centred * centred).entries))])
+
+
+class MomentNodes:
+    """``time_count`` Chebyshev times by at most ``space_count`` nodes on each axis."""
+
+    def __init__(self, grid: Grid, network: Network, time_count: int, space_count: int) -> None:
+        self.span, self.time_count, self.space_count = network.spans[0], time_count, space_count
+        axes = zip(grid.coords, grid.widths, network.spans[1:], network.periodic[1:], strict=True)
+        rules = [_axis_rule(*axis, space_count) for axis in axes]
+        self.rule = SpaceRule.of(Grid(*zip(*rules, strict=True)))
+        self.times = self._from_unit(chebyshev.chebpts1(time_count))
+        # Between the nodes and at both ends, where interpolation is at its worst.
+        self.check_times = self._from_unit(chebyshev.chebpts2(time_count + 1))
+        # Values at the nodes, times this, are the Chebyshev coefficients.
+        self.to_coefficients = self._polynomials(self.times) * (2 / time_count)
+        self.to_coefficients[:, 0] /= 2
+
+    @property
+    def counts(self) -> list[int]:
+        return [self.time_count, self.space_count]
+
+    @cached_property
+    def points(self) -> Tensor:
+        return at_times(self.times, self.rule.cells).flatten(0, 1)
+
+    def to_unit(self, times: Tensor) -> Tensor:
+        return ((times - self.span[0]) * (2 / (self.span[1] - self.span[0])) - 1).clamp(-1, 1)
+
+    def interpolation(self, times: Tensor) -> Tensor:
+        """Values at the nodes, times this, are the values at ``times``."""
+        return self.to_coefficients @ self._polynomials(times).T
+
+    def _from_unit(self, unit: Array) -> Tensor:
+        return torch.tensor(self.span[0] + (unit + 1) / 2 * (self.span[1] - self.span[0]))
+
+    def _polynomials(self, times: Tensor) -> Tensor:
+        return (self.to_unit(times).acos()[:, None] * torch.arange(self.time_count)).cos()
+
+
+def interpolate(moments: Moments, matrix: Tensor) -> Moments:
+    """Each derivative is interpolated by itself: differentiating would amplify the rounding."""
+    return Moments(*([Series(torch.stack(x.entries) @ matrix) for x in half] for half in moments))
+
+
+def _axis_rule(
+    points: Array, weights: Array, span: Span, periodic: bool, count: int
+) -> tuple[Array, Array]:
+    """Periodic functions on an even grid need fewer nodes if those are evenly spaced too."""
+    if periodic and count < points.size and np.ptp(np.diff(points)) < 1e-9 * (span[1] - span[0]):
+        return cell_centres(span, count), np.full(count, weights.sum() / count)
+    return gauss_rule(points, weights, count)
+
+
+def gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Nodes and weights that give Σ weights · p(points) for every p of degree below 2 · count."""
+    if count >= points.size:
+        return points, weights
+    middle, radius = (points[-1] + points[0]) / 2, (points[-1] - points[0]) / 2
+    unit = torch.from_numpy((points - middle) / radius)
+    nodes, fractions = lanczos_rule(unit.mul, torch.from_numpy(np.sqrt(weights)), count)
+    return middle + radius * nodes, weights.sum() * fractions

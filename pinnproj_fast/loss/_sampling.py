@@ -1,0 +1,39 @@
+"""Fresh points that validate a run, and from which the next collocation points are chosen."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.stats import qmc
+from torch import Tensor
+
+from ..problems import Array
+from ._objective import Objective
+
+_CANDIDATES = 8  # For each point that is kept.
+_MOST_CANDIDATES = 1 << 21
+
+
+class ValidationPoints(NamedTuple):
+    points: Tensor  # Rows of (t, x, …), evenly spread.
+    uniform_draws: Array  # One a point: in (0, 1), and as evenly spread as one more coordinate.
+
+    @classmethod
+    def draw(cls, objective: Objective, seed: tuple[int, ...]) -> "ValidationPoints":
+        low, high = np.array(objective.ansatz.network.spans).T
+        count = len(objective.pde.points)
+        wanted = max(count, min(_CANDIDATES * count, _MOST_CANDIDATES))
+        sobol = qmc.Sobol(low.size + 1, rng=np.random.default_rng(seed))
+        unit = sobol.random_base2(math.ceil(math.log2(wanted)))
+        return cls(torch.from_numpy(low + unit[:, 1:] * (high - low)), unit[:, 0])
+
+    def choose(self, squared_residuals: Array, count: int) -> tuple[Tensor, Tensor]:
+        """Points with a density of 1 + |r| / mean |r| (Wu and others, 2023), and their weights."""
+        sizes = np.nan_to_num(squared_residuals**0.5, nan=0, posinf=0)
+        density = 1 + sizes / (sizes.mean() or 1)
+        chosen = np.sort(np.argsort(self.uniform_draws / density, kind="stable")[:count])
+        # Weights of 1 / density would give an unbiased mean, and weights of one would favour the
+        # hard places fully. Halfway between them trains best.
+        importance = density[chosen] ** -0.5
+        return self.points[chosen], torch.from_numpy(importance / importance.mean())

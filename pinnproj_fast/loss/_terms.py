@@ -1,0 +1,158 @@
+"""The terms of the loss. Each gives residuals at its points, and the loss sums their squares."""
+
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import reduce
+from typing import Any, Self
+
+from torch import Tensor
+
+from ..equations import Derivative, Equation, Symbol, is_complex
+from ..models import sum_squares
+from ._ansatz import Ansatz, Raw, TargetValues
+from ._moments import Moments
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Term(ABC):
+    """It adds ``weight`` · Σ over the points of importance · Σ over the residuals of residual²."""
+
+    name: str
+    points: Tensor  # Rows of (t, x, …) in float64, or bare times for a term about integrals.
+    weight: float
+    targets: TargetValues = field(default_factory=dict)  # At the points' times.
+    importance: Tensor | None = None  # One weight a point, or None for all ones.
+
+    @property
+    def time_order(self) -> int:
+        return 0
+
+    def derivatives(self, ansatz: Ansatz) -> set[Derivative]:
+        """Those of the raw network that ``residuals`` reads."""
+        return set()
+
+    def needs_moments(self, ansatz: Ansatz) -> bool:
+        return True
+
+    @abstractmethod
+    def residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+        """Real values, one a point each: tensors, or values recorded on a tape if ``raw`` is."""
+
+    def pointwise_loss(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> Any:
+        total = sum_squares(self.residuals(ansatz, raw, moments))
+        return total if self.importance is None else total * self.importance
+
+    def with_targets(self, ansatz: Ansatz) -> Self:
+        if not self.needs_moments(ansatz):
+            return self
+        return replace(self, targets=ansatz.targets_at(self.points[:, 0], self.time_order))
+
+    def select(self, rows: slice) -> Self:
+        """The same term on some of its points, with the same weight on each."""
+        return self.map_arrays(lambda array: array[rows])
+
+    def arrays(self) -> list[Tensor]:
+        """In the order in which ``map_arrays`` visits them."""
+        found: list[Tensor] = []
+
+        def collect(array: Tensor) -> Tensor:
+            found.append(array)
+            return array
+
+        self.map_arrays(collect)
+        return found
+
+    def map_arrays(self, function: Callable[[Tensor], Tensor]) -> Self:
+        """Applies the function to every array that has an entry a point, points first."""
+        return replace(
+            self,
+            points=function(self.points),
+            targets={name: function(series.T).T for name, series in self.targets.items()},
+            importance=None if self.importance is None else function(self.importance),
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class EquationTerm(Term):
+    """The PDE or a condition: the equation's residuals, less ``values``, over ``sizes``."""
+
+    equation: Equation
+    sizes: tuple[float, ...]  # One for each of the equation's residuals.
+    values: Tensor | None = None  # A column for each real part of each residual.
+
+    @property
+    def time_order(self) -> int:
+        return self.equation.time_order
+
+    def derivatives(self, ansatz: Ansatz) -> set[Derivative]:
+        return ansatz.raw_derivatives(self.equation.derivatives)
+
+    def needs_moments(self, ansatz: Ansatz) -> bool:
+        return ansatz.projects
+
+    def symbols(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> dict[Symbol, Any]:
+        return ansatz.symbols(self.equation.symbols, raw, moments, self.targets)
+
+    def residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+        found = self.equation.residuals(self.symbols(ansatz, raw, moments), self.points.unbind(1))
+        parts = [
+            (part, size)
+            for residual, size in zip(found, self.sizes, strict=True)
+            for part in ((residual.real, residual.imag) if is_complex(residual) else (residual,))
+        ]
+        if self.values is not None:
+            parts = [(part - self.values[:, k], size) for k, (part, size) in enumerate(parts)]
+        return [part * (1 / size) for part, size in parts]
+
+    def map_arrays(self, function: Callable[[Tensor], Tensor]) -> Self:
+        values = None if self.values is None else function(self.values)
+        return replace(super().map_arrays(function), values=values)
+
+
+class GaugeTerm(Term):
+    """How far the projection moves each field: its squares sum to the mean square of the change.
+
+    The projection hides the network's offset and scale from every other term. Left free, the scale
+    collapses, and the projection then magnifies the network's rounding errors.
+    """
+
+    def residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+        assert moments is not None
+        fields, moments = ansatz.fields, ansatz.in_units(moments)
+        maps, found = ansatz.maps(moments, self.targets), []
+        for name in fields.names:
+            outputs = fields.outputs_of(name)
+            means = [moments.means[k] for k in outputs]
+            # Only sums that the projection itself takes a root of get one here. A single output's
+            # variance can be slightly negative after interpolation in time.
+            spread, changes = reduce(operator.add, (moments.variances[k] for k in outputs)), []
+            if fields.label(name, "linear") in self.targets:
+                changes += [maps[k](mean) - mean for k, mean in zip(outputs, means, strict=True)]
+            else:
+                spread = spread + sum_squares(means)
+            if fields.label(name, "quadratic") in self.targets:
+                changes.append((maps[outputs[0]].scale - 1) * spread**0.5)
+            found += [x.entries[0] * (1 / ansatz.network.scales[outputs[0]]) for x in changes]
+        return found
+
+
+class SoftConstraintTerm(Term):
+    """How far each integral is from its target."""
+
+    def residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+        assert moments is not None
+        fields, scales, moments, found = ansatz.fields, ansatz.scales, ansatz.in_units(moments), []
+        for name in fields.names:
+            outputs = fields.outputs_of(name)
+            means = [moments.means[k].entries[0] for k in outputs]
+            square = sum(moments.variances[k].entries[0] for k in outputs) + sum_squares(means)
+            keys = fields.keys(name, "linear") + fields.keys(name, "quadratic")
+            spread, level = scales.spreads[name], abs(scales.levels[name])
+            sizes = [spread] * len(means) + [spread * (spread + level)]
+            for key, average, size in zip(keys, [*means, square], sizes, strict=True):
+                if key in self.targets:
+                    factor = 1 / size if scales.is_applied else ansatz.grid.volume
+                    found.append(factor * (average - self.targets[key][0]))
+        return found

@@ -1,0 +1,138 @@
+"""The sizes of the fields and the residuals, so that a problem trains alike in any units.
+
+They come from the equations and the initial and boundary values, never from the interior.
+"""
+
+from collections.abc import Iterator, Mapping
+from math import prod
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..equations import Complex, Equation, Symbol, as_tensor
+from ._boundary import Side
+from ._definition import Definition
+
+_SAMPLES = 256
+_NEAR_UNIT = 30.0  # Within this factor of one, "auto" leaves a problem as it is written.
+
+
+class Scales:
+    """A problem's natural units.
+
+    Attributes:
+        levels, spreads: each field's middle value, and how far it strays from that.
+    """
+
+    def __init__(self, problem: Definition, scaling: str) -> None:
+        self._problem = problem
+        self.levels: dict[str, complex] = {}
+        self.spreads: dict[str, float] = {}
+        for field, values in _known_values(problem):
+            middle = [(part.max() + part.min()) / 2 for part in (values.real, values.imag)]
+            level = self.levels[field] = complex(*middle)
+            spread = float(np.abs(values - level).max())
+            self.spreads[field] = spread if spread > 1e-12 * abs(level) else 0.0
+        self._widen(driven_by_others=False)
+        if not all(self.spreads.values()):
+            self._widen(driven_by_others=True)
+        for field, spread in self.spreads.items():
+            self.spreads[field] = spread or abs(self.levels[field]) or 1.0
+
+        sizes = [*self.spreads.values(), *(high - low for low, high in problem.spans)]
+        sizes += [1 + abs(level) / self.spreads[field] for field, level in self.levels.items()]
+        is_near_unit = all(1 / _NEAR_UNIT <= size <= _NEAR_UNIT for size in sizes)
+        self.is_applied = scaling == "always" or (scaling == "auto" and not is_near_unit)
+        if not self.is_applied:
+            self.levels = dict.fromkeys(problem.fields.names, 0j)
+            self.spreads = dict.fromkeys(problem.fields.names, 1.0)
+
+    @property
+    def by_output(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        """The network's offsets and scales."""
+        parts = self._problem.fields.parts
+        offsets = [x for level in self.levels.values() for x in (level.real, level.imag)[:parts]]
+        return tuple(offsets), tuple(x for x in self.spreads.values() for _ in range(parts))
+
+    @property
+    def time_unit(self) -> float:
+        first, last = self._problem.time
+        return (last - first) / 2 if self.is_applied else 1.0
+
+    def of_residuals(self, equation: Equation, points: Tensor) -> tuple[float, ...]:
+        """How much each residual moves when the fields vary by their spreads across the domain."""
+        if not self.is_applied:
+            return (1.0,) * equation.count
+        at = points[:: max(1, len(points) // _SAMPLES)].unbind(1)
+        fields = self._sensitivities(equation, at).items()
+        sizes = np.sum([self.spreads[f] * np.asarray(s) for f, s in fields], axis=0)
+        return tuple(x or 1.0 for x in sizes.tolist())
+
+    def _widen(self, driven_by_others: bool) -> None:
+        """A field strays at least as far as it takes to balance what drives it."""
+        problem, spreads = self._problem, dict(self.spreads)
+        for equation, at in self._sampled_equations():
+            known = self._at_rest(equation, at)
+            for symbol in equation.symbols:
+                if driven_by_others and any(symbol.derivative[1:]) and not symbol.derivative[0]:
+                    known[symbol] += self.spreads[symbol.field] * self._rate(symbol)
+            drives = np.array([_size(x, at[0]) for x in equation.residuals(known, at)])
+            for field, sensitivity in self._sensitivities(equation, at).items():
+                own = sensitivity > 0
+                if equation is problem.equation:
+                    own &= self._slopes(equation, at, equation.leading(field)) > 0
+                if own.any() and not (driven_by_others and self.spreads[field]):
+                    spreads[field] = max(spreads[field], (drives[own] / sensitivity[own]).max())
+        for field, velocity in problem.velocities.items():
+            shortest = np.abs(velocity).max() * (problem.time[1] - problem.time[0]) / 10
+            spreads[field] = max(spreads[field], shortest)
+        self.spreads = {field: float(spread) for field, spread in spreads.items()}
+
+    def _sampled_equations(self) -> Iterator[tuple[Equation, tuple[Tensor, ...]]]:
+        problem, spans = self._problem, np.array(self._problem.spans)
+        places: list[tuple[Equation, Side | None]] = [(problem.equation, None)]
+        places += [(c.equation, side) for c in problem.boundary.conditions for side in c.sides]
+        for equation, side in places:
+            points = np.random.default_rng(0).uniform(
+                spans[:, 0], spans[:, 1], (_SAMPLES, len(spans))
+            )
+            if side is not None:
+                points[:, side.axis] = spans[side]
+            yield equation, torch.tensor(points).unbind(1)
+
+    def _at_rest(self, equation: Equation, at: tuple[Tensor, ...]) -> dict[Symbol, Any]:
+        known = {}
+        for symbol in equation.symbols:
+            level = 0j if any(symbol.derivative) else self.levels[symbol.field]
+            parts = torch.full_like(at[0], level.real), torch.full_like(at[0], level.imag)
+            known[symbol] = Complex(*parts) if self._problem.fields.is_complex else parts[0]
+        return known
+
+    def _sensitivities(self, equation: Equation, at: tuple[Tensor, ...]) -> Mapping[str, Any]:
+        found: dict[str, Any] = {}
+        for symbol in equation.symbols:
+            change = self._slopes(equation, at, symbol) * self._rate(symbol)
+            found[symbol.field] = found.get(symbol.field, 0) + change
+        return found
+
+    def _slopes(self, equation: Equation, at: tuple[Tensor, ...], by: Symbol) -> np.ndarray:
+        size = self.spreads[by.field] or abs(self.levels[by.field]) or 1.0
+        slopes = equation.slopes(self._at_rest(equation, at), at, by, 1e-3 * size * self._rate(by))
+        return np.array([_size(slope, at[0]) for slope in slopes])
+
+    def _rate(self, symbol: Symbol) -> float:
+        pairs = zip(self._problem.spans, symbol.derivative, strict=True)
+        return prod((2 / (high - low)) ** order for (low, high), order in pairs)
+
+
+def _size(values: Any, like: Tensor) -> float:
+    return float(as_tensor(values, like).abs().nan_to_num(0, 0).square().mean().sqrt())
+
+
+def _known_values(problem: Definition) -> Iterator[tuple[str, np.ndarray]]:
+    later = dict(problem.fields.each(problem.reference.u)) if problem.reference else {}
+    for field, initial in problem.fields.each(problem.initial):
+        walls = [later[field].take(-end, axis) for axis, end in problem.boundary.data_sides]
+        yield field, np.concatenate([values.ravel() for values in (initial, *walls)])

@@ -1,0 +1,48 @@
+"""The model on the problem's grid, and its distance from the reference and the targets."""
+
+import math
+from collections.abc import Mapping
+from itertools import product
+from typing import Any
+
+import numpy as np
+import torch
+
+from ..models import Model
+from ..problems import INTEGRAL_NAMES, Definition
+
+
+def predict(problem: Definition, model: Model, dtype: str) -> np.ndarray:
+    """At every frame and cell, in the precision of the training."""
+    with torch.no_grad():
+        prediction = model(*np.ix_(problem.times, *problem.grid.coords)).numpy()
+    is_complex = problem.fields.is_complex
+    return prediction.astype(np.promote_types(dtype, np.complex64) if is_complex else dtype)
+
+
+def measure_errors(
+    problem: Definition, prediction: np.ndarray, targets: Mapping[str, np.ndarray]
+) -> dict[str, float | None]:
+    """The paper's Error u and Error c, by their keys in metrics.json."""
+    fields, reference = problem.fields, problem.reference
+    errors: dict[str, Any] = dict.fromkeys(("error_u", "error_linear", "error_quadratic"))
+    frames = {"error": prediction} | ({"target_misfit": reference.u} if reference else {})
+    for (kind, u), name in product(frames.items(), INTEGRAL_NAMES):
+        found = fields.integrals(problem.grid, u)
+        misses = {
+            f"{kind}_{label}": float(np.abs(found[label] - targets[label]).sum())
+            for label in (fields.label(field, name) for field in fields.names)
+            if label in targets
+        }
+        errors |= misses | ({f"{kind}_{name}": sum(misses.values())} if misses else {})
+    if reference is not None:
+        errors["error_u"] = _relative_error(prediction, reference.u)
+        if len(fields.names) > 1:
+            for field, known in fields.each(reference.u):
+                own = dict(fields.each(prediction))[field]
+                errors[f"error_u_{field}"] = _relative_error(own, known)
+    return errors
+
+
+def _relative_error(found: np.ndarray, known: np.ndarray) -> float:
+    return float(np.linalg.norm(found - known) / (np.linalg.norm(known) or math.nan))

@@ -1,0 +1,126 @@
+"""A finished run: its model, its errors, and the files that store them."""
+
+import copy
+import json
+import math
+import os
+from collections.abc import Mapping
+from itertools import product
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._disk import prepare_output, replacing
+from ..conservation import Target, known_targets, target_values
+from ..loss import Objective, build_objective
+from ..models import save_model
+from ..problems import INTEGRAL_NAMES, Array, Definition, Problem, definition_of, write_arrays
+from ..settings import Settings
+from ._metrics import measure_errors, predict
+
+FORMAT_VERSION = 1
+FILE_NAMES = ("model.pt", "prediction.npz", "metrics.json", "summary.png")
+
+
+class Result:
+    """What ``train`` returns.
+
+    Attributes:
+        model: the best model of the run.
+        metrics: errors, timings and settings, as in metrics.json.
+        stop_reason: why the optimizer stopped, such as ``"no_progress"``.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        objective: Objective,
+        parameters: Array,
+        settings: Settings,
+        facts: Mapping[str, Any],
+        targets: Mapping[str, Target],
+    ) -> None:
+        self.model = objective.ansatz.model(parameters)
+        self.stop_reason: str = facts["stop_reason"]
+        self._problem, self._settings = copy.copy(problem), settings
+        # Enough to build the objective again. Unlike the objective, these are stable in a pickle.
+        self._curves, self._adaptations = objective.ansatz.targets, objective.adaptations()
+        definition = definition_of(problem)
+        fields, times = definition.fields, definition.times
+        self._enforced = tuple(target_values(fields, self._curves, times[:1]))
+        self._prediction = predict(definition, self.model, settings.dtype)
+        if definition.reference is not None:  # Every error can be measured, whatever was enforced.
+            for pair in product(fields.names, INTEGRAL_NAMES):
+                targets = known_targets(definition, pair, settings.target_rule) | dict(targets)
+        self._targets = target_values(fields, targets, times)
+        errors = measure_errors(definition, self._prediction, self._targets)
+        # JSON has no NaN or infinity.
+        self.metrics: dict[str, Any] = {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in {"format_version": FORMAT_VERSION, **errors, **facts}.items()
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if (loss := state.pop("_loss", None)) is not None:  # The first release pickled its loss.
+            pde, settings = loss.terms[0], state["_settings"]
+            state["_curves"] = loss.targets
+            state["_adaptations"] = {
+                "nodes": [settings.time_nodes, settings.space_nodes],
+                "is_deferred": False,
+                "points": pde.points.numpy(),
+                "importance": None if pde.emphasis is None else pde.emphasis.numpy(),
+            }
+        vars(self).update(state)
+
+    def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes model.pt, prediction.npz, metrics.json and summary.png into the folder."""
+        path, problem = Path(folder), definition_of(self._problem)
+        prepare_output(path, FILE_NAMES, overwrite)
+        save_model(self.model, path / "model.pt")
+        arrays = {name: self._targets[name] for name in self._enforced}
+        arrays["weight"] = problem.grid.weight
+        if len(problem.fields.names) > 1:
+            arrays["fields"] = np.array(problem.fields.names)
+        write_arrays(
+            path / "prediction.npz",
+            problem.times,
+            problem.grid.coords,
+            self._prediction,
+            **arrays,
+        )
+        with replacing(path / "metrics.json") as file:
+            file.write(json.dumps(self.metrics, indent=2).encode() + b"\n")
+
+        from ._summary import draw_summary  # Loading Matplotlib takes half a second.
+
+        figure = draw_summary(problem, self._prediction, self._targets, self.metrics)
+        with replacing(path / "summary.png") as file:
+            figure.savefig(file, format="png", dpi=130)
+
+    def __repr__(self) -> str:
+        shown = ("problem", "method", "error_u", "error_linear", "error_quadratic", "stop_reason")
+        return f"Result({', '.join(f'{name}={self.metrics[name]!r}' for name in shown)})"
+
+
+class ResultDetails(NamedTuple):
+    problem: Definition
+    settings: Settings
+    prediction: np.ndarray  # The model at the problem's frames and cells.
+    targets: Mapping[str, np.ndarray]  # Each known c(t) at the frames, by its label.
+    enforced: tuple[str, ...]  # The labels of those that the run enforced.
+
+
+def details_of(result: Result) -> ResultDetails:
+    problem = definition_of(result._problem)
+    return ResultDetails(
+        problem, result._settings, result._prediction, result._targets, result._enforced
+    )
+
+
+def objective_of(result: Result) -> Objective:
+    """As the run left it, with the projection that its model has."""
+    method, seed = result.metrics["method"], result.metrics["seed"]
+    problem = definition_of(result._problem)
+    first = build_objective(problem, method, result._curves, result._settings, seed)
+    return first.with_adaptations(**result._adaptations).with_deferral(False)

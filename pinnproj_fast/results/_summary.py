@@ -1,0 +1,128 @@
+"""summary.png: the solution, its error, and c(t) against the targets."""
+
+from collections.abc import Mapping
+from textwrap import shorten
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+
+from ..problems import Array, Definition
+
+_COLOURS = {"linear": "#0072B2", "quadratic": "#D55E00"}
+
+
+def draw_summary(
+    problem: Definition,
+    u: np.ndarray,
+    targets: Mapping[str, np.ndarray],
+    metrics: Mapping[str, Any],
+) -> Figure:
+    """Two rows of plots for each field. A complex value is shown by its modulus."""
+    fields = problem.fields
+    # A bare Figure needs no display, and leaves the caller's pyplot state alone.
+    figure = Figure(figsize=(13, 7 * len(fields.names)), layout="constrained")
+    panels = figure.subplots(2 * len(fields.names), 3).reshape(-1, 2, 3)
+    title = f"{shorten(problem.name, 60)}: method {metrics['method']}"
+    if metrics["method"] != "pinn" and isinstance(metrics["conserve"], str):
+        title += f", conserve {metrics['conserve']}"
+    title += f", {metrics['evaluations']:,} evaluations in {metrics['seconds']:.1f} s"
+    figure.suptitle(title, parse_math=False)
+    references = dict(fields.each(problem.reference.u)) if problem.reference else {}
+    for (field, values), (above, below) in zip(fields.each(u), panels, strict=True):
+        error = metrics.get(f"error_u_{field}", metrics["error_u"])
+        _draw_solution(above, problem, field, values, references.get(field), error)
+        _draw_integrals(below, problem, field, values, targets)
+    return figure
+
+
+def _shown(values: np.ndarray) -> Array:
+    return np.abs(values) if np.iscomplexobj(values) else values
+
+
+def _draw_solution(
+    row: np.ndarray,
+    problem: Definition,
+    field: str,
+    u: np.ndarray,
+    reference: np.ndarray | None,
+    relative_error: float | None,
+) -> None:
+    solution, error, profiles = row
+    name = f"|{field}|" if problem.fields.is_complex else field
+    _draw_field(solution, problem, u, f"Solution {name}", cmap="viridis")
+    if reference is None:
+        error.set_axis_off()
+        error.text(
+            0.5, 0.5, "No reference solution,\nso no error to show", ha="center", va="center"
+        )
+    else:
+        size = "" if relative_error is None else f", relative L2 {relative_error:.1e}"
+        _draw_field(
+            error, problem, u - reference, f"Error{size}", cmap="RdBu_r", norm=CenteredNorm()
+        )
+    _draw_profiles(profiles, problem, _shown(u), None if reference is None else _shown(reference))
+
+
+def _draw_integrals(
+    row: np.ndarray,
+    problem: Definition,
+    field: str,
+    u: np.ndarray,
+    targets: Mapping[str, np.ndarray],
+) -> None:
+    *curves, misses = row
+    t = problem.times
+    for axes, (name, found) in zip(curves, problem.grid.integrals(u).items(), strict=True):
+        symbol = problem.fields.symbol(field, name)
+        axes.plot(t, _shown(found), color=_COLOURS[name], linewidth=2.5, label="model")
+        if (target := targets.get(problem.fields.label(field, name))) is not None:
+            axes.plot(t, _shown(target), "k--", linewidth=1, label="target")
+            miss = np.abs(found - target)
+            misses.plot(t, np.where(miss > 0, miss, np.nan), color=_COLOURS[name], label=symbol)
+        # Without a least range, the axis would blow rounding up to look like drift.
+        (low, high), middle = axes.get_ylim(), _shown(found).mean()
+        if np.isfinite(middle):
+            axes.set_ylim(
+                min(low, middle - 1e-3 * abs(middle)), max(high, middle + 1e-3 * abs(middle))
+            )
+        axes.ticklabel_format(useOffset=False)
+        title = f"|c(t)| = |{symbol}|" if np.iscomplexobj(found) else f"c(t) = {symbol}"
+        axes.set(title=title, xlabel="t")
+        axes.legend()
+    if any(np.isfinite(line.get_ydata()).any() for line in misses.lines):
+        misses.set(title="|c(t) − target|", xlabel="t", yscale="log")
+        misses.legend()
+    else:
+        misses.set_axis_off()
+
+
+def _draw_field(axes: Axes, problem: Definition, u: Array, title: str, **style: Any) -> None:
+    """All times in 1D; otherwise the last time, through the middle of z."""
+    coords, u = problem.grid.coords, _shown(u)
+    if len(coords) == 1:
+        mesh = axes.pcolormesh(coords[0], problem.times, u, **style)
+        axes.set(title=title, xlabel="x", ylabel="t")
+    else:
+        frame, where = u[-1], f"t = {problem.time[1]:g}"
+        if len(coords) == 3:
+            middle = coords[2].size // 2
+            frame, where = frame[..., middle], f"{where}, z = {coords[2][middle]:g}"
+        mesh = axes.pcolormesh(coords[0], coords[1], frame.T, **style)
+        axes.set(title=f"{title} ({where})", xlabel="x", ylabel="y")
+    axes.figure.colorbar(mesh, ax=axes)
+
+
+def _draw_profiles(axes: Axes, problem: Definition, u: Array, reference: Array | None) -> None:
+    x, *others = problem.grid.coords
+    middle = tuple(axis.size // 2 for axis in others)
+    for frame, colour in ((0, "#999999"), (len(u) // 2, "#56B4E9"), (-1, "#009E73")):
+        line: Any = (frame, slice(None), *middle)
+        axes.plot(x, u[line], color=colour, linewidth=2.5, label=f"t = {problem.times[frame]:.3g}")
+        if reference is not None:
+            label = "reference" if frame == -1 else None
+            axes.plot(x, reference[line], "k--", linewidth=0.8, label=label)
+    axes.set(title="Profiles through the middle" if others else "Profiles", xlabel="x")
+    axes.legend()

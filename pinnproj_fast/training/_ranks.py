@@ -1,0 +1,74 @@
+"""The ranks of a process group, or this process alone."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+import torch
+import torch.distributed as dist
+
+from .._errors import InputError
+from ..problems import Array
+
+T = TypeVar("T")
+
+
+class LostRank(RuntimeError):
+    """Another rank of the job has died."""
+
+
+class Ranks:
+    def __init__(self, group: "dist.ProcessGroup | None") -> None:
+        if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
+            raise TypeError(f"group is {group!r}. Give one such as torch.distributed.group.WORLD.")
+        self._group = group
+        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
+        is_nccl = group is not None and dist.get_backend(group) == "nccl"
+        self._device = torch.device("cuda" if is_nccl else "cpu")
+
+    def gather(self, value: T) -> list[T]:
+        """Every rank's value, on every rank."""
+        values = [value] * self.size
+        if self.size > 1:
+            with _raising_lost_rank():
+                dist.all_gather_object(values, value, self._group)
+        return values
+
+    def broadcast(self, values: Array) -> Array:
+        """Rank 0's values, on every rank."""
+        tensor = torch.from_numpy(values).to(self._device)
+        with _raising_lost_rank():
+            dist.broadcast(tensor, group=self._group, group_src=0)
+        return tensor.cpu().numpy()
+
+    def sum(self, values: Array) -> Array:
+        tensor = torch.from_numpy(values).to(self._device)
+        with _raising_lost_rank():
+            dist.all_reduce(tensor, group=self._group)
+        return tensor.cpu().numpy()
+
+    @contextmanager
+    def sharing_errors(self) -> Iterator[None]:
+        """Every rank must enter the block. If it raises on one, it raises on all."""
+        try:
+            yield
+        except Exception as error:
+            self.gather(picklable(error))
+            raise
+        for failure in self.gather(None):
+            if failure is not None:
+                raise failure
+
+
+def picklable(error: Exception) -> Exception:
+    """The error's message and its kind alone, to send to another rank."""
+    kinds = (kind for kind in (InputError, TypeError, ValueError) if isinstance(error, kind))
+    return next(kinds, RuntimeError)(str(error))
+
+
+@contextmanager
+def _raising_lost_rank() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        raise LostRank(f"Another rank has stopped answering: {error}") from error

@@ -1,0 +1,50 @@
+"""Adding moment nodes as the solution sharpens."""
+
+import math
+from functools import partial
+
+import torch
+
+from ..engines import Engine
+from ..loss import Objective, interpolate, moment_error
+from ..problems import Array
+from ..settings import MAX_TIME_NODES
+
+
+def refine_nodes(
+    engine: Engine, objective: Objective, parameters: Array, loss: float, tolerance: float
+) -> Objective:
+    """The objective with moments accurate enough for a loss of this size: itself, if they are."""
+    if not (engine.uses_nodes and objective.ansatz.targets and math.isfinite(loss)):
+        return objective
+    growth = 2.0 if engine.recompiles else 1.15
+    allowed = tolerance * math.sqrt(loss) / 2  # Half for the times, and half for space.
+    errors = node_errors(engine, objective, parameters)
+    for source, most in enumerate((MAX_TIME_NODES, max(objective.ansatz.grid.shape))):
+        while not errors[source] <= allowed:
+            counts = objective.nodes.counts
+            if counts[source] >= most or errors[source] <= _rounding(engine, objective, parameters):
+                break
+            counts[source] = min(most, math.ceil(counts[source] * growth))
+            objective = objective.with_nodes(*counts)
+            errors = node_errors(engine, objective, parameters)
+    return objective
+
+
+def node_errors(engine: Engine, objective: Objective, parameters: Array) -> tuple[float, float]:
+    """The effect on √loss of too few times, and of too few nodes in space."""
+    ansatz, nodes, times = objective.ansatz, objective.nodes, objective.nodes.check_times
+    at_nodes = engine.moments(ansatz, nodes.times, nodes.rule, parameters)
+    used = interpolate(at_nodes, nodes.interpolation(times))
+    by_rule = engine.moments(ansatz, times, nodes.rule, parameters)
+    true = engine.moments(ansatz, times, ansatz.grid_rule, parameters)
+    error = partial(moment_error, objective, times)
+    return error(used, by_rule), error(by_rule, true)
+
+
+def _rounding(engine: Engine, objective: Objective, parameters: Array) -> float:
+    """The moment error that rounding alone causes, which no number of nodes would remove."""
+    times, rule = objective.nodes.check_times, objective.nodes.rule
+    nudged = parameters * (1 + 4 * torch.finfo(engine.dtype).eps)
+    moments = (engine.moments(objective.ansatz, times, rule, x) for x in (nudged, parameters))
+    return moment_error(objective, times, *moments)

@@ -1,0 +1,117 @@
+"""A run's two halves: what stays fixed, and what changes from step to step."""
+
+import time
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import torch
+
+from .._errors import InputError, warn
+from ..engines import Engine
+from ..loss import Objective
+from ..optimizers import (
+    MAX_BROYDEN_PARAMETERS,
+    Adam,
+    AdamState,
+    EvaluationBudget,
+    Lbfgs,
+    Limits,
+    Optimizer,
+    Sample,
+    SelfScaledBroyden,
+    TorchLbfgs,
+)
+from ..problems import Array
+from ..settings import Settings
+
+MAX_HISTORY_BYTES = 8 << 30
+
+
+class LossEvaluator(Protocol):
+    def loss_and_gradient(self, objective: Objective, parameters: Array) -> tuple[float, Array]: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    settings: Settings
+    seed: int
+    engine: Engine
+    loss: LossEvaluator  # The engine, or the engines of all ranks together.
+    optimizer: Optimizer
+    warm_up: Adam
+    clock: "Clock"
+
+
+@dataclass(eq=False)
+class TrainingState:
+    """All that a checkpoint holds."""
+
+    objective: Objective
+    budget: EvaluationBudget
+    optimizer: Any
+    warm_up: AdamState
+    next_resampling: int  # These count evaluations.
+    next_check: int = 0
+    # The loss with the PDE's term taken at fresh points, and after how many evaluations.
+    validation_losses: list[tuple[int, float]] = field(default_factory=list)
+    current: Sample | None = None  # None until the objective has been evaluated.
+    is_best_deferred: bool = False  # The best loss is that of the network without its projection.
+
+
+class Clock:
+    """Seconds of optimisation, which leave out compilations and the writing of checkpoints."""
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine, self.paused_seconds = engine, 0.0
+
+    def __call__(self) -> float:
+        return time.perf_counter() - self._engine.compile_seconds - self.paused_seconds
+
+
+def begin(
+    engine: Engine,
+    objective: Objective,
+    settings: Settings,
+    seed: int = 0,
+    loss: LossEvaluator | None = None,
+) -> tuple[Run, TrainingState]:
+    start = objective.ansatz.network.initial_parameters(seed, settings.initialization)
+    optimizer = _choose_optimizer(engine, objective, settings)
+    warm_up, clock = Adam(settings.learning_rate), Clock(engine)
+    limits = Limits(
+        settings.gradient_tolerance,
+        settings.stall_tolerance,
+        settings.stall_window,
+        settings.max_evaluations,
+        settings.max_seconds,
+    )
+    state = TrainingState(
+        objective=objective,
+        optimizer=optimizer.init(start),
+        warm_up=warm_up.init(start),
+        budget=EvaluationBudget(start, limits, clock),
+        next_resampling=settings.resample_every,
+    )
+    return Run(settings, seed, engine, loss or engine, optimizer, warm_up, clock), state
+
+
+def _choose_optimizer(engine: Engine, objective: Objective, settings: Settings) -> Optimizer:
+    size = objective.ansatz.network.size
+    if settings.optimizer == "broyden":
+        if size <= MAX_BROYDEN_PARAMETERS:
+            return SelfScaledBroyden(torch.get_num_threads())
+        warn(
+            f"Using L-BFGS: the network has {size:,} parameters, and Broyden's dense matrix is for "
+            f"at most {MAX_BROYDEN_PARAMETERS:,}. A smaller network is likely to end up more "
+            "accurate."
+        )
+    if 16 * settings.history * size > MAX_HISTORY_BYTES:
+        raise InputError(
+            f"{settings.history} steps of {size:,} parameters would take L-BFGS over "
+            f"{MAX_HISTORY_BYTES >> 30} GB. Lower the history, the width or the hidden layers."
+        )
+    # The reference engine uses torch's own optimizer, unless the run needs more than that can do.
+    is_plain = not (settings.adam_steps or settings.resample_every or objective.ansatz.is_deferred)
+    if engine.name == "reference" and is_plain:
+        return TorchLbfgs(settings.history, engine.dtype)
+    return Lbfgs(settings.history)
