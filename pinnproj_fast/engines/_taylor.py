@@ -114,7 +114,8 @@ class TaylorPlan:
         channels = list(inputs)
         for depth, (weight, bias) in enumerate(self.network.layers(parameters)):
             channels = self._tanh(channels) if depth else channels
-            channels = [weight @ channel for channel in channels]
+            # One product for all channels, which is faster than one each.
+            channels = list(torch.bmm(weight.expand(len(channels), -1, -1), torch.stack(channels)))
             channels[0] = channels[0] + bias[:, None]
         return channels
 
