@@ -41,6 +41,18 @@ _WAVE = Case(
     x=(0, 2 * np.pi),
     time=1,
 )
+# The projected Error u that 1,500 evaluations must reach. Ten periods are beyond one network.
+SHORT_RUN_ERRORS = {
+    "advection1d": 1e-5,
+    "reaction-diffusion": 1e-4,
+    "burgers_shock.mat": 3e-4,
+    "KdV.mat": 1e-2,
+    "NLS.mat": 3e-3,
+    "soliton": 5e-6,
+    "soliton, 24 initial values": 5e-6,
+    "advection, 6 initial values": 2e-2,
+    "advection, 3 periods": 5e-3,
+}
 HARDER = {
     "soliton, 24 initial values": SOLITON._replace(data_points=24),
     "advection, 6 initial values": _WAVE._replace(data_points=6),

@@ -11,7 +11,7 @@ from functools import partial
 
 import pytest
 import torch
-from publish import shown
+from publish import misses_goal, shown
 from rich.console import Console
 from rich.table import Table
 
@@ -36,7 +36,7 @@ def pytest_runtest_setup(item):
 
 @pytest.fixture
 def report(request, benchmark):
-    """Saves one cell of a table in the docs. A ratio with a goal is in the closing table too."""
+    """Saves one cell of a table in the docs. A figure with a goal is in the closing table too."""
 
     def add(table, row, column, value, unit="", goal=""):
         cell = {"table": table, "row": row, "column": column, "value": value, "unit": unit}
@@ -78,12 +78,14 @@ def race(benchmark):
 
 
 def pytest_terminal_summary(terminalreporter, config):
-    table = Table("What", "Measured", "Goal", title=describe_machine())
+    table = Table("What", "Measured", "Goal", "", title=describe_machine())
     for cell in config.stash[FIGURES]:
-        is_wanted = (cell["goal"] and cell["unit"] == "×") or config.getoption("verbose") > 0
-        if is_wanted and not isinstance(cell["value"], list):
-            table.add_row(f"{cell['row']}: {cell['column']}", shown(cell), cell["goal"])
-    console = Console(width=130, markup=False)
+        if (cell["goal"] or config.getoption("verbose") > 0) and not isinstance(
+            cell["value"], list
+        ):
+            what = f"{cell['table']}: {cell['row']}: {cell['column']}"
+            table.add_row(what, shown(cell), cell["goal"], "MISSED" * misses_goal(cell))
+    console = Console(width=140, markup=False)
     with console.capture() as captured:
         console.print(table)
     if table.rows:

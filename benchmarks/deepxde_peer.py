@@ -11,17 +11,19 @@ with torch.device("cpu"):
     import deepxde as dde
 torch.set_default_device(None)  # DeepXDE moves the whole process to a GPU if there is one.
 
+_ROUNDS = 10
 
-def same_kdv(loss, parameters):
-    """An unprojected PINN with the network, the parameters and the points of a ``Loss``."""
+
+def same_kdv(objective, parameters):
+    """An unprojected PINN with the network, the parameters and the points of an ``Objective``."""
 
     def residual(points, u):
         u_t, u_x = dde.grad.jacobian(u, points, j=0), dde.grad.jacobian(u, points, j=1)
         u_xxx = dde.grad.jacobian(dde.grad.jacobian(u_x, points, j=1), points, j=1)
         return u_t + u * u_x + 0.0025 * u_xxx
 
-    collocation, known = loss.terms[:2]
-    low, high = torch.tensor(loss.network.spans).T
+    collocation, known = objective.pde, objective.conditions[0]
+    low, high = torch.tensor(objective.ansatz.network.spans).T
     condition = dde.icbc.PointSetBC(known.points.float().numpy(), known.values.float().numpy())
     data = dde.data.PDE(
         dde.geometry.Rectangle(low.numpy(), high.numpy()),
@@ -29,7 +31,7 @@ def same_kdv(loss, parameters):
         [condition],
         anchors=collocation.points.float().numpy(),
     )
-    network = dde.nn.FNN(list(loss.network.widths), "tanh", "Glorot normal")
+    network = dde.nn.FNN(list(objective.ansatz.network.layer_sizes), "tanh", "Glorot normal")
     network.apply_feature_transform(lambda points: 2 * (points - low) / (high - low) - 1)
     torch.nn.utils.vector_to_parameters(torch.tensor(parameters).float(), network.parameters())
     model = dde.Model(data, network)
@@ -46,7 +48,11 @@ def loss_and_gradient(model):
 
 
 def burgers_curve(points, error):
-    """Seconds and errors along the recipe of DeepXDE's own example for Burgers' equation."""
+    """Seconds and errors along the best recipe that we found for DeepXDE.
+
+    It has our network and as many points, and meets the conditions by construction. After Adam,
+    each round adds points where the residual is large (RAR-D, Wu and others, 2023) and runs L-BFGS.
+    """
     dde.config.set_default_float("float64")  # In float32 its L-BFGS gives up within a second.
     try:
         return _train_burgers(points, error)
@@ -64,19 +70,23 @@ def _train_burgers(points, error):
     domain = dde.geometry.GeometryXTime(
         dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 0.99)
     )
-    conditions = [
-        dde.icbc.DirichletBC(domain, lambda _: 0, lambda _, on_side: on_side),
-        dde.icbc.IC(domain, lambda xt: -np.sin(np.pi * xt[:, :1]), lambda _, at_start: at_start),
-    ]
-    counts = {"num_domain": 2540, "num_boundary": 80, "num_initial": 160}
-    data = dde.data.TimePDE(domain, residual, conditions, **counts)
-    model = dde.Model(data, dde.nn.FNN([2, 20, 20, 20, 1], "tanh", "Glorot normal"))
+    data = dde.data.TimePDE(domain, residual, [], num_domain=2560)
+    network = dde.nn.FNN([2, *[24] * 5, 1], "tanh", "Glorot normal")
+    network.apply_output_transform(
+        lambda xt, y: -torch.sin(np.pi * xt[:, :1]) + (1 - xt[:, :1] ** 2) * xt[:, 1:] * y
+    )
+    model, rng = dde.Model(data, network), np.random.default_rng(0)
     recorder = _Recorder(lambda: error(model.net(torch.tensor(points)).detach().numpy()))
     model.compile("adam", lr=1e-3, verbose=0)
-    model.train(iterations=15_000, callbacks=[recorder], verbose=0)
-    model.compile("L-BFGS", verbose=0)
-    model.train(callbacks=[recorder], verbose=0)
-    assert model.train_state.step > 16_000, "L-BFGS gave up early, which is unfair to the peer."
+    model.train(iterations=2000, callbacks=[recorder], verbose=0)
+    dde.optimizers.set_LBFGS_options(maxiter=1000, gtol=0)
+    for _ in range(_ROUNDS):
+        candidates = domain.random_points(20_000)
+        squares = model.predict(candidates, operator=residual).ravel() ** 2
+        data.add_anchors(rng.choice(candidates, 100, replace=False, p=squares / squares.sum()))
+        model.compile("L-BFGS", verbose=0)
+        model.train(callbacks=[recorder], verbose=0)
+    assert model.train_state.step > 2000 + 500 * _ROUNDS, "L-BFGS gave up early, which is unfair."
     return recorder.curve
 
 

@@ -7,20 +7,22 @@ from torch import nn
 
 
 class EagerKdv:
-    """Has the network, the parameters and the points of a ``Loss``, and none of its code."""
+    """Has the network, the parameters and the points of an ``Objective``, and none of its code."""
 
-    def __init__(self, loss, parameters):
+    def __init__(self, objective, parameters):
         layers = [
-            m for shape in pairwise(loss.network.widths) for m in (nn.Linear(*shape), nn.Tanh())
+            m
+            for shape in pairwise(objective.ansatz.network.layer_sizes)
+            for m in (nn.Linear(*shape), nn.Tanh())
         ]
         self.network = nn.Sequential(*layers[:-1])
         nn.utils.vector_to_parameters(torch.tensor(parameters).float(), self.network.parameters())
-        self.low, self.high = torch.tensor(loss.network.spans).T
-        residual, data = loss.terms[:2]
+        self.low, self.high = torch.tensor(objective.ansatz.network.spans).T
+        residual, data = objective.pde, objective.conditions[0]
         self.points, self.data_points = residual.points.float(), data.points.float()
         self.data = data.values[:, 0].float()
-        self.cells = torch.tensor(loss.grid.coords[0]).float()
-        self.targets, self.volume = loss.targets, loss.grid.volume
+        self.cells = torch.tensor(objective.ansatz.grid.coords[0]).float()
+        self.targets, self.volume = objective.ansatz.targets, objective.ansatz.grid.volume
 
     def raw(self, t, x):
         points = torch.stack([t, x], dim=-1)

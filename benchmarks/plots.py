@@ -7,7 +7,7 @@ from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pinnproj_fast.study import COLOURS, STYLE, Rows, mean_by_seed
+from pinnproj_fast.study.report import COLOURS, STYLE, Rows, mean_by_seed
 
 GREY = "#999999"
 

@@ -9,6 +9,7 @@ they hold replaces its counterpart in docs/results, and the docs are then made f
 import argparse
 import csv
 import json
+import operator
 import re
 import shutil
 from contextlib import suppress
@@ -16,11 +17,32 @@ from pathlib import Path
 
 from plots import draw_plots
 
-from pinnproj_fast.study import METHOD_NAMES, OUTPUTS, Rows, _claims, _tables, markdown_table
+from pinnproj_fast.study import OUTPUTS
+from pinnproj_fast.study.report import (
+    METHOD_NAMES,
+    Rows,
+    error_table,
+    judge,
+    markdown_table,
+    sweep_table,
+    time_table,
+    verdict_table,
+)
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "docs" / "results"
 BLOCK = re.compile(r"(<!-- table: ([^>]*) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+_COMPARISONS = {"≥": operator.ge, "≤": operator.le, ">": operator.gt, "<": operator.lt}
+
+
+def misses_goal(cell: dict) -> bool:
+    """A goal is a comparison and a number, as in "≥ 2.5"."""
+    if not cell["goal"]:
+        return False
+    sign, number = cell["goal"].split()
+    return not _COMPARISONS[sign](cell["value"], float(number.replace(",", "")))
 
 
 def shown(cell: dict) -> str:
@@ -59,15 +81,16 @@ def study_rows() -> Rows:
 
 def tables() -> dict[str, str]:
     rows, cells = study_rows(), benchmark_cells()
-    claims = _claims.judge(rows)
-    made = {f"errors of {method}": _tables.error_table(rows, method) for method in METHOD_NAMES}
+    claims = judge(rows)
+    made = {f"errors of {method}": error_table(rows, method) for method in METHOD_NAMES}
     made |= {f"claim {k}": claim.table for k, claim in enumerate(claims, start=1)}
-    made |= {"times": _tables.time_table(rows), "sweep": _tables.sweep_table(rows)}
-    made["verdicts"] = _claims.verdict_table(claims)
+    made |= {"times": time_table(rows), "sweep": sweep_table(rows)}
+    made["verdicts"] = verdict_table(claims)
     made["machine"] = "\n".join(sorted({f"- {cell['machine']}" for cell in cells}))
     for name in {cell["table"] for cell in cells}:
         own = {
             (cell["row"], cell["column"]): shown(cell)
+            + f" (**misses** {cell['goal']})" * misses_goal(cell)
             for cell in cells
             if cell["table"] == name and not isinstance(cell["value"], list)  # A curve is plotted.
         }

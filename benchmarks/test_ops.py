@@ -1,5 +1,6 @@
 """The projection ops against the formula as people write it, on a GPU too if there is one."""
 
+import json
 import os
 import subprocess
 import sys
@@ -19,6 +20,8 @@ SHAPES = {
     "1 × 256³": (1, 256, 256, 256),
 }
 LARGE = list(SHAPES)[2:]
+# Our large results always ask for huge pages. With this variable, torch's do too.
+HUGE_PAGES = "THP_MEM_ALLOC_ENABLE"
 
 pytestmark = pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
 
@@ -90,16 +93,18 @@ def test_forward_and_backward(race, report, gains, device, name):
     )
     case.check(pp.project)
     case.check(compiled, epsilons=1000)
+    field, spare = case.u.detach(), torch.empty_like(case.u)
     seconds, ratios = race(
         case.both_ways(pp.project),
         7,
+        copy=case.repeated(lambda: spare.copy_(field)),
         eager=case.both_ways(formula),
         layer_norm=case.both_ways(lambda u, **_: torch.layer_norm(u, u.shape[1:])),
         compiled=case.both_ways(compiled),
     )
-    table = f"ops on {device}"
+    table = f"ops on {device}" + ", huge pages for all" * (os.environ.get(HUGE_PAGES) == "1")
     report(table, name, "Forward and backward", 1e3 * seconds / case.repeats, "ms")
-    report(table, name, "Throughput", case.gigabytes_a_second(seconds, fields=5), "GB/s")
+    report(table, name, "In copies", 1 / ratios.pop("copy"), "×")
     for rival, ratio in ratios.items():
         report(table, name, f"Faster than {rival}", ratio, "×", "≥ 1.5" * (rival == "compiled"))
     so_far = gains.setdefault(device, [])
@@ -108,6 +113,21 @@ def test_forward_and_backward(race, report, gains, device, name):
         for rival, goal in (("compiled", "≥ 2.5"), ("eager", "≥ 6")):
             mean = geometric_mean(ratios[rival] for ratios in so_far)
             report(table, "geometric mean", f"Faster than {rival}", mean, "×", goal)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="huge pages are Linux's")
+def test_with_huge_pages_for_the_rivals_too(benchmark, report, tmp_path, device):
+    """The test above in a process of its own, since torch reads the variable only once."""
+    if device != "cpu":
+        pytest.skip("a GPU has its own allocator")
+    saved = tmp_path / "saved.json"
+    command = [sys.executable, "-m", "pytest", f"{__file__}::test_forward_and_backward", "-k=cpu"]
+    command += ["--benchmark-only", f"--benchmark-json={saved}"]
+    benchmark.pedantic(subprocess.check_call, (command,), {"env": os.environ | {HUGE_PAGES: "1"}})
+    runs = json.loads(saved.read_bytes())["benchmarks"]
+    assert len(runs) == len(SHAPES)
+    for cell in (cell for run in runs for cell in run["extra_info"]["figures"]):
+        report(**{key: value for key, value in cell.items() if key != "machine"})
 
 
 @pytest.mark.parametrize("name", LARGE)
@@ -119,8 +139,8 @@ def test_forward_into_out(race, report, device, name):
     )
     forward = case.repeated(lambda: pp.project(u, **case.arguments, out=out))
     _, ratios = race(forward, 31, copy=case.repeated(lambda: out.copy_(u)))
-    column = "Forward into `out`, over `copy_`"
-    report(f"ops on {device}", name, column, 1 / ratios["copy"], "×", "≤ 1.7")
+    column = "Forward into `out`, in copies"
+    report(f"copies on {device}", name, column, 1 / ratios["copy"], "×", "≤ 1.7")
 
 
 VARIANTS = {
@@ -169,14 +189,18 @@ with torch.device(sys.argv[1]):
     u, cotangent = torch.randn(2, 1, 256, 256, 256)
 both_ways(u[:, :1], cotangent[:, :1], mask[:1])
 before = peak()
-both_ways(u, cotangent, mask)
-print((peak() - before) / u.nbytes)
+y, _ = both_ways(u, cotangent, mask)
+added = (peak() - before) / u.nbytes
+mass = (y.detach().double().sum((1, 3))[0] * weight[:, 0]).sum()
+print(added, mass.item())
 """
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="reads /proc")
 def test_memory(benchmark, report, device):
     command = [sys.executable, "-c", MEASURED_PROGRAM, device]
-    fields = float(benchmark.pedantic(subprocess.check_output, (command,)))
+    fields, mass = map(float, benchmark.pedantic(subprocess.check_output, (command,)).split())
+    assert mass == pytest.approx(1, rel=1e-4)
+    assert fields < 3
     row = "1 × 256³, with weights and a mask"
-    report(f"ops' memory on {device}", row, "Added to the peak", fields, "fields", "2")
+    report(f"ops' memory on {device}", row, "Added to the peak", fields, "fields", "≤ 2.05")

@@ -6,7 +6,7 @@ import numpy as np
 import numpy_solvers
 import pytest
 
-from pinnproj_fast.problems import RECIPES, _frames
+from pinnproj_fast.problems import RECIPES, solve_frames
 from pinnproj_fast.solvers import _crank_nicolson, _weno
 
 
@@ -15,7 +15,7 @@ def test_against_numpy(race, report, name):
     refinement = RECIPES[name].refinement if RECIPES[name].dimensions == 1 else 2
 
     def with_numba():
-        return _frames.__wrapped__(name, refinement)
+        return solve_frames.__wrapped__(name, refinement)  # Past the cache.
 
     @patch.object(_weno, "_advance", numpy_solvers.advance_weno)
     @patch.object(_crank_nicolson, "_integrate", numpy_solvers.integrate_crank_nicolson)

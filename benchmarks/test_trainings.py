@@ -4,7 +4,7 @@ import pytest
 
 import pinnproj_fast as pp
 from pinnproj_fast.problems import RECIPES
-from pinnproj_fast.study import METHOD_NAMES, published
+from pinnproj_fast.study.report import METHOD_NAMES, published
 
 
 @pytest.mark.parametrize("method", METHOD_NAMES)
