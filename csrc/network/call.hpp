@@ -37,6 +37,17 @@ enum class Op : int {
   kSinh,
   kCosh,
   kAbs,
+  kSign,
+  kMask,  // b where a is not zero, and elsewhere zero.
+  kErf,
+  kErfc,
+  kAsin,
+  kAcos,
+  kAtan,
+  kAsinh,
+  kAcosh,
+  kAtanh,
+  kAtan2,
 };
 
 struct NamedOp {
@@ -51,6 +62,10 @@ constexpr NamedOp kOps[] = {
     {"sqrt", Op::kSqrt},         {"sin", Op::kSin},       {"cos", Op::kCos},
     {"exp", Op::kExp},           {"log", Op::kLog},       {"tanh", Op::kTanh},
     {"sinh", Op::kSinh},         {"cosh", Op::kCosh},     {"abs", Op::kAbs},
+    {"sign", Op::kSign},         {"mask", Op::kMask},     {"erf", Op::kErf},
+    {"erfc", Op::kErfc},         {"asin", Op::kAsin},     {"acos", Op::kAcos},
+    {"atan", Op::kAtan},         {"asinh", Op::kAsinh},   {"acosh", Op::kAcosh},
+    {"atanh", Op::kAtanh},       {"atan2", Op::kAtan2},
 };
 
 // Instruction i writes register i. Except for the first four ops, `a` and `b` are registers.

@@ -42,6 +42,7 @@ struct ValueAndSlopes {
 
 // Functions of the unknown are rare in equations and cheap beside the network, so libm serves.
 inline ValueAndSlopes apply_function(Op op, double a, double b) {
+  constexpr double two_over_root_pi = 1.1283791670955125739;
   switch (op) {
     case Op::kSin: return {__builtin_sin(a), __builtin_cos(a), 0};
     case Op::kCos: return {__builtin_cos(a), -__builtin_sin(a), 0};
@@ -49,6 +50,15 @@ inline ValueAndSlopes apply_function(Op op, double a, double b) {
     case Op::kLog: return {__builtin_log(a), 1 / a, 0};
     case Op::kSinh: return {__builtin_sinh(a), __builtin_cosh(a), 0};
     case Op::kCosh: return {__builtin_cosh(a), __builtin_sinh(a), 0};
+    case Op::kErf: return {__builtin_erf(a), two_over_root_pi * __builtin_exp(-a * a), 0};
+    case Op::kErfc: return {__builtin_erfc(a), -two_over_root_pi * __builtin_exp(-a * a), 0};
+    case Op::kAsin: return {__builtin_asin(a), 1 / __builtin_sqrt(1 - a * a), 0};
+    case Op::kAcos: return {__builtin_acos(a), -1 / __builtin_sqrt(1 - a * a), 0};
+    case Op::kAtan: return {__builtin_atan(a), 1 / (1 + a * a), 0};
+    case Op::kAsinh: return {__builtin_asinh(a), 1 / __builtin_sqrt(a * a + 1), 0};
+    case Op::kAcosh: return {__builtin_acosh(a), 1 / __builtin_sqrt(a * a - 1), 0};
+    case Op::kAtanh: return {__builtin_atanh(a), 1 / (1 - a * a), 0};
+    case Op::kAtan2: return {__builtin_atan2(a, b), b / (a * a + b * b), -a / (a * a + b * b)};
     case Op::kTanh: {
       const double value = __builtin_tanh(a);
       return {value, 1 - value * value, 0};
@@ -124,6 +134,11 @@ struct TapeMachine {
       case Op::kMultiply: return each([&](int v) { out[v] = a[v] * b[v]; });
       case Op::kDivide: return each([&](int v) { out[v] = a[v] / b[v]; });
       case Op::kAbs: return each([&](int v) { out[v] = a[v] < 0 ? -a[v] : a[v]; });
+      case Op::kSign:
+        return each([&](int v) {
+          out[v] = a[v] < 0 ? splat(T(-1)) : a[v] > 0 ? splat(T(1)) : V{};
+        });
+      case Op::kMask: return each([&](int v) { out[v] = a[v] != 0 ? b[v] : V{}; });
       case Op::kSqrt:
         for (int i = 0; i < kTilePoints<T>; ++i) points[i] = T(__builtin_sqrt(a_points[i]));
         return;
@@ -146,7 +161,9 @@ struct TapeMachine {
     V *to_a = adjoints[first], *to_b = adjoints[step.b];
     switch (step.op) {
       case Op::kColumn:
-      case Op::kConstant: return;
+      case Op::kConstant:
+      case Op::kSign: return;
+      case Op::kMask: return each([&](int v) { to_b[v] += a[v] != 0 ? given[v] : V{}; });
       case Op::kOutput: return each([&](int v) { cotangents[step.a * kTile + v] += given[v]; });
       case Op::kAdd: return each([&](int v) { to_a[v] += given[v], to_b[v] += given[v]; });
       case Op::kSubtract: return each([&](int v) { to_a[v] += given[v], to_b[v] -= given[v]; });

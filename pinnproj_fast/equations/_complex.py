@@ -10,11 +10,12 @@ from torch import Tensor
 _LARGEST_EXPANDED_POWER = 64
 
 
-def real_function(function: Callable[[Any], Any], value: Any) -> Any:
-    """A torch function of a tensor, a recorded value or a plain number."""
-    if isinstance(value, float | int):
-        return float(function(torch.tensor(value, dtype=torch.float64)))
-    return function(value)
+def real_function(function: Callable[..., Any], *values: Any) -> Any:
+    """A torch function of tensors, recorded values or plain numbers."""
+    is_number = [isinstance(value, float | int) for value in values]
+    pairs = zip(values, is_number, strict=True)
+    found = function(*(torch.tensor(x, dtype=torch.float64) if plain else x for x, plain in pairs))
+    return float(found) if all(is_number) else found
 
 
 class Complex:
@@ -93,11 +94,8 @@ class Complex:
         return turn * real_function(torch.exp, self.real)
 
     def log(self) -> "Complex":
-        parts = [
-            torch.tensor(part, dtype=torch.float64) if isinstance(part, float) else part
-            for part in (self.imag, self.real)
-        ]
-        return Complex(real_function(torch.log, modulus_squared(self)) / 2, torch.atan2(*parts))
+        angle = real_function(torch.atan2, self.imag, self.real)
+        return Complex(real_function(torch.log, modulus_squared(self)) / 2, angle)
 
     def sqrt(self) -> "Complex":
         return self**0.5

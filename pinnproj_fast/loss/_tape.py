@@ -39,6 +39,7 @@ class Program(NamedTuple):
 
 
 _LEAVES = ("output", "column", "curve", "constant")
+_UNARY = {name for name, arity in PRIMITIVES.items() if arity == 1}
 _OPERATORS = {op: getattr(operator, op) for op in ("add", "sub", "mul", "pow")}
 _OPERATORS["div"] = operator.truediv
 _COMPOSED: dict[str, Callable[[Any], Any]] = {
@@ -94,9 +95,9 @@ class Recorded:
         tapes = [argument.tape for argument in args if isinstance(argument, Recorded)]
         name = function.__name__.strip("_").removeprefix("true")
         if tapes and not kwargs:
-            if name in PRIMITIVES:
+            if name in _UNARY:
                 return tapes[0].emit(name, args[0].register)
-            if name in _OPERATORS:
+            if name in _OPERATORS or name in PRIMITIVES:
                 return tapes[0].combine(name, *args)
             if name in _COMPOSED:
                 return _COMPOSED[name](*args)
@@ -120,7 +121,7 @@ class Tape:
         left, right = _number_if_uniform(left), _number_if_uniform(right)
         if op in ("add", "mul") and isinstance(left, float):
             left, right = right, left
-        if isinstance(right, float):
+        if isinstance(right, float) and op in _OPERATORS:
             if right == (0 if op in ("add", "sub") else 1):
                 return left
             if op == "mul" and right == 0:
@@ -138,7 +139,7 @@ class Tape:
         for register in range(max(registers), -1, -1):
             op, a, b, _ = steps[register]
             if register in live and op not in _LEAVES:
-                live |= {a} if op in PRIMITIVES else {a, b}
+                live |= {a} if op in _UNARY else {a, b}
         renumbered = {old: new for new, old in enumerate(sorted(live))}
         instructions, columns = [], []
         for op, a, b, constant in (steps[register] for register in renumbered):
@@ -146,7 +147,7 @@ class Tape:
                 columns.append(self._columns[a])
                 a = len(columns) - 1
             elif op not in _LEAVES:
-                a, b = renumbered[a], renumbered[a if op in PRIMITIVES else b]
+                a, b = renumbered[a], renumbered[a if op in _UNARY else b]
             instructions.append(Instruction(op, a, b, constant))
         return Program(instructions, columns, [renumbered[register] for register in registers])
 

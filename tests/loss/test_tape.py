@@ -14,7 +14,7 @@ def run(program, outputs):
         elif op in ("output", "column"):
             registers.append((outputs if op == "output" else program.columns)[a])
         else:
-            operands = [registers[a]] if op in PRIMITIVES else [registers[a], registers[b]]
+            operands = [registers[a]] if PRIMITIVES.get(op) == 1 else [registers[a], registers[b]]
             registers.append(getattr(torch, op)(*operands))
     return [registers[result] for result in program.results]
 
