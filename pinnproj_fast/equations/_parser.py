@@ -6,29 +6,28 @@ import math
 import operator
 import re
 import warnings
-from collections.abc import Callable, Collection
-from functools import partial
-from typing import Any, NoReturn
+from functools import reduce
+from itertools import pairwise
+from typing import NoReturn
 
-from .._errors import InputError, suggestion
+from .._errors import InputError
 from ._derivative import differentiate
-from ._expression import Call, Expression, call
-from ._functions import FUNCTIONS, power
-from ._symbols import AXIS_NAMES
+from ._expression import Bracket, Call, Expression, symbols_in
+from ._operations import CALLABLE, OPERATIONS, usual_name
+from ._spelling import remedy_for_call, remedy_for_name, respell, typo_of, with_products
+from ._symbols import MAX_ORDER, NAME, Symbol, Vocabulary
 
 MAX_CHARACTERS = 4000
 MAX_DEPTH = 150
 MAX_OPERATIONS = 20_000  # Once the derivatives of brackets are written out.
 
-_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
+_ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
+_ARITHMETIC_OF_ONE = {ast.USub: "neg", ast.UAdd: "pos"}
+_COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
+_EQUALITIES = {ast.Eq: "eq", ast.NotEq: "ne"}
+_LOGIC = {ast.And: "and", ast.BitAnd: "and", ast.Or: "or", ast.BitOr: "or"}
+_EQUALS = re.compile(r"(?<![<>=!])=(?!=)")
+_WHOLE_NAME = re.compile(rf"(?<![\w.])(?!(?:and|or|not)\b){NAME.pattern}|(?<=\)_)\w+")
 
 
 def require_text(text: object, what: str) -> str:
@@ -41,95 +40,148 @@ def require_text(text: object, what: str) -> str:
     return text
 
 
-def parse(text: str, what: str, names: Collection[str], *, equation: bool = False) -> Expression:
-    """Reads a formula in the given names. In an equation, ``a = b`` stands for ``a - (b)``."""
-    split = require_text(text, what).find("=")
-    if split < 0 or not equation:
-        return _Reader(text, what, names, 0, len(text)).read()
-    sides = (0, split), (split + 1, len(text))
-    return Call(operator.sub, tuple(_Reader(text, what, names, *side).read() for side in sides))
+def parse(text: str, what: str, vocabulary: Vocabulary, *, equation: bool = False) -> Expression:
+    """Reads a formula. In an equation, ``a = b`` stands for ``a - (b)``."""
+    text = respell(require_text(text, what), vocabulary)
+    equals = _EQUALS.search(text) if equation else None
+    sides = [(0, equals.start()), (equals.end(), len(text))] if equals else [(0, len(text))]
+    found = tuple(_Reader(text, what, vocabulary, *side).read(equation) for side in sides)
+    return Call(operator.sub, found) if equals else found[0]
 
 
 class _Reader:
-    def __init__(self, text: str, what: str, names: Collection[str], start: int, end: int) -> None:
-        self.text = "".join(" " if character.isspace() else character for character in text)
-        self.what, self.names = what, names
-        start = end - len(self.text[start:end].lstrip())
+    def __init__(self, text: str, what: str, vocabulary: Vocabulary, start: int, end: int) -> None:
+        self.text, self.what, self.vocabulary = text, what, vocabulary
+        start = end - len(text[start:end].lstrip())
         # ^ becomes ** before parsing, to bind as tightly. `places` leads back to the user's text.
-        self.source = self.text[start:end].replace("^", "**").replace("−", "-")
+        self.source = text[start:end].replace("^", "**")
         self.places = [i for i in range(start, end) for _ in range(1 + (text[i] == "^"))] + [end]
 
-    def read(self) -> Expression:
-        for column, character in enumerate(self.source):
-            if not (character.isascii() and character.isalnum()) and character not in " _+-*/().":
+    def read(self, is_equation: bool) -> Expression:
+        # Python sees every name as nnn, so that `lambda` and Greek letters are names like any.
+        shown = _WHOLE_NAME.sub(lambda name: "n" * len(name[0]), self.source)
+        for column, character in enumerate(shown):
+            if character in "∇∂":
+                laplacian = remedy_for_call("laplacian", [], self.vocabulary)
+                self._refuse(column, f"derivatives are subscripts, as in u_t. For ∇²u: {laplacian}")
+            if not re.fullmatch(r"[A-Za-z0-9 _+\-*/().,<>=!&|~]", character):
                 self._refuse(column, f"{character!r} is not allowed here. Use + - * / ^ and ( ).")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")
                 # Python has no (…)_x, so it is shown the attribute (…).x instead.
-                tree = ast.parse(re.sub(r"\)_(?=[a-z])", ").", self.source), mode="eval")
+                tree = ast.parse(shown.replace(")_n", ").n"), mode="eval").body
         except SyntaxError as error:
             column = error.offset - 1 if error.offset else len(self.source)
-            self._refuse(column, f"{error.msg}. Check the brackets, and write products with *.")
+            remedy = "Check the brackets, and write products with *."
+            if (typed := with_products(self.text)) != self.text:
+                remedy = f"Write products with *: type {typed.strip()!r}."
+            self._refuse(column, f"{error.msg.partition('.')[0]}. {remedy}")
         except (RecursionError, MemoryError):
             self._refuse_depth(0)
-        return self._convert(tree.body, 0)
+        if is_equation and isinstance(tree, ast.Compare):
+            self._refuse(0, "this compares its sides. Write an equation with a single =.")
+        return self._convert(tree, 0)
 
     def _convert(self, node: ast.expr, depth: int) -> Expression:
         if depth > MAX_DEPTH:
             self._refuse_depth(node.col_offset)
         match node:
-            case ast.Constant(value=int() | float() as number) if not isinstance(number, bool):
+            case ast.Constant(value=int() | float() as number):
                 return self._checked(node, float(number) if number < 1e308 else math.inf)
             case ast.Constant(value=complex() as imaginary):
                 return self._checked(node, imaginary or 0.0)
-            case ast.Name(id="pi"):
-                return math.pi
-            case ast.Name(id=name) if name in self.names:
-                return name
-            case ast.Name(id=name):
-                self._refuse_name(node, name)
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return self._call(node, _OPERATORS[type(op)], [left, right], depth)
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return self._call(node, _OPERATORS[type(op)], [operand], depth)
-            case ast.Call(ast.Name(id=name), [argument], []) if name in FUNCTIONS:
-                return self._call(node, FUNCTIONS[name], [argument], depth)
-            case ast.Attribute(inner, axes) if self.source[: node.end_col_offset].endswith(
-                f")_{axes}"
-            ):
-                return self._derivative(node, self._convert(inner, depth + 1), axes)
-        hint = ""
-        if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
-            hint = suggestion(node.func.id, FUNCTIONS)
-        self._refuse(
-            node.col_offset,
-            f"only numbers, names, arithmetic and {', '.join(FUNCTIONS)} are allowed.{hint}",
-        )
+            case ast.Name():
+                return self._name(node)
+            case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
+                return self._apply(node, _ARITHMETIC[type(op)], [left, right], depth)
+            case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC_OF_ONE:
+                return self._apply(node, _ARITHMETIC_OF_ONE[type(op)], [operand], depth)
+            case ast.Call(ast.Name(), arguments, []):
+                return self._call(node, self._typed(node.func), arguments, depth)
+            case ast.Attribute(inner, letters) if self._typed(node)[: -len(letters)].endswith(")_"):
+                return self._derivative(node, inner, self._typed(node)[-len(letters) :], depth)
+            case ast.Compare() | ast.BoolOp() | ast.UnaryOp() | ast.BinOp(op=ast.BitAnd()):
+                return self._condition(node, depth)
+            case ast.BinOp(op=ast.BitOr()):
+                return self._condition(node, depth)
+            case ast.Call(ast.Constant() | ast.BinOp() | ast.Call() | ast.Attribute()):
+                if (typed := with_products(self.text)) != self.text:
+                    self._refuse(node.col_offset, f"write products with *: type {typed.strip()!r}.")
+        self._refuse(node.col_offset, "only numbers, names, arithmetic and functions are allowed.")
 
-    def _call(
-        self, node: ast.expr, function: Callable[..., Any], parts: list[ast.expr], depth: int
-    ) -> Expression:
-        arguments = [self._convert(part, depth + 1) for part in parts]
-        if function is operator.truediv and arguments[1] == 0:
-            self._refuse(parts[1].col_offset, "this divides by zero. Check its numbers.")
-        found = power(*arguments) if function is operator.pow else call(function, *arguments)
+    def _condition(self, node: ast.expr, depth: int) -> Expression:
+        """One where it holds, and otherwise zero."""
+        if depth > MAX_DEPTH:
+            self._refuse_depth(node.col_offset)
+        tests = _COMPARISONS | _EQUALITIES
+        match node:
+            case ast.Compare(left, ops, others) if all(type(op) in tests for op in ops):
+                pairs = zip(ops, pairwise([left, *others]), strict=True)
+                name = "and"
+                parts = [self._apply(node, tests[type(op)], [*pair], depth) for op, pair in pairs]
+            case ast.BoolOp(op, values):
+                name, parts = _LOGIC[type(op)], [self._condition(x, depth + 1) for x in values]
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as sign, right):
+                name = _LOGIC[type(sign)]
+                parts = [self._condition(part, depth + 1) for part in (left, right)]
+            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+                return self._build(node, "not", [self._condition(operand, depth + 1)])
+            case _:
+                self._refuse(
+                    node.col_offset,
+                    "this must be a comparison. Bracket each one, as in (x > 0) & (x < 1).",
+                )
+        return reduce(lambda a, b: self._build(node, name, [a, b]), parts)
+
+    def _name(self, node: ast.expr) -> Expression:
+        name = self._typed(node)
+        found = self.vocabulary.meaning(name) if NAME.fullmatch(name) else None
+        if found is None:
+            remedy = remedy_for_name(name, self.text, self.vocabulary)
+            self._refuse(node.col_offset, f"unknown name {name!r}. {remedy}")
         return self._checked(node, found)
 
-    def _derivative(self, node: ast.expr, inner: Expression, axes: str) -> Expression:
-        def of_name(axis: str, name: str) -> Expression:
-            if name in AXIS_NAMES:
-                return float(name == axis)
-            higher = name + axis if "_" in name else f"{name}_{axis}"
-            if higher not in self.names:
-                self._refuse(node.col_offset, f"this needs {higher}, past the fourth order.")
-            return higher
+    def _call(self, node: ast.expr, name: str, parts: list[ast.expr], depth: int) -> Expression:
+        if (usual := usual_name(name)) not in CALLABLE:
+            remedy = remedy_for_call(name, list(map(self._typed, parts)), self.vocabulary)
+            if remedy is None and (typo := typo_of(name, CALLABLE)):
+                remedy = f"Did you mean {typo!r}?"
+            remedy = remedy or f"For a product, add *. The functions are {', '.join(CALLABLE)}."
+            self._refuse(node.col_offset, f"{name!r} is not a function. {remedy}")
+        _, least, most = CALLABLE[usual]
+        if not least <= len(parts) <= most:
+            count = least if least == most else f"{least} to {most}"
+            self._refuse(node.col_offset, f"{name} takes {count} arguments, not {len(parts)}.")
+        if usual != "where":
+            return self._apply(node, usual, parts, depth)
+        branches = [self._convert(part, depth + 1) for part in parts[1:]]
+        return self._build(node, usual, [self._condition(parts[0], depth + 1), *branches])
 
-        for axis in axes:
-            if axis not in AXIS_NAMES or axis not in self.names:
-                self._refuse((node.end_col_offset or 1) - 1, f"there is no axis {axis!r}.")
-            inner = self._checked(node, differentiate(inner, partial(of_name, axis)))
-        return inner
+    def _apply(self, node: ast.expr, name: str, parts: list[ast.expr], depth: int) -> Expression:
+        arguments = [self._convert(part, depth + 1) for part in parts]
+        if name == "div" and arguments[1] == 0:
+            self._refuse(parts[1].col_offset, "this divides by zero. Check its numbers.")
+        return self._build(node, name, arguments)
+
+    def _build(self, node: ast.expr, name: str, arguments: list[Expression]) -> Expression:
+        try:
+            return self._checked(node, OPERATIONS[name].build(*arguments))
+        except TypeError as error:  # A complex number where only a real one will do.
+            self._refuse(node.col_offset, f"{error}.")
+
+    def _derivative(self, node: ast.expr, part: ast.expr, letters: str, depth: int) -> Expression:
+        axes, found, text = self.vocabulary.axes, self._convert(part, depth + 1), self._typed(part)
+        orders = self.vocabulary.orders(letters)
+        if orders is None or sum(orders) > MAX_ORDER:
+            reason = f"{letters!r} must name up to {MAX_ORDER} of the axes {', '.join(axes)}."
+            self._refuse((node.end_col_offset or 1) - 1, reason)
+        for axis in (axis for axis, order in enumerate(orders) for _ in range(order)):
+            slope = self._checked(node, differentiate(found, axes, axis))
+            is_call = isinstance(found, Call)
+            found = Call(Bracket(found, axis, text), (slope,)) if is_call else slope
+            text = f"({text})_{axes[axis]}"
+        return self._checked(node, found)
 
     def _checked(self, node: ast.expr, found: Expression) -> Expression:
         if isinstance(found, float | complex) and not cmath.isfinite(found):
@@ -141,14 +193,21 @@ class _Reader:
             if operations > MAX_OPERATIONS:
                 reason = f"it comes to more than {MAX_OPERATIONS:,} operations. Simplify it."
                 self._refuse(node.col_offset, reason)
+        for symbol in symbols_in(found):
+            self._check_order(node, symbol)
         return found
 
-    def _refuse_name(self, node: ast.expr, name: str) -> NoReturn:
-        known = ", ".join(sorted(self.names, key=len)[:10])
-        hint = suggestion(name, [*self.names, "pi"])
-        if name.lower() in ("i", "j"):
-            hint = " The imaginary unit is 1j."
-        self._refuse(node.col_offset, f"unknown name {name!r}.{hint} Names include {known}.")
+    def _check_order(self, node: ast.expr, symbol: Symbol) -> None:
+        if sum(symbol.derivative) > MAX_ORDER:
+            self._refuse(
+                node.col_offset,
+                f"this needs {self.vocabulary.spelling(symbol)}, past the fourth order. Make a "
+                "lower derivative a field, with an equation of its own.",
+            )
+
+    def _typed(self, node: ast.expr) -> str:
+        end = node.end_col_offset or 0
+        return self.text[self.places[node.col_offset] : self.places[end]]
 
     def _refuse_depth(self, column: int) -> NoReturn:
         self._refuse(column, f"it is nested more than {MAX_DEPTH} operations deep. Simplify it.")
