@@ -1,25 +1,79 @@
 """From the text of an equation to an expression tree. It knows nothing of grids."""
 
 from ._complex import Complex, as_tensor, is_complex
-from ._equation import Equation, Pde, field_names
-from ._expression import evaluate
-from ._functions import PRIMITIVES
+from ._derivative import differentiate, partial_derivative
+from ._equation import Equation, Pde
+from ._expression import (
+    Bracket,
+    Call,
+    Expression,
+    call,
+    calls_in,
+    evaluate,
+    known_parts,
+    leaves_of,
+    minus,
+    over,
+    plus,
+    substitute,
+    summands,
+    symbols_in,
+    times,
+)
+from ._fields import field_names
+from ._functions import FUNCTIONS, MODULUS_SQUARED, PRIMITIVES, Function, is_jump, switch_of
+from ._intervals import extremes, intervals
+from ._opaque import OpaqueFunction, is_opaque
 from ._parser import parse, require_text
-from ._symbols import AXIS_NAMES, MAX_FIELDS, Derivative, Symbol
+from ._printing import show
+from ._spelling import respell
+from ._symbols import AXIS_NAMES, MAX_FIELDS, NAME, Derivative, Symbol, Vocabulary
+from ._tracing import as_formula, parameters_of
 
 __all__ = [
     "AXIS_NAMES",
+    "FUNCTIONS",
     "MAX_FIELDS",
+    "MODULUS_SQUARED",
+    "NAME",
     "PRIMITIVES",
+    "Bracket",
+    "Call",
     "Complex",
     "Derivative",
     "Equation",
+    "Expression",
+    "Function",
+    "OpaqueFunction",
     "Pde",
     "Symbol",
+    "Vocabulary",
+    "as_formula",
     "as_tensor",
+    "call",
+    "calls_in",
+    "differentiate",
     "evaluate",
+    "extremes",
     "field_names",
+    "intervals",
     "is_complex",
+    "is_jump",
+    "is_opaque",
+    "known_parts",
+    "leaves_of",
+    "minus",
+    "over",
+    "parameters_of",
     "parse",
+    "partial_derivative",
+    "plus",
     "require_text",
+    "respell",
+    "show",
+    "substitute",
+    "summands",
+    "switch_of",
+    "symbols_in",
+    "times",
 ]
