@@ -1,23 +1,39 @@
 """The conditions on each side of the domain."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from types import BuiltinFunctionType
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from .._errors import InputError, require_choice
-from ..equations import Equation, parse, require_text
+from ..equations import (
+    Equation,
+    Expression,
+    Symbol,
+    as_formula,
+    minus,
+    parameters_of,
+    parse,
+    plus,
+    symbols_in,
+)
+from ._formulas import read_formula
+from ._grid import Span
+from ._sides import KINDS, BoundarySpec, Entry, EntryReader
 
-KINDS = ("periodic", "dirichlet", "neumann", "data", "free")
-BoundarySpec = str | Mapping[str, str]
-
-_NAMED = re.compile(r"\s*([A-Za-z]+)\s*(?:[=:](.*))?", re.DOTALL)
-_ALIASES = {"left": "x-", "right": "x+", "bottom": "y-", "top": "y+"}
+_NAMED = re.compile(r"\s*([A-Za-z][A-Za-z -]*?)\s*(?:[=:](.*))?", re.DOTALL)
+_WHAT = "boundary condition"
 
 
 class Side(NamedTuple):
     axis: int  # 1 for x.
     end: int  # 0 for the low end, 1 for the high.
+
+    def name(self, axes: Sequence[str]) -> str:
+        return axes[self.axis] + "-+"[self.end]
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,61 +43,156 @@ class Condition:
 
 
 class Boundary:
-    """From one choice for all sides, or a mapping whose most specific key counts for each side."""
+    """For each side and field, the most specific of the given choices counts."""
 
-    def __init__(self, given: BoundarySpec, axes: Sequence[str], fields: Sequence[str]) -> None:
+    def __init__(self, given: BoundarySpec, equation: Equation, spans: Sequence[Span]) -> None:
+        self._names, axes = equation.vocabulary, equation.axes
+        self._fields = self._names.fields or ()
+        # A pressure, a flux or an equation of state takes no condition unless it is named.
+        self._usual_fields = [
+            field
+            for field in self._fields
+            if any(
+                u.field == field and (d[0] or sum(d) > 1) for u in equation.symbols for d in u[1:]
+            )
+        ]
+        entries = EntryReader(self._names, spans).read(given)
+        self._entries = [entry._replace(choice=self._meaning(entry.choice)) for entry in entries]
         self.periodic = [False] * len(axes)
         self.data_sides: list[Side] = []
         self.conditions: list[Condition] = []
-        for axis, name in enumerate(axes[1:], start=1):
-            formulas: dict[str, list[Side]] = {}
-            ends = [_choices(given, axes[1:], name, sign) for sign in "-+"]
-            if any("periodic" in choices for choices in ends):
-                if ends != [["periodic"]] * 2:
-                    raise InputError(
-                        f"The axis {name} is periodic on one side, or has more conditions besides. "
-                        "Make it periodic alone, on both sides."
-                    )
-                self.periodic[axis] = True
-                continue
-            for end, choices in enumerate(ends):
-                if "data" in choices:
-                    self.data_sides.append(Side(axis, end))
-                for choice in (choice for choice in choices if choice not in ("data", "free")):
-                    formula = _formula(choice, axes, name, end, fields)
-                    formulas.setdefault(formula, []).append(Side(axis, end))
-            self.conditions += [
-                Condition(Equation(formula, axes, fields, "boundary condition"), sides)
-                for formula, sides in formulas.items()
-            ]
+        for axis in range(1, len(axes)):
+            self._read_axis(axis)
+
+    def on(self, side: Side) -> list[Equation]:
+        return [condition.equation for condition in self.conditions if side in condition.sides]
+
+    @property
+    def walls(self) -> list[Side]:
+        """The sides of the axes that are not periodic."""
+        axes = (axis for axis, periodic in enumerate(self.periodic) if axis and not periodic)
+        return [Side(axis, end) for axis in axes for end in (0, 1)]
+
+    def _read_axis(self, axis: int) -> None:
+        ends = {side: self._choices(side) for side in (Side(axis, 0), Side(axis, 1))}
+        kinds = [{choice.kind for choice, _ in choices} for choices in ends.values()]
+        if any("periodic" in found for found in kinds):
+            if kinds != [{"periodic"}] * 2:
+                raise InputError(
+                    f"The axis {self._names.axes[axis]} is periodic on one side, or has more "
+                    "conditions besides. Make it periodic alone, on both sides."
+                )
+            self.periodic[axis] = True
+            return
+        found: dict[Any, Condition] = {}
+        for side, choices in ends.items():
+            for choice, fields in choices:
+                if choice.kind == "data" and side not in self.data_sides:
+                    self.data_sides.append(side)
+                if choice.kind not in ("data", "free"):
+                    # Neumann values are along the outward normal, so their sign is the side's.
+                    has_sign = choice.kind == "neumann" and choice.value != 0
+                    key = choice.kind, choice.given, fields, side.end * has_sign
+                    if key not in found:
+                        found[key] = Condition(self._equation(choice, fields, side), [])
+                    found[key].sides.append(side)
+        self.conditions += found.values()
+
+    def _choices(self, side: Side) -> list[tuple["_Choice", tuple[str, ...]]]:
+        """Each choice that counts on the side, with the fields for which it does."""
+        name = side.name(self._names.axes)
+        levels = {"all": 0, name[:-1]: 1, name: 2}
+        entries = [entry for entry in self._entries if entry.side in levels]
+        # As on paper, a side is free if conditions such as u(0,t) = 1 leave it out.
+        if not entries and not any(x.fields and not x.is_by_field for x in self._entries):
+            raise InputError(
+                f"The side {name} has no boundary condition. Give it one, or 'free' for none."
+            )
+
+        def counts(entry: Entry, field: str) -> bool:
+            rivals = [x for x in entries if field in (x.fields or self._fields)]
+            ranks = [(levels[x.side], x.is_by_field) for x in (entry, *rivals)]
+            return field in (entry.fields or self._fields) and ranks[0] == max(ranks)
+
+        found = []
+        for entry in entries:
+            scope = entry.fields or self._usual_fields
+            if isinstance(equation := entry.choice.value, Equation):
+                scope = entry.fields or [u.field for u in equation.symbols]
+            if fields := tuple(f for f in self._fields if f in scope and counts(entry, f)):
+                found.append((entry.choice, fields))
+        return found
+
+    def _equation(self, choice: "_Choice", fields: Sequence[str], side: Side) -> Equation:
+        if isinstance(choice.value, Equation):
+            return choice.value
+        order = int(choice.kind == "neumann")
+        combine = plus if order and side.end == 0 else minus
+        symbols = (self._names.plain(field).along(side.axis, order) for field in fields)
+        return Equation([combine(u, choice.value) for u in symbols], self._names, _WHAT)
+
+    def _meaning(self, given: Any) -> "_Choice":
+        if isinstance(given, tuple):
+            return self._with_value(*given)
+        if callable(given) and any(isinstance(x, Symbol) for x in self._parameters(given)):
+            return _Choice("equation", id(given), Equation(given, self._names, _WHAT))
+        if not isinstance(given, str):
+            return self._with_value("dirichlet", given)
+        named = _NAMED.fullmatch(given)
+        if named and named[1].lower() in KINDS:
+            kind = named[1].lower()
+            if kind in ("dirichlet", "neumann"):
+                return self._with_value(kind, 0.0 if named[2] is None else named[2])
+            if named[2] is not None:
+                raise InputError(f"The boundary {kind!r} takes no value. Drop {named[2]!r}.")
+            return _Choice(kind, kind, 0.0)
+        if named and all(self._names.meaning(x) is None for x in re.split("[ -]+", named[1])):
+            self._refuse_kind(named[1])
+        if "=" in given or symbols_in(parse(given, _WHAT, self._names)):
+            return _Choice("equation", given, Equation(given, self._names, _WHAT))
+        return self._with_value("dirichlet", given)
+
+    def _with_value(self, kind: str, given: Any) -> "_Choice":
+        if callable(given):
+            inputs = self._parameters(given)
+            if any(isinstance(x, Symbol) for x in inputs):
+                raise InputError(f"A {kind} value may not take a field. Give the function alone.")
+            return _Choice(kind, id(given), as_formula(given, inputs, "boundary value"))
+        value = read_formula(given, "boundary value", self._names, ())
+        return _Choice(kind, value if value == 0 else str(given), value)
+
+    def _parameters(self, function: Any) -> list[Expression]:
+        try:
+            found = [self._names.meaning(name) for name in parameters_of(function)]
+        except (TypeError, ValueError):
+            found = []
+        # The parameter of np.sin is named x, which says nothing of what it is to take.
+        if not found or None in found or isinstance(function, np.ufunc | BuiltinFunctionType):
+            raise InputError(
+                f"Name a boundary function's parameters after what it needs, among "
+                f"{', '.join(self._names.axes)} and the fields, as in lambda t: np.sin(t)."
+            )
+        return [meaning for meaning in found if meaning is not None]
+
+    def _refuse_kind(self, kind: str) -> None:
+        slope = f"{self._fields[0]}_{self._names.axes[1]}"
+        word = re.sub("[ -]", "", kind.lower())
+        if word in ("insulated", "adiabatic", "noflux", "zeroflux", "reflecting", "symmetric"):
+            raise InputError(
+                f"Unknown boundary {kind!r}. Type 'neumann' for a slope of zero. If the flux has "
+                f"more terms, type it as an equation, as in '2*{self._fields[0]} - {slope} = 0'."
+            )
+        if word in ("robin", "convective", "mixed"):
+            raise InputError(
+                f"Unknown boundary {kind!r}. Type its equation for each side, as in "
+                f"'right:{slope} + 2*{self._fields[0]} = 1'."
+            )
+        if word in ("outflow", "open", "none"):
+            raise InputError(f"Unknown boundary {kind!r}. Type 'free' for no condition.")
+        require_choice("boundary", kind, KINDS)
 
 
-def _choices(given: BoundarySpec, axes: Sequence[str], axis: str, sign: str) -> list[str]:
-    by_side = given if isinstance(given, Mapping) else {"all": given}
-    known = ["all", *(name + end for name in axes for end in ("", "-", "+"))]
-    known += [alias for alias, side in _ALIASES.items() if side in known]
-    for key in by_side:
-        require_choice("side", key, known)
-    by_side = {_ALIASES.get(key, key): text for key, text in by_side.items()}
-    for key in (axis + sign, axis, "all"):
-        if key in by_side:
-            parts = [part.strip() for part in require_text(by_side[key], "boundary").split(";")]
-            return [part.lower() if part.lower() in KINDS else part for part in parts]
-    raise InputError(
-        f"The side {axis}{sign} has no boundary condition. Give it one, or 'free' for none."
-    )
-
-
-def _formula(choice: str, axes: Sequence[str], axis: str, end: int, fields: Sequence[str]) -> str:
-    named = _NAMED.fullmatch(choice)
-    if named is None or (named[1] in fields and named[2] is not None):
-        return choice
-    kind, value = named[1].lower(), named[2]
-    require_choice("boundary", kind, KINDS)
-    if kind not in ("dirichlet", "neumann"):
-        raise InputError(f"The boundary {kind!r} takes no value. Drop {value!r}.")
-    left = "{}" if kind == "dirichlet" else f"{{}}_{axis}"
-    if value is not None and parse(value, "boundary value", axes) != 0:
-        # Neumann values are along the outward normal.
-        left += f" {'+' if kind == 'neumann' and end == 0 else '-'} ({value})"
-    return "; ".join(left.format(field) for field in fields)
+class _Choice(NamedTuple):
+    kind: str  # One of KINDS, or "equation".
+    given: Any  # Equal for choices that say the same.
+    value: Expression | Equation

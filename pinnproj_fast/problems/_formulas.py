@@ -1,0 +1,125 @@
+"""Numbers and formulas that a problem is given: constants, ranges, and values at points."""
+
+import cmath
+import math
+from collections.abc import Callable, Mapping, Sequence
+from numbers import Number
+from typing import Any, cast
+
+import numpy as np
+import torch
+
+from .._errors import InputError
+from ..equations import (
+    AXIS_NAMES,
+    NAME,
+    Expression,
+    Vocabulary,
+    as_formula,
+    as_tensor,
+    evaluate,
+    parse,
+    show,
+)
+from ._grid import Array, Span
+
+# A formula or a number, or a function of the coordinates.
+Formula = str | complex | Callable[..., Any]
+Formulas = Formula | Mapping[str, Formula]
+Constants = Mapping[str, complex | str]
+
+MAX_CONSTANTS = 1000
+_MOST_LETTERS = 40  # In the name of an axis.
+
+
+def read_constants(given: Constants | None) -> dict[str, float | complex]:
+    """Each is a number, or a formula in those before it."""
+    if not isinstance(given, Mapping | None) or len(given or ()) > MAX_CONSTANTS:
+        raise InputError(f"Give up to {MAX_CONSTANTS:,} constants by name, as in {{'D': 1e-9}}.")
+    found: dict[str, float | complex] = {}
+    for name, value in (given or {}).items():
+        if not isinstance(name, str) or not NAME.fullmatch(name) or name in ("and", "or", "not"):
+            raise InputError(f"A constant is named {name!r}. Start with a letter, as in c_v or k2.")
+        found[name] = read_number(value, f"constant {name}", found)
+    return found
+
+
+def read_number(given: Any, what: str, constants: Mapping[str, complex]) -> float | complex:
+    if getattr(given, "requires_grad", False):
+        raise InputError(
+            f"The {what} requires a gradient, but training changes the network alone. Give "
+            "float(parameter)."
+        )
+    value = parse(given, what, Vocabulary((), (), constants)) if isinstance(given, str) else given
+    try:
+        number = complex(cast(Any, value))
+    except (OverflowError, RuntimeError, TypeError, ValueError):
+        number = math.nan
+    if isinstance(given, bool) or not cmath.isfinite(number):
+        raise InputError(f"The {what} is {given!r}. Give a finite number.")
+    return number if number.imag else number.real
+
+
+def read_span(name: str, ends: Any, constants: Mapping[str, complex]) -> Span:
+    refusal = InputError(f"The range of {name} is {ends!r}. Give two finite numbers, low first.")
+    try:
+        low, high = (
+            float(read_number(x, f"end of {name}", constants) if isinstance(x, str) else x)  # type: ignore[arg-type]
+            for x in ([] if isinstance(ends, str) else ends)
+        )
+    except InputError:
+        raise
+    except (OverflowError, TypeError, ValueError):
+        raise refusal from None
+    if not 0 < high - low < math.inf:
+        raise refusal
+    return low, high
+
+
+def read_axes(domain: Any, constants: Mapping[str, complex]) -> tuple[str, ...]:
+    """Time, and then the domain's axes in the order given. x, y and z are always in that order."""
+    if not isinstance(domain, Mapping) or not 1 <= len(domain) <= 3:
+        raise InputError(
+            f"The domain is {domain!r}. Give the ends of one to three axes, as in {{'x': (0, 1)}}."
+        )
+    for name in domain:
+        if name == "t":
+            raise InputError("The domain has the axis t. Give that range as time (--time).")
+        is_name = isinstance(name, str) and NAME.fullmatch(name) and len(name) <= _MOST_LETTERS
+        if not is_name or "_" in name:
+            raise InputError(f"The domain has the axis {name!r}. Use letters and digits, as in r.")
+        if Vocabulary(("t", *(other for other in domain if other != name))).orders(name):
+            raise InputError(f"u_{name} could mean two derivatives. Rename the axis {name}.")
+    for name in constants.keys() & {"t", *domain}:
+        raise InputError(f"{name} is both an axis and a constant. Rename the constant.")
+    return ("t", *(sorted(domain) if set(domain) <= set(AXIS_NAMES) else domain))
+
+
+def read_formula(given: Any, what: str, names: Vocabulary, inputs: Sequence[str]) -> Expression:
+    """In the coordinates and the constants. A function is called with ``inputs``, in order."""
+    if callable(given):
+        return as_formula(given, inputs, what)
+    if isinstance(given, Number):
+        return read_number(given, what, {})
+    return parse(given, what, Vocabulary(names.axes, (), names.constants))
+
+
+def values_at(formula: Expression, axes: Sequence[str], columns: Sequence[Any]) -> np.ndarray:
+    """One column for each axis. They broadcast together, and so does the result."""
+    tensors = [torch.tensor(x, dtype=torch.float64) for x in columns]
+    like = torch.zeros(()).double().expand(np.broadcast_shapes(*(x.shape for x in tensors)))
+    return as_tensor(evaluate(formula, dict(zip(axes, tensors, strict=True))), like).numpy()
+
+
+def finite_values(formula: Expression, what: str, axes: Sequence[str], points: Array) -> np.ndarray:
+    """At rows of (t[, x, …])."""
+    try:
+        values = values_at(formula, axes, list(points.T))
+    except TypeError as error:
+        raise InputError(f"Cannot evaluate the {what}: {error}.") from error
+    if not np.isfinite(values).all():
+        where = points[np.argmin(np.isfinite(values))]
+        place = ", ".join(f"{axis} = {x:g}" for axis, x in zip(axes, where, strict=True))
+        text = show(formula, Vocabulary(tuple(axes)))
+        raise InputError(f"The {what} {text!r} is not finite at {place}. Change it or the range.")
+    return values
