@@ -1,0 +1,131 @@
+"""How many cells the sums for the integrals need."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.interpolate import make_interp_spline
+
+from .._errors import InputError
+from ..equations import Expression, leaves_of, times
+from ._features import Features
+from ._formulas import finite_values, values_at
+from ._grid import Array, Grid, Span, cell_centres
+from ._mesh import find_mesh
+
+USUAL_CELLS = {1: 256, 2: 32, 3: 16}  # On each axis, by the number of axes.
+MAX_DEFAULT_CELLS = 1 << 18  # In all.
+UNRESOLVED = 1e-2  # Sums that are further off than this do not stand for the integrals.
+
+_TOLERANCE = {1: 1e-4, 2: 1e-3, 3: 5e-3}
+_CELLS_FOR_FEATURES = {1: 4096, 2: 192, 3: 48}  # Beyond these, only the integrals add cells.
+_GROWTH = {1: 1.02, 2: 1.06, 3: 1.1}  # Small steps find a count that puts a jump between cells.
+_MOST_POINTS = 2_000_000
+_PINNED = 1e-4
+
+
+def grid_of_cells(
+    counts: Sequence[int], axes: Sequence[str], spans: Sequence[Span], weight: Expression
+) -> Grid:
+    centres = [cell_centres(*pair) for pair in zip(spans[1:], counts, strict=True)]
+    return weighted(Grid.of_cells(centres, spans[1:]), axes, weight)
+
+
+def weighted(grid: Grid, axes: Sequence[str], weight: Expression) -> Grid:
+    """The grid with its axes' names, and with the volume element in its weights."""
+    if weight == 1:
+        return Grid(grid.coords, grid.widths, names=tuple(axes[1:]))
+    values = finite_values(weight, "weight", axes, grid.points(np.zeros(1))).reshape(grid.shape)
+    if np.iscomplexobj(values) or values.min() < 0 or not values.any():
+        raise InputError("The weight is a volume element. Give one that is positive in the domain.")
+    means = [np.moveaxis(values, k, 0).reshape(n, -1).mean(1) for k, n in enumerate(grid.shape)]
+    means[1:] = [mean / values.mean() for mean in means[1:]]
+    product = Grid(grid.coords, tuple(means)).weight
+    is_product = np.allclose(values, product, rtol=1e-13, atol=0)
+    factor = None if is_product else values / np.where(product > 0, product, 1)
+    widths = tuple(mean * width for mean, width in zip(means, grid.widths, strict=True))
+    return Grid(grid.coords, widths, factor, tuple(axes[1:]))
+
+
+class InitialIntegrals:
+    """∫u and ∫|u|² of the initial formulas, by Gauss's rule between their features."""
+
+    def __init__(
+        self,
+        formulas: Sequence[Expression],
+        axes: Sequence[str],
+        spans: Sequence[Span],
+        weight: Expression,
+    ) -> None:
+        self._axes, self._spans, self._weight = axes, spans, weight
+        self._formulas = [formula for formula in formulas if leaves_of(formula)]
+        self._exact = []
+        for formula in self._formulas:
+            mesh = find_mesh(times(formula, weight), axes[1:], spans[1:])
+            mesh = mesh.thinned(int(_MOST_POINTS ** (1 / len(mesh.edges)) / 4))
+            order = (_MOST_POINTS / math.prod(x.size for x in mesh.edges)) ** (1 / len(mesh.edges))
+            rule = weighted(
+                mesh.gauss([int(np.clip(order, 4, 16))] * len(mesh.edges)), axes, weight
+            )
+            u = np.nan_to_num(self._values(formula, rule), posinf=0, neginf=0)
+            level = (rule.weight * u).sum() / rule.volume
+            # The same about the mean, less strictly, sees a small pulse on a high level.
+            self._exact.append(
+                [
+                    (shift, slack, _sums(rule, u - shift), _sums(rule, np.abs(u - shift)).real)
+                    for shift, slack in ((0.0, 1.0), (level, 10.0))
+                    if np.abs(u - shift).max() > 1e-9 * abs(level)
+                ]
+            )
+
+    def error_on(self, grid: Grid) -> float:
+        """The largest error of the grid's sums, beside the integral's size."""
+        worst = 0.0
+        for formula, checks in zip(self._formulas, self._exact, strict=True):
+            u = np.nan_to_num(self._values(formula, grid), posinf=0, neginf=0)
+            for shift, slack, exact, sizes in checks:
+                worst = max(worst, (np.abs(_sums(grid, u - shift) - exact) / sizes).max() / slack)
+        return float(worst)
+
+    def choose_cells(self, features: Features) -> list[int]:
+        """The usual number, or as many more as the features and the integrals need."""
+        axes, spans, dimensions = self._axes, self._spans, len(self._spans) - 1
+        counts = np.full(dimensions, float(USUAL_CELLS[dimensions]))
+        for k, stretch in enumerate(features.stretches[1:]):
+            for feature in stretch.features:
+                wanted = 1.5 * (stretch.span[1] - stretch.span[0]) / feature.width
+                counts[k] = max(counts[k], min(wanted, _CELLS_FOR_FEATURES[dimensions]))
+        varying = frozenset().union(*map(leaves_of, (*self._formulas, self._weight)))
+        growth = np.array([_GROWTH[dimensions] if name in varying else 1 for name in axes[1:]])
+        errors: dict[tuple[int, ...], float] = {}
+        while counts.round().prod() <= MAX_DEFAULT_CELLS:
+            whole = tuple(int(count) for count in counts.round())
+            errors[whole] = self.error_on(grid_of_cells(whole, axes, spans, self._weight))
+            if errors[whole] <= _TOLERANCE[dimensions]:
+                return list(whole)
+            counts *= growth
+        if errors[whole] > UNRESOLVED and min(errors.values()) > UNRESOLVED / 10:
+            raise InputError(
+                f"The initial condition is too narrow for its domain: at the limit of "
+                f"{MAX_DEFAULT_CELLS:,} cells, its integrals are still {errors[whole]:.0%} off. "
+                "Shrink the domain, widen the feature, or start at a later time."
+            )
+        return list(min(errors, key=errors.__getitem__))
+
+    def _values(self, formula: Expression, grid: Grid) -> np.ndarray:
+        return values_at(formula, self._axes[1:], np.ix_(*grid.coords))
+
+
+def is_pinned_by_cells(formula: Expression, axes: Sequence[str], grid: Grid) -> bool:
+    """Whether the values at the cell centres imply those between them."""
+    between: list[Array] = [(x[1:] + x[:-1]) / 2 for x in grid.coords]
+    values = values_at(formula, axes[1:], np.ix_(*grid.coords))
+    size = np.abs(values - values.mean()).max() + 1e-9 * np.abs(values).max()
+    for k, (x, fresh) in enumerate(zip(grid.coords, between, strict=True)):
+        values = make_interp_spline(x, values, min(5, x.size - 1), axis=k)(fresh)
+    misses = np.abs(values - values_at(formula, axes[1:], np.ix_(*between)))
+    return bool(np.sqrt(np.nanmean(misses**2)) <= _PINNED * size)
+
+
+def _sums(grid: Grid, u: np.ndarray) -> np.ndarray:
+    return np.concatenate(list(grid.integrals(u[None]).values()))

@@ -1,0 +1,228 @@
+"""Where a problem's initial values, sources, coefficients and boundary values change fast."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+
+from ..equations import (
+    Equation,
+    Expression,
+    Symbol,
+    known_parts,
+    leaves_of,
+    over,
+    partial_derivative,
+    substitute,
+    symbols_in,
+)
+from ._boundary import Boundary
+from ._formulas import values_at
+from ._grid import Array, Span
+from ._mesh import Mesh, find_mesh, gauss_points, joined
+from ._stretch import Feature, Stretch
+
+# A feature is where a formula's slope is over _STEEP times its mean, and peaks over _STEEPEST.
+_STEEP, _STEEPEST = 3.0, 12.0
+_LEAST_SHARE = 0.03  # Of the formula's whole variation.
+_JUMP_WIDTH = 2e-3  # Of the span: the width that a lone jump is given.
+_MOST_FEATURES, _MOST_FORMULAS, _MOST_POINTS = 8, 32, 500_000
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """Attributes:
+    stretches: one for each axis, time first.
+    mesh: within its intervals, every formula of the problem is smooth.
+    """
+
+    stretches: tuple[Stretch, ...]
+    mesh: Mesh
+
+    @classmethod
+    def none(cls, spans: Sequence[Span]) -> "Features":
+        return cls(tuple(map(Stretch, spans)), Mesh(tuple(map(np.array, spans))))
+
+    @property
+    def are_narrow(self) -> bool:
+        return any(stretch.features for stretch in self.stretches)
+
+    def place(self, unit: Array) -> Array:
+        """From rows in the unit cube to rows of (t, x, …), which crowd at the features."""
+        pairs = zip(self.stretches, unit.T, strict=True)
+        return np.stack([stretch.from_unit(column) for stretch, column in pairs], axis=1)
+
+
+def find_features(
+    equation: Equation,
+    boundary: Boundary,
+    initial: Mapping[Symbol, Expression],
+    frames: Mapping[str, np.ndarray],
+    spans: Sequence[Span],
+) -> Features:
+    axes, meshes = equation.axes, [Features.none(spans).mesh]
+    found: list[list[Feature]] = [[] for _ in spans]
+    formulas = [*initial.items(), *((None, x) for x in _known_parts(equation, boundary, spans))]
+    for symbol, formula in formulas[:_MOST_FORMULAS]:
+        meshes.append(find_mesh(formula, axes, spans))
+        for axis in (k for k, name in enumerate(axes) if name in leaves_of(formula)):
+            own = _features_along(formula, axes, meshes[-1], axis)
+            found[axis] += own
+            if own and symbol is not None:
+                width = min(feature.width for feature in own)
+                found[0] += _spreading(equation, frames, spans, symbol.field, axis, width)
+    for field, axis, wall in _sudden_walls(boundary, initial, frames, axes, spans):
+        width = _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
+        if in_time := _spreading(equation, frames, spans, field, axis, width):
+            found[0] += in_time
+            found[axis].append(Feature(wall, width))
+    edges = tuple(joined(*each) for each in zip(*(mesh.edges for mesh in meshes), strict=True))
+    is_resolved = all(mesh.is_resolved for mesh in meshes)
+    for _, formula in formulas[_MOST_FORMULAS:]:
+        is_resolved = is_resolved and all(
+            x.size < 16 for x in find_mesh(formula, axes, spans).edges
+        )
+    stretches = tuple(Stretch(span, _distinct(own)) for span, own in zip(spans, found, strict=True))
+    return Features(stretches, Mesh(edges, is_resolved))
+
+
+def _known_parts(
+    equation: Equation, boundary: Boundary, spans: Sequence[Span]
+) -> Iterator[Expression]:
+    for expression in equation.expressions() or ():
+        yield from known_parts(expression)
+    for condition in boundary.conditions:
+        for side in condition.sides:
+            wall = {equation.axes[side.axis]: spans[side.axis][side.end]}
+            for expression in condition.equation.expressions() or ():
+                yield from (substitute(part, wall) for part in known_parts(expression))
+
+
+def _sudden_walls(
+    boundary: Boundary,
+    initial: Mapping[Symbol, Expression],
+    frames: Mapping[str, np.ndarray],
+    axes: Sequence[str],
+    spans: Sequence[Span],
+) -> Iterator[tuple[str, int, float]]:
+    """Each field, axis and place where a condition sets another value than the initial one."""
+    for side in boundary.walls:
+        columns = [np.linspace(*span, 7)[1:-1] for span in spans]
+        columns[0], columns[side.axis] = (
+            np.array(spans[0][:1]),
+            np.array([spans[side.axis][side.end]]),
+        )
+        for expression in (x for each in boundary.on(side) for x in each.expressions() or ()):
+            if len(symbols := symbols_in(expression)) != 1:
+                continue
+            (field,) = symbols
+            if field not in initial or any(field.derivative):
+                continue
+            gap = over(expression, partial_derivative(expression, field))
+            gaps = values_at(substitute(gap, {field: initial[field]}), axes, np.ix_(*columns))
+            frame = frames[field.field]
+            least = _LEAST_SHARE * np.abs(frame - frame.mean()).max() + 1e-9 * np.abs(frame).max()
+            if (np.abs(gaps) > least).any():
+                yield field.field, side.axis, spans[side.axis][side.end]
+
+
+def _features_along(
+    formula: Expression, axes: Sequence[str], mesh: Mesh, axis: int
+) -> list[Feature]:
+    edges = mesh.edges[axis]
+    x, length = np.sort(np.append(edges, gauss_points(edges, 8)[0])), edges[-1] - edges[0]
+    others = [k for k, name in enumerate(axes) if k != axis and name in leaves_of(formula)]
+    most = max(1, int((_MOST_POINTS / x.size) ** (1 / max(1, len(others))) / 3))
+    across = mesh.thinned(most).gauss([3 if k in others else 1 for k in range(len(axes))])
+    kept = [slice(None) if k in others else slice(1) for k in range(len(axes))]
+    columns = [x if k == axis else across.coords[k][kept[k]] for k in range(len(axes))]
+    values = values_at(formula, axes, np.ix_(*columns))
+    if np.isinf(values).any():  # A pole, such as 1/r, is no feature of the solution.
+        return []
+    steps = np.abs(np.nan_to_num(np.diff(values, axis=axis)))
+    for k in others:
+        steps = steps * np.expand_dims(across.widths[k], [j for j in range(len(axes)) if j != k])
+    shares = np.moveaxis(steps, axis, 0).reshape(x.size - 1, -1).sum(1)
+    if not shares.sum() > 1e-12 * np.abs(np.nan_to_num(values)).max() * _area(
+        across.widths, others
+    ):
+        return []
+    shares /= shares.sum()
+    # A jump is at one of the mesh's edges, so the step beside that edge takes the edge's place.
+    slopes = shares * length / np.maximum(np.diff(x), 1e-300)
+    is_jump = _is_jump(formula, axes, columns, axis, values)
+    low = np.where(is_jump & np.isin(x[1:], edges), x[1:], x[:-1])
+    high = np.where(is_jump & np.isin(x[:-1], edges), x[:-1], x[1:])
+    slopes[is_jump & (shares > _LEAST_SHARE / 10)] = np.inf
+    return _group(low, high, shares, slopes, length)
+
+
+def _area(widths: Sequence[Array], others: Sequence[int]) -> float:
+    return float(np.prod([widths[k].sum() for k in others]))
+
+
+def _is_jump(
+    formula: Expression, axes: Sequence[str], columns: list[Array], axis: int, values: np.ndarray
+) -> np.ndarray:
+    """For each step between two points: whether nearly all of it is taken at one of its ends."""
+    x, inside = columns[axis], []
+    for fraction in (1e-3, 1 - 1e-3):
+        moved = [x[:-1] + fraction * np.diff(x) if k == axis else c for k, c in enumerate(columns)]
+        inside.append(values_at(formula, axes, np.ix_(*moved)))
+    rest = tuple(k for k in range(len(axes)) if k != axis)
+    whole, middle = np.diff(values, axis=axis), inside[1] - inside[0]
+    return np.nansum(np.abs(middle), rest) < 0.1 * np.nansum(np.abs(whole), rest)
+
+
+def _group(low: Array, high: Array, shares: Array, slopes: Array, length: float) -> list[Feature]:
+    """Steep steps that nearly touch, such as the two flanks of a pulse, are one feature."""
+    steep = np.flatnonzero(slopes > _STEEP)
+    runs = [run for run in np.split(steep, np.flatnonzero(np.diff(steep) > 1) + 1) if run.size]
+    groups: list[np.ndarray] = []
+    for run in runs:
+        last = groups[-1] if groups else run
+        reach = high[run[-1]] - low[run[0]] + high[last[-1]] - low[last[0]]
+        if groups and low[run[0]] - high[last[-1]] <= (reach or 2 * _JUMP_WIDTH * length):
+            run = np.append(groups.pop(), run)
+        groups.append(run)
+    groups = [x for x in groups if slopes[x].max() > _STEEPEST and shares[x].sum() > _LEAST_SHARE]
+    if len(groups) > _MOST_FEATURES:  # They are all over the axis.
+        return []
+    ends = [(float(low[group[0]]), float(high[group[-1]])) for group in groups]
+    return [Feature((a + b) / 2, (b - a) / 4 or _JUMP_WIDTH * length) for a, b in ends]
+
+
+def _spreading(
+    equation: Equation,
+    frames: Mapping[str, np.ndarray],
+    spans: Sequence[Span],
+    field: str,
+    axis: int,
+    width: float,
+) -> list[Feature]:
+    """A narrow initial value that diffuses is a feature in time too."""
+    if equation.order_in_time(field) != 1:
+        return []
+    middle = [torch.tensor([(low + high) / 2], dtype=torch.float64) for low, high in spans]
+    known = {
+        u: middle[0] * 0 + (0 if any(u.derivative) else float(np.abs(frames[u.field]).max()))
+        for u in equation.symbols
+    }
+    plain, leading, rate = equation.vocabulary.plain(field), equation.leading(field), 0.0
+    for _, slopes in equation.linearise(known, middle):
+        for order, sign in ((2, -1), (4, 1)):
+            if leading in slopes and (u := plain.along(axis, order)) in slopes:
+                ratio = float((slopes[u] / slopes[leading]).real.nan_to_num(0, 0, 0))
+                rate += max(0.0, sign * ratio) * (2 / width) ** order
+    first, last = spans[0]
+    return [Feature(first, 1 / rate)] if rate * (last - first) > 4 * _STEEPEST else []
+
+
+def _distinct(features: Sequence[Feature]) -> tuple[Feature, ...]:
+    """The narrowest of those that overlap."""
+    kept: list[Feature] = []
+    for feature in sorted(features, key=lambda x: x.width):
+        if all(abs(feature.centre - other.centre) > 2 * feature.width for other in kept):
+            kept.append(feature)
+    return tuple(kept[:_MOST_FEATURES])
