@@ -1,0 +1,244 @@
+"""How many conditions each side needs, beside how many it has.
+
+Freeze the coefficients at a wall, and try solutions exp(s t + κ x) with Re s > 0. Each root κ whose
+solution decays away from that wall needs one condition there (Kreiss, 1970). That gives one at an
+inflow, one a side for diffusion, two a side for a beam, and one and two for KdV.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from numpy.polynomial import polynomial
+from scipy.stats import qmc
+from torch import Tensor
+
+from ..equations import Complex, Equation, Symbol
+from ._boundary import Side
+from ._definition import Definition
+from ._grid import Array
+
+# A field's values at rows of (t, x, …).
+State = Callable[[str, Array], np.ndarray]
+
+MAX_COUNTED_FIELDS = 10
+_SAMPLES = 8
+_THINNEST = 1e-3  # Of the axis: a solution that decays sooner is too thin a layer to need pinning.
+_FLATTEST = 1e-3  # A solution that changes less across the axis can be pinned from either side.
+
+
+class Count(NamedTuple):
+    side: Side
+    given: int
+    least: int
+    most: int  # That can be met, whatever their values.
+
+
+class Counting(NamedTuple):
+    counts: list[Count]
+    lacking: list[str]  # These make the solution ambiguous.
+    surplus: list[str]  # These are harmless if the conditions agree with the equation.
+
+
+def count_conditions(problem: Definition, state: State | None = None) -> Counting:
+    """About the initial values, or about another state. Sides with data are not counted."""
+    found = Counting([], [], [])
+    if len(problem.fields.names) > MAX_COUNTED_FIELDS:
+        return found
+    walls = [side for side in problem.boundary.walls if side not in problem.boundary.data_sides]
+    roots = {side: _Roots.at(problem, side, state or problem.initial_at) for side in walls}
+    for side, own in roots.items():
+        if own is None:  # The equation is singular there, as at r = 0.
+            continue
+        count = Count(side, _independent(problem, side), own.needed, own.allowed + own.neutral)
+        found.counts.append(count)
+        if count.given < count.least:
+            found.lacking.append(_too_few(problem, count))
+        elif count.given > count.most and not own.is_degenerate:
+            found.surplus.append(_too_many(problem, count))
+        else:
+            found.lacking.extend(_unconditioned(problem, side, own.diffusing))
+    for low, high in product(found.counts, repeat=2):
+        ends = roots[low.side], roots[high.side]
+        if high.side == (low.side.axis, low.side.end + 1) and ends[0] and ends[1]:
+            neutral = min(ends[0].neutral, ends[1].neutral) - len(problem.floating)
+            needed, given = low.least + high.least + max(0, neutral), low.given + high.given
+            if given < needed and not found.lacking:
+                found.lacking.append(
+                    f"Too few conditions: the axis {problem.axes[low.side.axis]} has {given}, and "
+                    f"the equations need {needed}. Add one for a field without a time derivative."
+                )
+    return found
+
+
+class _Roots(NamedTuple):
+    needed: int
+    allowed: int
+    neutral: int  # Roots of zero, which a condition on either side may fix.
+    diffusing: frozenset[str]  # Fields that have a second derivative in their own equation.
+    is_degenerate: bool  # The highest derivative drops out, so what a condition does is unknown.
+
+    @classmethod
+    def at(cls, problem: Definition, side: Side, state: State) -> "_Roots | None":
+        points = _points_on(problem, side)
+        known = {
+            u: _as_value(problem, np.nan_to_num(state(u.field, points)) * (not any(u.derivative)))
+            for u in problem.equation.symbols
+        }
+        rows = [row for _, row in problem.equation.linearise(known, torch.tensor(points).unbind(1))]
+        if not all(bool(slope.isfinite().all()) for row in rows for slope in row.values()):
+            return None
+        found, rate = [], 10 / (problem.time[1] - problem.time[0])
+        rate += max(_fastest_reaction(problem, row) for row in rows)
+        for k in range(_SAMPLES):
+            slow, fast = (
+                _roots(problem, rows, k, side, s * (1 + 0.3j)) for s in (rate, 1e4 * rate)
+            )
+            if slow is not None and fast is not None:
+                inward, fast = 2 * side.end - 1, np.where(np.abs(fast) < _FLATTEST, 0, fast)
+                allowed = int((inward * fast.real > 0).sum())
+                deep = (inward * slow.real > 0) & (np.abs(slow.real) < 1 / _THINNEST)
+                found.append((min(allowed, int(deep.sum())), allowed, int((fast == 0).sum())))
+        if not found:
+            return None
+        plain, leading = problem.equation.vocabulary.plain, problem.equation.leading
+        diffusing = frozenset(
+            field
+            for field, row in product(problem.evolving, rows)
+            if leading(field) in row and plain(field).along(side.axis, 2) in row
+        )
+        needed, allowed, neutral = np.array(found).T
+        order = max((u.derivative[side.axis] for row in rows for u in row), default=0)
+        counts = int(needed.max()), int(allowed.min()), int(neutral.min())
+        return cls(*counts, diffusing, order < _order(problem.equation, side))
+
+
+def _points_on(problem: Definition, side: Side) -> Array:
+    low, high = np.array(problem.spans).T
+    points = low + qmc.Sobol(low.size, rng=0).random(_SAMPLES) * (high - low)
+    points[:, side.axis] = problem.spans[side.axis][side.end]
+    return points
+
+
+def _as_value(problem: Definition, values: np.ndarray) -> Any:
+    tensor = torch.tensor(values)
+    return Complex.of(tensor + 0j) if problem.fields.is_complex else tensor
+
+
+def _fastest_reaction(problem: Definition, row: Mapping[Symbol, Tensor]) -> float:
+    rates = [0.0]
+    for field in problem.evolving:
+        plain, leading = problem.equation.vocabulary.plain(field), problem.equation.leading(field)
+        if plain in row and leading in row:
+            ratio = float((row[plain] / row[leading]).abs().nan_to_num(0, 0).max())
+            rates.append(2 * ratio ** (1 / leading.derivative[0]))
+    return max(rates)
+
+
+def _roots(
+    problem: Definition, rows: Sequence[Mapping[Symbol, Tensor]], k: int, side: Side, s: complex
+) -> np.ndarray | None:
+    """In units of one over the axis's length. None if every κ is a root."""
+    lengths, fields = [high - low for low, high in problem.spans], problem.fields.names
+    rates = [s, *(1j * np.pi / length for length in lengths[1:])]
+    rates[side.axis] = 1 / lengths[side.axis]
+    matrix = np.zeros((len(rows), len(fields), 5), complex)
+    for i, row in enumerate(rows):
+        for u, slope in row.items():
+            factor = prod(rate**order for rate, order in zip(rates, u.derivative, strict=True))
+            matrix[i, fields.index(u.field), u.derivative[side.axis]] += complex(slope[k]) * factor
+    for axes in ((1, 2), (0, 2)):
+        sizes = np.abs(matrix).max(axes, keepdims=True)
+        matrix /= np.where(sizes > 0, sizes, 1)
+    coefficients = _determinant(matrix)
+    kept = np.flatnonzero(coefficients)
+    if not kept.size:
+        return None
+    return np.append(polynomial.polyroots(coefficients[kept[0] : kept[-1] + 1]), [0] * kept[0])
+
+
+def _determinant(matrix: np.ndarray) -> np.ndarray:
+    """Of a matrix of polynomials, by minors, so that coefficients which cancel are exactly zero."""
+    size = len(matrix)
+
+    @cache
+    def minor(columns: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        row = size - len(columns)
+        total, bound = np.zeros((2, 4 * len(columns) + 1), complex)
+        if not columns:
+            return total + 1, bound + 1
+        for k, column in enumerate(columns):
+            if matrix[row, column].any():
+                value, magnitude = minor(columns[:k] + columns[k + 1 :])
+                total = total + (-1) ** k * np.convolve(matrix[row, column], value)
+                bound = bound + np.convolve(np.abs(matrix[row, column]), magnitude)
+        return total, bound
+
+    total, bound = minor(tuple(range(size)))
+    return np.where(np.abs(total) > 1e-12 * bound.real, total, 0)
+
+
+def _independent(problem: Definition, side: Side) -> int:
+    """Conditions that only repeat others do not count."""
+    conditions, points = problem.boundary.on(side), _points_on(problem, side)
+    symbols = sorted({u for condition in conditions for u in condition.symbols})
+    rng, at = np.random.default_rng(0), torch.tensor(points).unbind(1)
+    known = {u: _as_value(problem, rng.uniform(1, 2, _SAMPLES)) for u in symbols}
+    rows = [row for condition in conditions for _, row in condition.linearise(known, at)]
+    matrices = np.array([[row.get(u, at[0] * 0).numpy() + 0j for u in symbols] for row in rows])
+    if not rows or not np.isfinite(matrices).all():
+        return len(rows)
+    for axis in (0, 1, 0, 1):
+        sizes = np.abs(matrices).max(axis, keepdims=True)
+        matrices /= np.where(sizes > 0, sizes, 1)
+    return int(np.linalg.matrix_rank(np.moveaxis(matrices, 2, 0), 1e-13).max())
+
+
+def _order(equation: Equation, side: Side) -> int:
+    return max(derivative[side.axis] for derivative in equation.derivatives)
+
+
+def _too_few(problem: Definition, count: Count) -> str:
+    side, order = count.side.name(problem.axes), _order(problem.equation, count.side)
+    field, axis = problem.fields.names[0], problem.axes[count.side.axis]
+    if order == 1 and len(problem.fields.names) == 1:
+        cause, example = "it is an inflow, which needs one", f"'{side}:dirichlet=…'"
+    elif len(problem.fields.names) == 1:
+        cause = f"an equation of order {order} in {axis} needs {count.least} there"
+        conditions = (f"{field}_{axis * k}".rstrip("_") + "=…" for k in range(count.least))
+        example = f"'{side}:{'; '.join(conditions)}'"
+    else:
+        cause, example = f"the equations need {count.least} there", f"'{side}:{field}=…; …'"
+    return (
+        f"Too few conditions: the side {side} has {count.given or 'none'}, and {cause}. The "
+        f"solution is then one of infinitely many. Give them as in --boundary {example}."
+    )
+
+
+def _too_many(problem: Definition, count: Count) -> str:
+    side = count.side.name(problem.axes)
+    if not count.most:
+        return (
+            f"Too many conditions: the side {side} has {count.given}, and it is an outflow, which "
+            f"takes none. Type --boundary {side}:free."
+        )
+    return (
+        f"Too many conditions: the side {side} has {count.given}, and the equation can meet "
+        f"{count.most} there. Drop {count.given - count.most}."
+    )
+
+
+def _unconditioned(problem: Definition, side: Side, diffusing: frozenset[str]) -> list[str]:
+    """The count may be right only because another field has a condition too many."""
+    named = {u.field for condition in problem.boundary.on(side) for u in condition.symbols}
+    if not named or named - set(problem.evolving):
+        return []
+    return [
+        f"Too few conditions: {field} has none on the side {side.name(problem.axes)}, and its "
+        f"second derivative needs one. Give it as in --boundary {side.name(problem.axes)}:{field}=…"
+        for field in sorted(diffusing - named)
+    ]

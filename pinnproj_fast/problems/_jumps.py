@@ -1,0 +1,97 @@
+"""Refusing a jump inside a differentiated bracket: the chain rule would drop its derivative."""
+
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError
+from ..equations import (
+    FUNCTIONS,
+    Bracket,
+    Call,
+    Equation,
+    Expression,
+    calls_in,
+    is_jump,
+    known_parts,
+    leaves_of,
+    substitute,
+    switch_of,
+    symbols_in,
+)
+from ._formulas import values_at
+from ._grid import Span
+from ._mesh import find_mesh
+
+_LINES = 7  # Along which a formula of several axes is searched.
+_LEAST_JUMP = 1e-4  # Of the formula's size.
+_MOST_PARTS = 64
+
+
+def refuse_jumps_in_brackets(equation: Equation, spans: Sequence[Span]) -> None:
+    axes, searched = equation.axes, set()
+    for bracket in (x.function for x in equation.calls() if isinstance(x.function, Bracket)):
+        if any(is_jump(found) and symbols_in(found) for found in calls_in(bracket.inner)):
+            _refuse(equation, bracket, "where a field crosses a threshold")
+        for part in filter(_may_jump, known_parts(bracket.inner)):
+            if (part, bracket.axis) in searched or axes[bracket.axis] not in part.leaves:
+                continue
+            searched.add((part, bracket.axis))
+            if len(searched) > _MOST_PARTS:
+                raise InputError(
+                    f"Over {_MOST_PARTS} coefficients inside brackets may jump. Simplify them."
+                )
+            for place in _jumps(part, axes, spans, bracket.axis):
+                _refuse(equation, bracket, f"at {axes[bracket.axis]} = {place:.6g}")
+
+
+def _may_jump(part: Call) -> bool:
+    return any(
+        switch_of(found) is not None
+        or found.function is FUNCTIONS["atan2"]
+        or (found.function is operator.truediv and leaves_of(found.arguments[1]))
+        or (found.function is operator.pow and not _is_positive(found.arguments[1]))
+        for found in calls_in(part)
+    )
+
+
+def _is_positive(exponent: Expression) -> bool:
+    return isinstance(exponent, float) and exponent > 0
+
+
+def _jumps(part: Call, axes: Sequence[str], spans: Sequence[Span], axis: int) -> Iterator[float]:
+    name, (low, high), lines = axes[axis], spans[axis], [dict[Any, Expression]()]
+    if len(part.leaves) > 1:  # The mesh's edges crowd where the formula changes.
+        middles = [(x[1:] + x[:-1]) / 2 for x in find_mesh(part, axes, spans).edges]
+        fractions = (np.arange(_LINES) + 0.5) / _LINES
+        lines = [
+            {a: float(x[int(k * x.size)]) for a, x in zip(axes, middles, strict=True) if a != name}
+            for k in fractions
+        ]
+    for line in (substitute(part, fixed) for fixed in lines):
+        (edges,) = find_mesh(line, [name], [(low, high)]).edges
+        step = max(1e-11 * (high - low), 1e-13 * max(-low, high))
+        x = edges[(edges > low + 1e4 * step) & (edges < high - 1e4 * step)]
+        near, far = (
+            np.abs(values_at(line, [name], [x + gap]) - values_at(line, [name], [x - gap]))
+            for gap in (step, 100 * step)
+        )
+        size = np.nanmedian(np.abs(values_at(line, [name], [(edges[1:] + edges[:-1]) / 2])))
+        yield from x[(near > _LEAST_JUMP * size) & (near > far / 2)]
+
+
+def _refuse(equation: Equation, bracket: Bracket, where: str) -> None:
+    names, axis = equation.vocabulary, equation.axes[bracket.axis]
+    flux = next(name for name in ("q", "flux", "q2", "flux2") if names.meaning(name) is None)
+    remedy = (
+        f"Make the flux a field: type {flux}_{axis} in its place, and add the equation "
+        f"'{flux} = {bracket.text}'. Or smooth the jump with tanh."
+    )
+    if bracket.axis == 0 or not symbols_in(bracket.inner):
+        remedy = "Smooth the jump with tanh."
+    raise InputError(
+        f"The bracket ({bracket.text})_{axis} has a jump inside it {where}, and the derivative of "
+        f"a jump is not a function. {remedy}"
+    )
