@@ -6,8 +6,8 @@ from pinnproj_fast.engines._engine import Engine
 from pinnproj_fast.engines._selection import select_engine
 from pinnproj_fast.loss._objective import Objective
 from pinnproj_fast.settings._settings import Settings
+from pinnproj_fast.training._posing import pose
 from pinnproj_fast.training._refinement import refine_nodes
-from pinnproj_fast.training._train import pose
 
 
 @dataclass
@@ -19,7 +19,7 @@ class Posed:
     @classmethod
     def of(cls, problem, engine, method="proj", conserve="both", preset="paper", **changes):
         """``engine`` is a name, or makes one from a precision and a device."""
-        objective, _, settings = pose(problem, method, conserve, preset, 0, changes)
+        *_, objective, settings = pose(problem, method, conserve, preset, 0, changes)
         if isinstance(engine, str):
             return cls(select_engine(engine, objective, settings)[0], objective, settings)
         return cls(engine(settings.dtype, settings.device), objective, settings)

@@ -68,6 +68,10 @@ def open_npz(path: Path, request: Request, stack: ExitStack) -> Catalog:
             entries[str(name)] = Entry(whole.shape[:-1], partial(_component, whole, k))
     if "format_version" in entries:
         entries.pop("weight", None)
+        # A prediction.npz has x, y and z once more, under the problem's own names for them.
+        for name in map(str, load("axes.npy")) if "axes.npy" in members else ():
+            if name not in ("x", "y", "z") and len(entries.get(name, entries["x"]).shape) == 1:
+                entries.pop(name, None)
     return Catalog("NPZ", entries, is_time_first="format_version" in entries)
 
 

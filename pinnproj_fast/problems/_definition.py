@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..equations import Equation
+from ..equations import Equation, Expression, Symbol
 from ._boundary import Boundary
+from ._features import Features
 from ._fields import Fields
+from ._formulas import values_at
 from ._grid import Array, Grid, Span
 from ._solution import Solution
 
@@ -23,9 +25,14 @@ class Definition:
     spans: tuple[Span, ...]  # Of the time, and then of each axis in space.
     times: Array  # The frames at which results are measured and stored.
     grid: Grid
+    weight: Expression  # The volume element, which the grid's weights include.
     quadrature: Mapping[str, str]  # The rule of each axis, in words.
-    initial: np.ndarray  # One frame on the grid.
+    initial: np.ndarray  # One frame on the grid. For a field without a time derivative, a guess.
     velocities: Mapping[str, np.ndarray]  # The initial u_t of each field of second order.
+    formulas: Mapping[Symbol, Expression]  # The initial u and u_t, where known between the cells.
+    is_pinned: bool  # Their values on the cells imply those between.
+    cell_error: float  # How far the grid's sums are from their integrals, beside their size.
+    features: Features
     reference: Solution | None
 
     @property
@@ -35,3 +42,27 @@ class Definition:
     @property
     def dimensions(self) -> int:
         return len(self.spans) - 1
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return self.equation.axes
+
+    @property
+    def evolving(self) -> tuple[str, ...]:
+        """The fields that have a time derivative."""
+        return tuple(name for name in self.fields.names if self.equation.order_in_time(name))
+
+    @property
+    def floating(self) -> tuple[str, ...]:
+        """The fields that are fixed only up to a function of time, as a pressure often is."""
+        equations = [self.equation, *(c.equation for c in self.boundary.conditions)]
+        fixed = {u.field for each in equations for u in each.symbols if not any(u.derivative[1:])}
+        return tuple(name for name in self.fields.names if name not in {*fixed, *self.evolving})
+
+    def initial_at(self, field: str, points: Array) -> np.ndarray:
+        """At rows of (t, x, …), whatever their time. Without a formula, from the nearest cell."""
+        if (formula := self.formulas.get(self.equation.vocabulary.plain(field))) is not None:
+            return values_at(formula, self.axes, list(points.T))
+        pairs = zip(self.grid.coords, points.T[1:], strict=True)
+        nearest = tuple(np.searchsorted((x[1:] + x[:-1]) / 2, at) for x, at in pairs)
+        return dict(self.fields.each(self.initial))[field][nearest]

@@ -7,6 +7,8 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
+from ..equations import AXIS_NAMES
+
 Array = NDArray[np.float64]
 Span = tuple[float, float]
 
@@ -15,10 +17,18 @@ MAX_VALUES = 100_000_000  # Over all frames and fields of a solution.
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A product of one quadrature rule for each spatial axis."""
+    """A product of one quadrature rule for each spatial axis.
+
+    Attributes:
+        widths: each rule's weights, which include the axis's share of the volume element.
+        factor: the rest of a volume element that is no product, for each cell.
+        names: those of the axes, if they are not x, y and z.
+    """
 
     coords: tuple[Array, ...]
     widths: tuple[Array, ...]
+    factor: Array | None = None
+    names: tuple[str, ...] = ()
 
     @classmethod
     def of_cells(cls, centres: Sequence[Array], domain: Sequence[Span]) -> "Grid":
@@ -30,11 +40,18 @@ class Grid:
         return tuple(axis.size for axis in self.coords)
 
     @property
+    def axes(self) -> tuple[str, ...]:
+        return self.names or AXIS_NAMES[1 : len(self.coords) + 1]
+
+    @property
     def weight(self) -> Array:
-        return reduce(np.multiply.outer, self.widths)
+        product = reduce(np.multiply.outer, self.widths)
+        return product if self.factor is None else product * self.factor
 
     @property
     def volume(self) -> float:
+        if self.factor is not None:
+            return float(self.weight.sum())
         return float(np.prod([axis.sum() for axis in self.widths]))
 
     def points(self, times: Array) -> Array:

@@ -1,28 +1,46 @@
 """An equation with its domain and conditions."""
 
-import math
-from collections.abc import Callable, Mapping, Sequence
-from numbers import Number
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 
 from .._errors import InputError, require_count
-from ..equations import AXIS_NAMES, Equation, Pde, as_tensor, evaluate, field_names, parse
-from ._boundary import Boundary, BoundarySpec
+from ..equations import (
+    Equation,
+    Pde,
+    Symbol,
+    Vocabulary,
+    field_names,
+    is_opaque,
+    leaves_of,
+)
+from ._boundary import Boundary
+from ._cells import USUAL_CELLS, InitialIntegrals, grid_of_cells, is_pinned_by_cells, weighted
 from ._definition import Definition
+from ._features import Features, find_features
 from ._fields import Fields
-from ._grid import MAX_VALUES, Array, Grid, Span, cell_centres
-from ._quadrature import DESCRIPTIONS, AxisRule, repeats_end, rule_for
-from ._solution import Solution, rules_of
-
-# A formula or a number, or a function of the coordinates x[, y, z] as tensors.
-Formula = str | complex | Callable[..., Any]
-Formulas = Formula | Mapping[str, Formula]
+from ._formulas import (
+    Constants,
+    Formula,
+    Formulas,
+    read_axes,
+    read_constants,
+    read_formula,
+    read_span,
+)
+from ._grid import MAX_VALUES, Grid, Span
+from ._initial import InitialValue, frames_of, read_initial, read_velocities
+from ._jumps import refuse_jumps_in_brackets
+from ._quadrature import DESCRIPTIONS
+from ._sides import BoundarySpec
+from ._solution import Solution, fitting_rule, with_fields
+from ._toml import read_toml
 
 _FRAMES = 100
-_CELLS_BY_DIMENSION = {1: 256, 2: 32, 3: 16}
+# What is made afresh from the text when a pickle is read, so that it may change between releases.
+_DERIVED = ("_equation", "_boundary", "_weight", "_formulas", "_features")
 
 
 class Problem:
@@ -30,17 +48,22 @@ class Problem:
 
     Args:
         pde: the residual, as in ``"u_t + u*u_x + 0.0025*u_xxx"``, or ``"lhs = rhs"``; a list of
-            them for a system; or a function such as ``lambda u, u_t, u_x: u_t + u * u_x``. The
-            fields are the names that have a time derivative.
-        domain: the ends of each axis: ``x``, then ``y``, then ``z``.
+            them for a system; or a function such as ``lambda u, u_t, u_x: u_t + u * u_x``. There
+            is one field for each equation. Some may have no time derivative, as a pressure.
+        domain: the ends of each axis, by its name.
         time: the first and last time.
-        initial: u at the first time, as a formula in the coordinates; for a system, one by field.
+        initial: u at the first time, as a formula or a function of the coordinates; for a system,
+            one for each field that has a time derivative.
         boundary: ``"periodic"``, ``"dirichlet"``, ``"neumann"``, ``"free"`` or ``"data"``; with a
-            value, as in ``"dirichlet=sin(t)"``; or a condition such as ``"u_x + u = 0"``. Join
-            several with ``;``. A mapping chooses by side: ``{"x-": …, "x+": …, "y": …}``.
+            value, as in ``"dirichlet=sin(t)"``; a condition such as ``"u_x + u = 0"`` or
+            ``"u(0,t) = 1"``; or a function. Join several with ``;``. A mapping chooses by side or
+            by field: ``{"x-": …, "x+": …, "y": …}``.
         initial_velocity: u_t at the first time, for an equation of second order in time.
-        cells: how many cells each axis has in the sums for the integrals.
+        cells: how many cells each axis has in the sums for the integrals. The default is enough
+            for those of the initial condition.
         name: a label for reports.
+        constants: numbers by name, for use in every formula.
+        weight: the volume element of all integrals, such as ``"r^2"`` in a sphere.
 
     Attributes:
         fields: the fields' names, in the order of a solution's last axis.
@@ -50,44 +73,39 @@ class Problem:
     def __init__(
         self,
         pde: Pde,
-        domain: Mapping[str, Sequence[float]],
-        time: Sequence[float],
+        domain: Mapping[str, Sequence[float | str]],
+        time: Sequence[float | str],
         initial: Formulas,
         boundary: BoundarySpec,
         *,
         initial_velocity: Formulas | None = None,
         cells: int | None = None,
         name: str | None = None,
+        constants: Constants | None = None,
+        weight: Formula | None = None,
     ) -> None:
-        if not isinstance(domain, Mapping) or set(domain) not in ({"x"}, {*"xy"}, {*"xyz"}):
-            raise InputError(
-                f"The domain is {domain!r}. Give the ends of x, of x and y, or of x, y and z, "
-                "as in {'x': (0, 1)}."
-            )
-        spans = [_span(axis, domain[axis]) for axis in sorted(domain)]
-        most = int((MAX_VALUES / _FRAMES) ** (1 / len(spans)) + 1e-6)
-        count = _CELLS_BY_DIMENSION[len(spans)] if cells is None else cells
-        centres = [cell_centres(span, require_count("cells", count, 3, most)) for span in spans]
-        self._read_equations(pde, boundary, len(spans), name)
+        self.constants, self.weight = read_constants(constants), weight
+        axes = read_axes(domain, self.constants)
+        self.domain = {axis: read_span(axis, domain[axis], self.constants) for axis in axes[1:]}
+        self.time = read_span("time", time, self.constants)
+        most = int((MAX_VALUES / _FRAMES) ** (1 / len(domain)) + 1e-6)
+        count = require_count(
+            "cells", USUAL_CELLS[len(domain)] if cells is None else cells, 3, most
+        )
+        self._read_equations(pde, boundary, name, initial if isinstance(initial, Mapping) else ())
         if self._boundary.data_sides:
             raise InputError(
                 "The boundary 'data' needs a solution. Use Problem.from_solution, or --data."
             )
-        self._place(
-            np.linspace(*_span("time", time), _FRAMES), Grid.of_cells(centres, spans), spans
-        )
+        self._times = np.linspace(*self.time, _FRAMES)
+        self._grid = grid_of_cells([count] * len(domain), axes, self._spans, self._weight)
         self._quadrature = dict.fromkeys(self.domain, DESCRIPTIONS["cells"])
         self.reference: Solution | None = None
-        if len(self.fields) > 1 and (
-            not isinstance(initial, Mapping) or {*self.fields} - {*initial}
-        ):
-            raise InputError(
-                f"The equations have the fields {', '.join(self.fields)}. Give an initial "
-                f"condition for each, as in {dict.fromkeys(self.fields, '…')}, or --initial "
-                f"{self.fields[0]}=…"
-            )
-        frames = self._on_first_frame(initial, "initial condition")
-        self._start([frames[field] for field in self.fields], initial_velocity)
+        self._given: tuple[Formulas | None, Formulas | None] = initial, initial_velocity
+        self._has_default_cells = cells is None
+        values = self._read_initial()
+        self._start(values)
+        self._resolve(values)
 
     @classmethod
     def from_solution(
@@ -98,94 +116,134 @@ class Problem:
         *,
         initial_velocity: Formulas | None = None,
         name: str | None = None,
+        constants: Constants | None = None,
+        weight: Formula | None = None,
     ) -> "Problem":
         """A problem whose grid, initial frame and targets c(t) are those of a known solution.
 
-        The arguments are those of ``Problem``. The boundary ``"data"`` takes the solution's values
-        on that side. The solution also becomes the ``reference`` that errors are measured against.
+        The arguments are those of ``Problem``, and the axes are x, y and z. The boundary ``"data"``
+        takes the solution's values on that side. The solution also becomes the ``reference`` that
+        errors are measured against.
         """
         if not isinstance(solution, Solution):
             raise TypeError(f"Expected a Solution(t, coords, u), not {type(solution).__name__}.")
         problem = cls.__new__(cls)
-        problem._read_equations(pde, boundary, len(solution.coords), name)
-        rules = [
-            _fitting_rule(solution, axis, periodic)
-            for axis, periodic in enumerate(problem._boundary.periodic)
-            if axis
-        ]
-        grid = Grid(solution.coords, tuple(rule.widths for rule in rules))
-        problem._place(solution.t, grid, [rule.span for rule in rules])
-        kinds = (DESCRIPTIONS[rule.kind] for rule in rules)
-        problem._quadrature = dict(zip(problem.domain, kinds, strict=True))
-        problem.reference = reference = _with_fields(solution, problem.fields)
-        frames = [u for _, u in Fields(reference.fields).each(reference.u[0])]
-        problem._start(frames, initial_velocity)
+        problem.constants, problem.weight = read_constants(constants), weight
+        axes = read_axes(solution.domain, problem.constants)
+        problem.domain, problem.time = (
+            solution.domain,
+            (float(solution.t[0]), float(solution.t[-1])),
+        )
+        problem._read_equations(pde, boundary, name, solution.fields)
+        periodic = problem._boundary.periodic
+        rules = {axes[k]: fitting_rule(solution, k, periodic[k]) for k in range(1, len(axes))}
+        problem.domain = {axis: rule.span for axis, rule in rules.items()}
+        problem._quadrature = {axis: DESCRIPTIONS[rule.kind] for axis, rule in rules.items()}
+        grid = Grid(solution.coords, tuple(rule.widths for rule in rules.values()))
+        problem._times, problem._grid = solution.t, weighted(grid, axes, problem._weight)
+        problem.reference = reference = with_fields(solution, problem.fields)
+        equation, frames = problem._equation, Fields(problem.fields).each(reference.u[0])
+        known = {
+            equation.vocabulary.plain(field): frame
+            for field, (_, frame) in zip(problem.fields, frames, strict=True)
+        }
+        problem._start(known | read_velocities(initial_velocity, equation, problem.time[0], grid))
+        problem._leave_unresolved()
         return problem
 
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> "Problem":
+        """Reads a file whose keys are the arguments of ``Problem``.
+
+        Its optional ``[train]`` table is for the command ``pinnproj train``, and is left aside.
+        """
+        return problem_of_file(read_toml(path).problem, path, cls)
+
+    @property
+    def _spans(self) -> tuple[Span, ...]:
+        return self.time, *self.domain.values()
+
     def _read_equations(
-        self, pde: Pde, boundary: BoundarySpec, dimensions: int, name: str | None
+        self, pde: Pde, boundary: BoundarySpec, name: str | None, named: Any
     ) -> None:
-        self.pde, self.boundary, self.fields = pde, boundary, field_names(pde)
-        axes = AXIS_NAMES[: dimensions + 1]
-        self._equation = Equation(pde, axes, self.fields)
-        self._boundary = Boundary(boundary, axes, self.fields)
+        axes = ("t", *self.domain)
+        self.pde, self.boundary = pde, boundary
+        self.fields = field_names(pde, Vocabulary(axes, (), self.constants), named)
+        names = Vocabulary(axes, self.fields, self.constants)
+        for constant in (c for c in self.constants if names.symbol(c).field in self.fields):
+            raise InputError(f"The constant {constant} reads as a field's derivative. Rename it.")
+        self._equation = equation = Equation(pde, names)
+        _check_orders(equation)
+        self._boundary = Boundary(boundary, equation, self._spans)
+        for each in (equation, *(condition.equation for condition in self._boundary.conditions)):
+            refuse_jumps_in_brackets(each, self._spans)
+        given = 1.0 if self.weight is None else self.weight
+        self._weight = read_formula(given, "weight", names, axes[1:])
+        if "t" in leaves_of(self._weight) or is_opaque(self._weight):
+            raise InputError("Give the weight as a formula of the axes in space, such as 'r^2'.")
         if callable(pde):
             self.name = name or str(getattr(pde, "__name__", "equation"))
         else:
             self.name = name or (pde if isinstance(pde, str) else "; ".join(pde))
-        for field in self.fields:
-            if (order := self._equation.order_in_time(field)) not in (1, 2):
-                raise InputError(
-                    f"The equation is of order {order} in time. Give one whose highest time "
-                    f"derivative is {field}_t or {field}_tt."
-                )
-        if self._equation.count != len(self.fields):
-            raise InputError(
-                f"There are {self._equation.count} equations for the fields "
-                f"{', '.join(self.fields)}. Give one for each name that has a time derivative."
+
+    def _read_initial(self) -> dict[Symbol, InitialValue]:
+        where = self._equation, self.time[0], self._grid
+        return read_initial(self._given[0], *where) | read_velocities(self._given[1], *where)
+
+    def _start(self, values: Mapping[Symbol, InitialValue]) -> None:
+        equation, grid = self._equation, self._grid
+        frames = frames_of(values, equation, self.time[0], grid)
+        self._velocities = {u.field: frame for u, frame in frames.items() if any(u.derivative)}
+        known = {u.field: frame for u, frame in frames.items() if not any(u.derivative)}
+        equations = [equation, *(c.equation for c in self._boundary.conditions)]
+        is_complex = any(each.is_complex for each in equations)
+        self._fields = Fields(self.fields, is_complex or any(map(np.iscomplexobj, frames.values())))
+        every = [known.get(field, np.zeros(grid.shape)) for field in self.fields]
+        self._initial = np.stack(every, axis=-1) if len(every) > 1 else every[0]
+
+    def _resolve(self, values: Mapping[Symbol, InitialValue]) -> None:
+        """Finds the narrow features, and then the cells that they and the integrals need."""
+        equation, axes, spans = self._equation, self._equation.axes, self._spans
+        given = {u: x for u, x in values.items() if equation.order_in_time(u.field)}
+        self._formulas = {u: x for u, x in given.items() if not isinstance(x, np.ndarray)}
+        frames = dict(self._fields.each(self._initial))
+        self._features = find_features(equation, self._boundary, self._formulas, frames, spans)
+        integrals = InitialIntegrals(list(self._formulas.values()), axes, spans, self._weight)
+        if self._has_default_cells and not any(isinstance(x, np.ndarray) for x in values.values()):
+            self._grid = grid_of_cells(
+                integrals.choose_cells(self._features), axes, spans, self._weight
             )
-
-    def _place(self, times: Array, grid: Grid, spans: Sequence[Span]) -> None:
-        self.time = float(times[0]), float(times[-1])
-        self.domain = dict(zip(AXIS_NAMES[1:], spans, strict=False))
-        self._times, self._grid, self._spans = times, grid, (self.time, *spans)
-
-    def _start(self, frames: Sequence[np.ndarray], velocity: Formulas | None) -> None:
-        second = [field for field in self.fields if self._equation.order_in_time(field) == 2]
-        if velocity is not None and not isinstance(velocity, Mapping):
-            velocity = dict.fromkeys(second or self.fields, velocity)
-        self._velocities = self._on_first_frame(velocity or {}, "initial velocity")
-        for field in self.fields:
-            if field in second and field not in self._velocities:
-                raise InputError(
-                    f"An equation with {field}_tt has no unique solution without {field}_t at the "
-                    "start. Give initial_velocity (--initial-velocity): '0' is a start from rest."
-                )
-            if field not in second and field in self._velocities:
-                raise InputError(
-                    f"An equation without {field}_tt fixes {field}_t itself. Drop initial_velocity."
-                )
-        equations = [self._equation, *(c.equation for c in self._boundary.conditions)]
-        is_complex = any(equation.is_complex for equation in equations) or any(
-            np.iscomplexobj(frame) for frame in (*frames, *self._velocities.values())
+            self._start(values)
+        self._cell_error = integrals.error_on(self._grid)
+        self._is_pinned = not self._features.are_narrow and all(
+            is_pinned_by_cells(formula, axes, self._grid) for formula in self._formulas.values()
         )
-        self._fields = Fields(self.fields, is_complex)
-        self._initial = np.stack(frames, axis=-1) if len(frames) > 1 else frames[0]
 
-    def _on_first_frame(self, given: Formulas, what: str) -> dict[str, np.ndarray]:
-        points = self._grid.points(self._times[:1])
-        return {
-            field: values_of(formula, what, points).reshape(self._grid.shape)
-            for field, formula in Fields(self.fields).for_each(given, f"the {what}").items()
-        }
+    def _leave_unresolved(self) -> None:
+        """The problem then knows its initial values on the cells alone."""
+        self._formulas = {}
+        self._features, self._cell_error, self._is_pinned = Features.none(self._spans), 0.0, True
+        self._given, self._has_default_cells = (None, None), False
+
+    def __copy__(self) -> "Problem":
+        copy = type(self).__new__(type(self))
+        vars(copy).update(vars(self))
+        return copy
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the equations as they were given, so that their trees may change."""
-        return {k: v for k, v in vars(self).items() if k not in ("_equation", "_boundary")}
+        """Initial functions are left out, since a lambda cannot be pickled. Their values stay."""
+        state = {name: value for name, value in vars(self).items() if name not in _DERIVED}
+        formulas = (x for g in self._given for x in (g.values() if isinstance(g, Mapping) else [g]))
+        return state | ({"_given": (None, None)} if any(map(callable, formulas)) else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._read_equations(self.pde, self.boundary, len(self.domain), self.name)
+        state.pop("_spans", None)
+        vars(self).update({"constants": {}, "weight": None, "_given": (None, None)} | state)
+        self._read_equations(self.pde, self.boundary, self.name, self.fields)
+        if self._given[0] is None:
+            self._leave_unresolved()
+        else:
+            self._resolve(self._read_initial())
 
     def __repr__(self) -> str:
         return (
@@ -205,63 +263,55 @@ def definition_of(problem: Problem) -> Definition:
         spans=problem._spans,
         times=problem._times,
         grid=problem._grid,
+        weight=problem._weight,
         quadrature=problem._quadrature,
         initial=problem._initial,
         velocities=problem._velocities,
+        formulas=problem._formulas,
+        is_pinned=problem._is_pinned,
+        cell_error=problem._cell_error,
+        features=problem._features,
         reference=problem.reference,
     )
 
 
-def values_of(formula: Formula, what: str, points: Array) -> np.ndarray:
-    """At rows of (t[, x, …]). A function gets the spatial coordinates, or else the time."""
-    columns = torch.tensor(points).unbind(1)
-    if callable(formula):
-        result = torch.as_tensor(formula(*(columns[1:] or columns))).detach()
-        if result.shape not in ((), columns[0].shape):
-            raise InputError(f"The {what} must work point by point, and keep its inputs' shape.")
-    elif isinstance(formula, Number):
-        result = torch.tensor(np.array(formula))
-    else:
-        coordinates = dict(zip(AXIS_NAMES, columns, strict=False))
-        result = evaluate(parse(formula, what, coordinates), coordinates)  # type: ignore[arg-type]
-    values = as_tensor(result, columns[0]).numpy()
-    if not np.isfinite(values).all():
-        where = points[np.argmin(np.isfinite(values))]
-        place = ", ".join(f"{axis} = {x:g}" for axis, x in zip(AXIS_NAMES, where, strict=False))
+def on_usual_cells(problem: Problem) -> Problem:
+    """As checkpoints of version 1 have it: with even points, and initial values on the cells."""
+    plain, axes = problem.__copy__(), problem._equation.axes
+    counts = [USUAL_CELLS[len(problem.domain)]] * len(problem.domain)
+    if problem._has_default_cells and problem._grid.shape != tuple(counts):
+        plain._grid = grid_of_cells(counts, axes, problem._spans, problem._weight)
+        plain._start(plain._read_initial())
+    plain._leave_unresolved()
+    return plain
+
+
+def problem_of_file(
+    arguments: Mapping[str, Any], path: str | os.PathLike[str], kind: type[Problem] = Problem
+) -> Problem:
+    """Errors name the file."""
+    needed = ("pde", "domain", "time", "initial", "boundary")
+    if missing := [key for key in needed if key not in arguments]:
         raise InputError(
-            f"The {what} {formula!r} is not finite at {place}. Change it or the range."
+            f"{path} has no {', '.join(missing)}. Add each, and put plain keys above the first "
+            "[table]."
         )
-    return values
-
-
-def _fitting_rule(solution: Solution, axis: int, periodic: bool) -> AxisRule:
-    rule = rules_of(solution)[axis - 1]
-    if periodic and rule.kind == "nodes" and not repeats_end(np.moveaxis(solution.u, axis, 0)):
-        return rule_for("periodic", solution.coords[axis - 1])  # They cannot be the same point.
-    return rule
-
-
-def _with_fields(solution: Solution, names: Sequence[str]) -> Solution:
-    """The solution with the equation's fields alone, in their order."""
-    if solution.fields == tuple(names) or len(solution.fields) == len(names) == 1:
-        return solution
-    if not set(names) <= set(solution.fields):
-        raise InputError(
-            f"The equation is for {', '.join(names)}, but the solution has "
-            f"{', '.join(solution.fields)}. Choose among those with --field (field= in "
-            f"load_solution), as in --field {names[0]}={solution.fields[0]}."
-        )
-    u = solution.u[..., [solution.fields.index(name) for name in names]]
-    chosen = Solution(solution.t, solution.coords, u if len(names) > 1 else u[..., 0], fields=names)
-    rules_of(chosen)[:], chosen.notes = rules_of(solution), solution.notes
-    return chosen
-
-
-def _span(name: str, ends: Sequence[float]) -> Span:
     try:
-        low, high = map(float, ends)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if isinstance(ends, str) or not 0 < high - low < math.inf:
-        raise InputError(f"The range of {name} is {ends!r}. Give two finite numbers, low first.")
-    return low, high
+        return kind(**arguments)
+    except (InputError, TypeError) as error:
+        raise InputError(f"In {path}: {error}") from error
+
+
+def _check_orders(equation: Equation) -> None:
+    fields = equation.vocabulary.fields or ()
+    for field in fields:
+        if (order := equation.order_in_time(field)) > 2 or not equation.time_order:
+            raise InputError(
+                f"The equation is of order {order} in time. Give one whose highest time "
+                f"derivative is {field}_t or {field}_tt."
+            )
+    if equation.count != len(fields):
+        raise InputError(
+            f"There are {equation.count} equations for the fields {', '.join(fields)}. Give one "
+            "for each. If one of those names is a number, add it to constants (--constant)."
+        )

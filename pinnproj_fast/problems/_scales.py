@@ -11,12 +11,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equations import Complex, Equation, Symbol, as_tensor
+from ..equations import Complex, Equation, Symbol, as_tensor, symbols_in
 from ._boundary import Side
 from ._definition import Definition
+from ._formulas import values_at
 
 _SAMPLES = 256
 _NEAR_UNIT = 30.0  # Within this factor of one, "auto" leaves a problem as it is written.
+# Time averages an evolution equation's residual, but a constraint's goes whole into the field
+# that it defines. So a constraint's residual counts this many times as much.
+_CONSTRAINT_FACTOR = 8.0
 
 
 class Scales:
@@ -36,8 +40,10 @@ class Scales:
             spread = float(np.abs(values - level).max())
             self.spreads[field] = spread if spread > 1e-12 * abs(level) else 0.0
         self._widen(driven_by_others=False)
+        self._balance_algebraic_fields()
         if not all(self.spreads.values()):
             self._widen(driven_by_others=True)
+            self._balance_algebraic_fields()
         for field, spread in self.spreads.items():
             self.spreads[field] = spread or abs(self.levels[field]) or 1.0
 
@@ -68,7 +74,19 @@ class Scales:
         at = points[:: max(1, len(points) // _SAMPLES)].unbind(1)
         fields = self._sensitivities(equation, at).items()
         sizes = np.sum([self.spreads[f] * np.asarray(s) for f, s in fields], axis=0)
+        if equation is self._problem.equation:
+            sizes[self._constraint_rows()] /= _CONSTRAINT_FACTOR
         return tuple(x or 1.0 for x in sizes.tolist())
+
+    def _constraint_rows(self) -> list[int]:
+        """The equations that have an algebraic field and no time derivative."""
+        rows = map(symbols_in, self._problem.equation.expressions() or ())
+        return [
+            row
+            for row, symbols in enumerate(rows)
+            if not any(u.derivative[0] for u in symbols)
+            and any(u.field not in self._problem.evolving for u in symbols)
+        ]
 
     def _widen(self, driven_by_others: bool) -> None:
         """A field strays at least as far as it takes to balance what drives it."""
@@ -78,7 +96,10 @@ class Scales:
             for symbol in equation.symbols:
                 if driven_by_others and any(symbol.derivative[1:]) and not symbol.derivative[0]:
                     known[symbol] += self.spreads[symbol.field] * self._rate(symbol)
-            drives = np.array([_size(x, at[0]) for x in equation.residuals(known, at)])
+            # A short pulse drives a field as far as a longer and weaker one of the same area.
+            brevity = problem.features.stretches[0].density(at[0].numpy())
+            duration = torch.tensor(1 / brevity) if equation is problem.equation else 1.0
+            drives = np.array([_size(x * duration, at[0]) for x in equation.residuals(known, at)])
             for field, sensitivity in self._sensitivities(equation, at).items():
                 own = sensitivity > 0
                 if equation is problem.equation:
@@ -90,14 +111,24 @@ class Scales:
             spreads[field] = max(spreads[field], shortest)
         self.spreads = {field: float(spread) for field, spread in spreads.items()}
 
+    def _balance_algebraic_fields(self) -> None:
+        """A field such as a pressure is as large as it takes to rival the others in an equation."""
+        problem = self._problem
+        equation, at = next(self._sampled_equations())
+        for field in [f for f, x in self.spreads.items() if not x and f not in problem.evolving]:
+            sensitivities = self._sensitivities(equation, at)
+            others = sum(self.spreads[name] * found for name, found in sensitivities.items())
+            residuals = equation.residuals(self._at_rest(equation, at), at)
+            others = others + np.array([_size(x, at[0]) for x in residuals])
+            if (own := (sensitivities[field] > 0) & (others > 0)).any():
+                self.spreads[field] = float((others[own] / sensitivities[field][own]).min())
+
     def _sampled_equations(self) -> Iterator[tuple[Equation, tuple[Tensor, ...]]]:
         problem, spans = self._problem, np.array(self._problem.spans)
         places: list[tuple[Equation, Side | None]] = [(problem.equation, None)]
         places += [(c.equation, side) for c in problem.boundary.conditions for side in c.sides]
         for equation, side in places:
-            points = np.random.default_rng(0).uniform(
-                spans[:, 0], spans[:, 1], (_SAMPLES, len(spans))
-            )
+            points = problem.features.place(np.random.default_rng(0).random((_SAMPLES, len(spans))))
             if side is not None:
                 points[:, side.axis] = spans[side]
             yield equation, torch.tensor(points).unbind(1)
@@ -120,7 +151,15 @@ class Scales:
     def _slopes(self, equation: Equation, at: tuple[Tensor, ...], by: Symbol) -> np.ndarray:
         size = self.spreads[by.field] or abs(self.levels[by.field]) or 1.0
         slopes = equation.slopes(self._at_rest(equation, at), at, by, 1e-3 * size * self._rate(by))
-        return np.array([_size(slope, at[0]) for slope in slopes])
+        shares = self._shares(at) if equation is self._problem.equation else 1.0
+        return np.array([_size(slope * shares, at[0]) for slope in slopes])
+
+    def _shares(self, at: tuple[Tensor, ...]) -> Tensor:
+        """The root of the volume element, so that 1/r near an axis does not set the size."""
+        element = np.abs(
+            values_at(self._problem.weight, self._problem.axes, [x.numpy() for x in at])
+        )
+        return torch.tensor(np.sqrt(element / element.mean()))
 
     def _rate(self, symbol: Symbol) -> float:
         pairs = zip(self._problem.spans, symbol.derivative, strict=True)

@@ -12,7 +12,7 @@ from .._errors import InputError, require_choice
 from ..equations import AXIS_NAMES
 from ._fields import Fields
 from ._grid import Array, Grid
-from ._quadrature import DESCRIPTIONS, GRIDS, AxisRule, detect, rule_for
+from ._quadrature import DESCRIPTIONS, GRIDS, AxisRule, detect, repeats_end, rule_for
 
 FORMAT_VERSION = 1
 
@@ -99,8 +99,31 @@ def grid_of(solution: Solution) -> Grid:
     return Grid(solution.coords, tuple(rule.widths for rule in rules_of(solution)))
 
 
+def fitting_rule(solution: Solution, axis: int, periodic: bool) -> AxisRule:
+    rule = rules_of(solution)[axis - 1]
+    if periodic and rule.kind == "nodes" and not repeats_end(np.moveaxis(solution.u, axis, 0)):
+        return rule_for("periodic", solution.coords[axis - 1])  # They cannot be the same point.
+    return rule
+
+
+def with_fields(solution: Solution, names: Sequence[str]) -> Solution:
+    """The solution with the equation's fields alone, in their order."""
+    if solution.fields == tuple(names) or len(solution.fields) == len(names) == 1:
+        return solution
+    if not set(names) <= set(solution.fields):
+        raise InputError(
+            f"The equation is for {', '.join(names)}, but the solution has "
+            f"{', '.join(solution.fields)}. Choose among those with --field (field= in "
+            f"load_solution), as in --field {names[0]}={solution.fields[0]}."
+        )
+    u = solution.u[..., [solution.fields.index(name) for name in names]]
+    chosen = Solution(solution.t, solution.coords, u if len(names) > 1 else u[..., 0], fields=names)
+    rules_of(chosen)[:], chosen.notes = rules_of(solution), solution.notes
+    return chosen
+
+
 def write_arrays(
-    path: Path, t: Array, coords: Sequence[Array], u: np.ndarray, **more: np.ndarray
+    path: Path, t: Array, coords: Sequence[Array], u: np.ndarray, /, **more: np.ndarray
 ) -> None:
     """Writes an NPZ file of t, x[, y, z], u and whatever else is given."""
     axes = dict(zip(AXIS_NAMES, (t, *coords), strict=False))
