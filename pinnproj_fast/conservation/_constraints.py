@@ -1,7 +1,7 @@
 """Which integrals a run enforces, and where each target comes from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -9,95 +9,136 @@ import numpy as np
 import torch
 
 from .._errors import InputError, require_choice
-from ..problems import INTEGRAL_NAMES, Array, Definition, Fields, Formula, Formulas, values_of
-from ._laws import conserved_integrals
-from ._targets import Target, fit_target, follow_curve
+from ..equations import Vocabulary
+from ..problems import (
+    INTEGRAL_NAMES,
+    Array,
+    Definition,
+    Fields,
+    Formula,
+    Formulas,
+    finite_values,
+    read_formula,
+)
+from ._laws import Laws
+from ._targets import Target, follow_curve, known_targets
+from .symbolic import Integral
 
 INTEGRALS = {"linear": ("linear",), "quadratic": ("quadratic",), "both": INTEGRAL_NAMES}
 CHOICES: dict[str, tuple[str, ...]] = {**INTEGRALS, "none": ()}
 Conserve = str | Mapping[str, str] | None
-Integral = tuple[str, str]  # A field, and "linear" or "quadratic".
+
+_NONE = "No integral is shown to be conserved, so none is enforced."
+_UNPROVEN = "is held at its initial value, though it is not shown to be conserved"
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    targets: dict[str, Target]  # By ``Fields.keys``.
-    choice: Conserve  # As ``conserve`` would name them.
-    unproven: list[Integral]  # Those that the user asked for, and that are not shown to hold.
-    note: str
+    """Attributes:
+    targets: by ``Fields.keys``.
+    sources: for each enforced integral, where its target comes from, in words.
+    is_automatic: the user named no integral, so any may be dropped.
+    unproven: those that rest on the user's word alone.
+    remarks: sentences on integrals that are left out.
+    """
+
+    fields: Fields
+    targets: dict[str, Target]
+    sources: dict[Integral, str]
+    is_automatic: bool
+    unproven: tuple[Integral, ...] = ()
+    remarks: tuple[str, ...] = ()
+
+    @property
+    def choice(self) -> Conserve:
+        """As ``conserve`` would name them."""
+        names = {integrals: name for name, integrals in CHOICES.items()}
+        by_field = {
+            field: names[tuple(integral for name, integral in self.sources if name == field)]
+            for field in self.fields.names
+        }
+        if not self.sources:
+            return None
+        return by_field if len(by_field) > 1 else by_field[self.fields.names[0]]
+
+    @property
+    def note(self) -> str:
+        said = [f"{self.fields.symbol(*pair)} {source}." for pair, source in self.sources.items()]
+        return " ".join([*said, *self.remarks]) or _NONE * self.is_automatic
+
+    def without(self, reasons: Mapping[str, str]) -> "Constraints":
+        """Drops the integrals with these labels."""
+        fields, label = self.fields, self.fields.label
+        dropped = [pair for pair in self.sources if label(*pair) in reasons]
+        keys = {key for pair in dropped for key in fields.keys(*pair)}
+        remarks = (
+            f"{fields.symbol(*pair)} is dropped: {reasons[label(*pair)]}." for pair in dropped
+        )
+        return replace(
+            self,
+            targets={key: target for key, target in self.targets.items() if key not in keys},
+            sources={pair: text for pair, text in self.sources.items() if pair not in dropped},
+            remarks=(*self.remarks, *remarks),
+        )
 
 
 def choose_constraints(
     problem: Definition,
+    laws: Laws,
     conserve: Conserve,
     formulas: Mapping[str, Formulas | None],
     rule: str,
     projects: bool = True,
 ) -> Constraints:
-    fields = problem.fields
+    fields, has_data = problem.fields, problem.reference is not None
     given = {
         (field, integral): formula
         for integral, by_field in formulas.items()
-        for field, formula in fields.for_each(by_field, f"the {integral} target").items()
+        for field, formula in _by_field(problem, by_field, f"the {integral} target").items()
     }
-    shown = conserved_integrals(problem) if problem.reference is None else []
     every = [(field, integral) for field in fields.names for integral in INTEGRAL_NAMES]
-    if conserve is not None:
-        wanted = _named(fields, conserve)
+    levels = [] if has_data else [(field, "linear") for field in problem.floating]
+    is_automatic = conserve is None and not given
+    if conserve is None:
+        wanted = list(given) or (every if has_data else [*laws.found, *levels])
+    else:
+        wanted = _named(problem, conserve)
         for pair in given.keys() - wanted:
             raise InputError(
                 f"There is a target for {fields.symbol(*pair)}, which conserve leaves out. "
                 "Drop one of the two."
             )
-    else:
-        wanted = list(given) or (shown if problem.reference is None else every)
 
     targets: dict[str, Target] = {}
+    sources: dict[Integral, str] = {}
     for pair in (pair for pair in every if pair in wanted):
         if pair in given:
+            sources[pair] = "follows the given formula"
             targets |= _formula_targets(problem, pair, given[pair])
+        elif pair in laws.found:
+            sources[pair] = laws.found[pair].statement
+            targets |= laws.found[pair].targets
         else:
+            level = f"is held fixed, since the equations leave the level of {pair[0]} free"
+            sources[pair] = (
+                "follows the data" if has_data else level if pair in levels else _UNPROVEN
+            )
             targets |= known_targets(problem, pair, rule)
-    left_out = []
+    remarks = [
+        f"{fields.symbol(*x)} is dropped: {laws.missing[x]}." for x in laws.false if is_automatic
+    ]
     for field in fields.names:
         if not projects or (when := _time_of_zero_variance(problem, field, targets)) is None:
             continue
-        if conserve is not None or given:
+        if not is_automatic:
             raise InputError(
                 f"At t = {when:g} the targets admit at most a constant field {field}, where the "
                 "projection has no derivative. Conserve the linear integral alone."
             )
-        del targets[fields.label(field, "quadratic")]
-        left_out.append(f"{fields.symbol(field, 'quadratic')} is left out: {field} is constant.")
-
-    enforced = [pair for pair in every if fields.label(*pair) in targets]
-    sources = {
-        pair: "follows the given formula"
-        if pair in given
-        else "follows the data"
-        if problem.reference is not None
-        else "is conserved by the equation and its boundaries"
-        if pair in shown
-        else "is held at its initial value, though it is not shown to be conserved"
-        for pair in enforced
-    }
-    notes = [f"{fields.symbol(*pair)} {source}." for pair, source in sources.items()] + left_out
-    if not notes and conserve is None:
-        notes = ["No integral is shown to be conserved, so none is enforced."]
-    trusted = every if problem.reference is not None else shown
-    unproven = [pair for pair in enforced if pair in given or pair not in trusted]
-    return Constraints(targets, _choice(fields, enforced), unproven, " ".join(notes))
-
-
-def known_targets(problem: Definition, pair: Integral, rule: str) -> dict[str, Target]:
-    """c(t) from the reference solution, or else the initial value at all times."""
-    (field, integral), grid, times = pair, problem.grid, problem.times
-    every = problem.initial[None] if problem.reference is None else problem.reference.u
-    frames = dict(problem.fields.each(every))[field]
-    values = np.broadcast_to(grid.integrals(frames)[integral], times.shape)
-    size = float(grid.integrals(np.abs(frames))[integral].max())
-    parts = zip(problem.fields.keys(*pair), (values.real, values.imag), strict=False)
-    return {key: fit_target(times, part, size, rule) for key, part in parts}
+        del targets[fields.label(field, "quadratic")], sources[field, "quadratic"]
+        remarks.append(f"{fields.symbol(field, 'quadratic')} is left out: {field} is constant.")
+    unproven = tuple(pair for pair, text in sources.items() if pair in given or text == _UNPROVEN)
+    return Constraints(fields, targets, sources, is_automatic, unproven, tuple(remarks))
 
 
 def target_values(fields: Fields, targets: Mapping[str, Target], times: Array) -> dict[str, Any]:
@@ -110,26 +151,27 @@ def target_values(fields: Fields, targets: Mapping[str, Target], times: Array) -
     return found
 
 
-def _named(fields: Fields, conserve: Conserve) -> list[Integral]:
-    by_field = fields.for_each(conserve, "conserve")
+def _by_field(problem: Definition, given: Any, what: str) -> dict[str, Any]:
+    """Without data, one choice for all fields is for those that have a time derivative."""
+    if isinstance(given, Mapping | None) or problem.reference is not None:
+        return problem.fields.for_each(given, what)
+    return dict.fromkeys(problem.evolving, given)
+
+
+def _named(problem: Definition, conserve: Conserve) -> list[Integral]:
+    by_field = _by_field(problem, conserve, "conserve")
     for choice in by_field.values():
         require_choice("choice of integrals", choice, CHOICES)
     return [(field, integral) for field, choice in by_field.items() for integral in CHOICES[choice]]
 
 
-def _choice(fields: Fields, enforced: list[Integral]) -> Conserve:
-    names = {integrals: name for name, integrals in CHOICES.items()}
-    by_field = {f: names[tuple(i for name, i in enforced if name == f)] for f in fields.names}
-    if not enforced:
-        return None
-    return by_field if len(by_field) > 1 else by_field[fields.names[0]]
-
-
 def _formula_targets(problem: Definition, pair: Integral, formula: Formula) -> dict[str, Target]:
     keys, what = problem.fields.keys(*pair), f"target for {problem.fields.symbol(*pair)}"
+    in_time = Vocabulary(("t",), (), problem.equation.vocabulary.constants)
+    expression = read_formula(formula, what, in_time, ["t"])
 
     def curve(part: str, times: Array) -> Array:
-        values = values_of(formula, what, times[:, None])
+        values = finite_values(expression, what, ["t"], times[:, None])
         if len(keys) == 1 and values.imag.any():
             raise InputError(f"The {what} is complex, but the integral is real. Give a real one.")
         return getattr(values, part)

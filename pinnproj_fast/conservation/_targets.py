@@ -1,9 +1,10 @@
 """The value c(t) that an integral must take, at any time, from its values at the frames."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,7 @@ from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from .._errors import warn
-from ..problems import Array, Span
+from ..problems import Array, Definition, Span
 
 # A drift below this fraction of the integral's size is taken for solver noise.
 _NOISE = 1e-5
@@ -33,12 +34,8 @@ class SmoothTarget:
 
     def __call__(self, t: Tensor, order: int = 0) -> Tensor:
         rate = 2 / (self.span[1] - self.span[0])
-        first, *rest = chebyshev.chebder(self.coefficients, order, scl=rate).tolist()
-        unit = (t - self.span[0]) * rate - 1
-        current = later = torch.zeros_like(t)
-        for coefficient in reversed(rest):  # Clenshaw's recurrence.
-            current, later = coefficient + 2 * unit * current - later, current
-        return first + unit * current - later
+        series = chebyshev.chebder(self.coefficients, order, scl=rate).tolist()
+        return _sum_series(series, (t - self.span[0]) * rate - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +78,54 @@ class SplineTarget:
         return total
 
 
-Target = SmoothTarget | NearestFrameTarget | SplineTarget
+@dataclass(frozen=True, eq=False)
+class PiecewiseTarget:
+    """A Chebyshev series, one row of the coefficients, between each two edges."""
+
+    edges: Array
+    coefficients: Array
+    is_constant = False
+
+    def __call__(self, t: Tensor, order: int = 0) -> Tensor:
+        rates = 2 / np.diff(self.edges)
+        series = chebyshev.chebder(self.coefficients, order, axis=1).T * rates**order
+        edges = t.new_tensor(self.edges)
+        piece = torch.bucketize(t.detach().contiguous(), edges[1:-1], right=True)
+        unit = (t - edges[piece]) * t.new_tensor(rates)[piece] - 1
+        return _sum_series([row[piece] for row in t.new_tensor(series)], unit)
+
+
+Target = SmoothTarget | NearestFrameTarget | SplineTarget | PiecewiseTarget
+
+
+def _sum_series(coefficients: Sequence[Any], unit: Tensor) -> Tensor:
+    """By Clenshaw's recurrence."""
+    current = later = torch.zeros_like(unit)
+    for coefficient in reversed(coefficients[1:]):
+        current, later = coefficient + 2 * unit * current - later, current
+    return coefficients[0] + unit * current - later
+
+
+def target_of_pieces(edges: Array, coefficients: Array) -> Target:
+    """Without the coefficients that are only rounding."""
+    sizes = np.abs(coefficients).max(0)
+    kept = coefficients[:, : np.flatnonzero(sizes >= 1e-17 * sizes.max())[-1] + 1]
+    if not kept[:, 1:].any() and not np.ptp(kept[:, 0]):
+        kept = kept[:1, :1]
+    if len(kept) > 1:
+        return PiecewiseTarget(edges, np.ascontiguousarray(kept))
+    return SmoothTarget(kept[0].copy(), (float(edges[0]), float(edges[-1])))
+
+
+def known_targets(problem: Definition, pair: tuple[str, str], rule: str) -> dict[str, Target]:
+    """c(t) from the reference solution, or else the initial value at all times."""
+    (field, integral), grid, times = pair, problem.grid, problem.times
+    every = problem.initial[None] if problem.reference is None else problem.reference.u
+    frames = dict(problem.fields.each(every))[field]
+    values = np.broadcast_to(grid.integrals(frames)[integral], times.shape)
+    size = float(grid.integrals(np.abs(frames))[integral].max())
+    parts = zip(problem.fields.keys(*pair), (values.real, values.imag), strict=False)
+    return {key: fit_target(times, part, size, rule) for key, part in parts}
 
 
 def fit_target(times: Array, values: Array, size: float, rule: str) -> Target:
