@@ -28,6 +28,8 @@ class CompiledEngine(Engine):
     def _prepare(self, objective: Objective) -> None:
         """What depends on the points is an argument of the graph, so that they may move."""
         started, terms = time.perf_counter(), objective.terms
+        if any(isinstance(term, EquationTerm) and term.equation.uses_numpy for term in terms):
+            raise Unsupported("a Python function of the problem hands its coordinates to NumPy")
         self._arguments = [x for term in terms for x in self._arguments_of(objective, term)]
         layout = objective.ansatz, objective.nodes, [_constants_of(term) for term in terms]
         if layout != self._compiled_for:

@@ -1,18 +1,17 @@
 """What an engine is, and the evaluations without a gradient that all of them share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Collection, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..loss import Ansatz, Moments, Objective, Raw, SpaceRule, Term, interpolate
+from ..equations import Complex, Symbol, as_tensor
+from ..loss import Ansatz, Moments, Objective, Raw, Series, SpaceRule, Term, interpolate
 from ..models import at_times
 from ..problems import Array
 from ._taylor import TaylorPlan
-
-AnyTerm = TypeVar("AnyTerm", bound=Term)
 
 _CHUNK_POINTS = 32_768  # In one pass without a gradient.
 
@@ -60,25 +59,39 @@ class Engine(ABC):
 
     def pointwise_loss(self, objective: Objective, term: Term, parameters: Array) -> Tensor:
         """One value a point. The term may be on other points than the objective's own."""
-        chunks = self.chunks(objective, term, parameters)
-        return torch.cat([part.pointwise_loss(objective.ansatz, *read) for part, *read in chunks])
-
-    def chunks(
-        self, objective: Objective, term: AnyTerm, parameters: Array
-    ) -> Iterator[tuple[AnyTerm, Any, Any]]:
-        """The term in pieces, each with the raw derivatives and the moments that it reads."""
-        ansatz, nodes = objective.ansatz, objective.nodes
+        ansatz, nodes, found = objective.ansatz, objective.nodes, []
         plan, at_nodes = TaylorPlan.for_term(ansatz, term), None
         if term.needs_moments(ansatz):
             at_nodes = self.moments(ansatz, nodes.times, nodes.rule, parameters)
         for start in range(0, len(term.points), _CHUNK_POINTS):
             part = term.select(slice(start, start + _CHUNK_POINTS))
-            raw: Raw = []
-            if plan is not None:
-                channels = self._propagate(plan, parameters, plan.inputs(part.points))
-                raw = plan.read_outputs([channel.double() for channel in channels])
-            times = part.points[:, 0]
-            yield part, raw, at_nodes and interpolate(at_nodes, nodes.interpolation(times))
+            raw = [] if plan is None else self._raw(plan, parameters, part.points)
+            moments = at_nodes and interpolate(at_nodes, nodes.interpolation(part.points[:, 0]))
+            found.append(part.pointwise_loss(ansatz, raw, moments))
+        return torch.cat(found)
+
+    def symbols(
+        self, ansatz: Ansatz, parameters: Array, wanted: Collection[Symbol], coords: list[Array]
+    ) -> dict[Symbol, Any]:
+        """The model's own derivatives, with exact moments, on the product of the coordinates."""
+        plan = TaylorPlan(
+            ansatz.network, ansatz.raw_derivatives({u.derivative for u in wanted}), {}
+        )
+        times, points = torch.tensor(coords[0]), torch.cartesian_prod(*map(torch.tensor, coords))
+        frames = torch.arange(len(points)) // (len(points) // len(times))
+        exact = (
+            self.moments(ansatz, times, ansatz.grid_rule, parameters) if ansatz.projects else None
+        )
+        targets, parts = ansatz.targets_at(times, ansatz.moment_order), []
+        for some, at in zip(points.split(_CHUNK_POINTS), frames.split(_CHUNK_POINTS), strict=True):
+            moments = exact and Moments(
+                *([Series(y[at] for y in x.entries) for x in half] for half in exact)
+            )
+            own = {key: series[:, at] for key, series in targets.items()}
+            found = ansatz.symbols(wanted, self._raw(plan, parameters, some), moments, own)
+            parts.append({u: as_tensor(x, some[:, 0]) for u, x in found.items()})
+        whole = {u: torch.cat([part[u] for part in parts]) for u in wanted}
+        return {u: Complex.of(x) if x.is_complex() else x for u, x in whole.items()}
 
     def moments(self, ansatz: Ansatz, times: Tensor, rule: SpaceRule, parameters: Array) -> Moments:
         plan, found = TaylorPlan.for_moments(ansatz), []
@@ -106,6 +119,10 @@ class Engine(ABC):
         """The output channels, each shaped outputs × points, on the CPU."""
         channels = plan.propagate(self._tensor(parameters), inputs.to(self.device, self.dtype))
         return [channel.cpu() for channel in channels]
+
+    def _raw(self, plan: TaylorPlan, parameters: Array, points: Tensor) -> Raw:
+        channels = self._propagate(plan, parameters, plan.inputs(points))
+        return plan.read_outputs([channel.double() for channel in channels])
 
     def _tensor(self, parameters: Array) -> Tensor:
         return torch.from_numpy(parameters).to(self.device, self.dtype)

@@ -14,6 +14,7 @@ from ._ansatz import Ansatz
 from ._moments import MomentNodes
 from ._objective import Objective
 from ._points import draw_equation_terms
+from ._spread import Spread
 from ._terms import GaugeTerm, SoftConstraintTerm
 
 _MOVING = 1.1  # A target moves if its greatest value is over this many times its least.
@@ -26,7 +27,8 @@ def build_objective(
     network = Network(problem.spans, tuple(problem.boundary.periodic), hidden, *scales.by_output)
     targets = {} if method == "pinn" else dict(targets)
     projects = method == "proj" and bool(targets)
-    pde, conditions = draw_equation_terms(problem, scales, settings, seed)
+    spread = Spread.of(problem)
+    pde, conditions = draw_equation_terms(problem, scales, spread, settings, seed)
     order = max(term.time_order for term in (pde, *conditions)) if projects else 0
     if order > 1 and any(isinstance(target, NearestFrameTarget) for target in targets.values()):
         raise InputError(
@@ -47,16 +49,17 @@ def build_objective(
         conditions=tuple(term.with_targets(ansatz) for term in conditions),
         gauge=gauge and gauge.with_targets(ansatz),
         soft_constraint=penalty and penalty.with_targets(ansatz),
-        nodes=MomentNodes(problem.grid, network, settings.time_nodes, settings.space_nodes),
+        nodes=MomentNodes(problem.grid, network, spread, settings.time_nodes, settings.space_nodes),
+        spread=spread,
     )
 
 
 def _gauge(problem: Definition, settings: Settings) -> GaugeTerm:
     # With one gauge time the penalty can reach zero by rescaling the last layer, so it does not
     # move the optimum.
-    count, (first, last) = settings.gauge_times, problem.time
+    count = settings.gauge_times
     unit = np.sin(np.pi * (np.arange(count) - (count - 1) / 2) / count)
-    times = torch.tensor((first + last) / 2 + unit * (last - first) / 2)
+    times = torch.tensor(problem.features.stretches[0].from_unit((unit + 1) / 2))
     return GaugeTerm(name="gauge", points=times[:, None], weight=settings.gauge_weight / count)
 
 

@@ -22,8 +22,13 @@ def moment_error(objective: Objective, times: Tensor, used: Moments, true: Momen
     else:
         used, true = ansatz.in_units(used), ansatz.in_units(true)
         right, wrong = ansatz.maps(true, targets), ansatz.maps(used, targets)
+        # The residual is taken in stretched time, and so are the moments' derivatives.
+        density = torch.tensor(objective.spread.features.stretches[0].density(times.numpy()))
         errors = [
-            entry * (1 / ansatz.network.scales[k]) * ansatz.scales.time_unit**order
+            entry
+            / ansatz.network.scales[k]
+            * ansatz.scales.time_unit**order
+            / density ** min(order, 1)
             for k in right
             for gap in _gaps(true.means[k], true.variances[k], wrong[k], right[k])
             for order, entry in enumerate(gap.entries)

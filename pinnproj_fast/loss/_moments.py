@@ -1,7 +1,8 @@
 """The moments μ(t) and σ²(t) from a few nodes, in place of the whole grid at every point's time.
 
 They are smooth in t, so Chebyshev times and interpolation serve. In space, a Gauss rule made for
-the grid's own weights gives nearly the grid's sums from far fewer points.
+the grid's own weights gives nearly the grid's sums from far fewer points. Both are in the
+stretched coordinates, in which narrow features are wide.
 """
 
 from collections.abc import Sequence
@@ -11,13 +12,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
+from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from ..models import Network, at_times
 from ..ops import integrals
-from ..problems import Array, Grid, Span, cell_centres
+from ..problems import Array, Grid, Stretch, cell_centres
 from ._lanczos import lanczos_rule
 from ._series import Series
+from ._spread import Spread
 
 
 class Moments(NamedTuple):
@@ -65,11 +68,14 @@ class SpaceRule(NamedTuple):
 class MomentNodes:
     """``time_count`` Chebyshev times by at most ``space_count`` nodes on each axis."""
 
-    def __init__(self, grid: Grid, network: Network, time_count: int, space_count: int) -> None:
-        self.span, self.time_count, self.space_count = network.spans[0], time_count, space_count
-        axes = zip(grid.coords, grid.widths, network.spans[1:], network.periodic[1:], strict=True)
-        rules = [_axis_rule(*axis, space_count) for axis in axes]
-        self.rule = SpaceRule.of(Grid(*zip(*rules, strict=True)))
+    def __init__(
+        self, grid: Grid, network: Network, spread: Spread, time_count: int, space_count: int
+    ) -> None:
+        self._stretch, *in_space = spread.features.stretches
+        self.time_count, self.space_count = time_count, space_count
+        axes = zip(grid.coords, grid.widths, in_space, network.periodic[1:], strict=True)
+        coords, widths = zip(*(_axis_rule(*axis, space_count) for axis in axes), strict=True)
+        self.rule = SpaceRule.of(Grid(coords, widths, _factor_at(grid, coords)))
         self.times = self._from_unit(chebyshev.chebpts1(time_count))
         # Between the nodes and at both ends, where interpolation is at its worst.
         self.check_times = self._from_unit(chebyshev.chebpts2(time_count + 1))
@@ -86,14 +92,14 @@ class MomentNodes:
         return at_times(self.times, self.rule.cells).flatten(0, 1)
 
     def to_unit(self, times: Tensor) -> Tensor:
-        return ((times - self.span[0]) * (2 / (self.span[1] - self.span[0])) - 1).clamp(-1, 1)
+        return torch.tensor(2 * self._stretch.to_unit(times.numpy()) - 1).clamp(-1, 1)
 
     def interpolation(self, times: Tensor) -> Tensor:
         """Values at the nodes, times this, are the values at ``times``."""
         return self.to_coefficients @ self._polynomials(times).T
 
     def _from_unit(self, unit: Array) -> Tensor:
-        return torch.tensor(self.span[0] + (unit + 1) / 2 * (self.span[1] - self.span[0]))
+        return torch.tensor(self._stretch.from_unit((unit + 1) / 2))
 
     def _polynomials(self, times: Tensor) -> Tensor:
         return (self.to_unit(times).acos()[:, None] * torch.arange(self.time_count)).cos()
@@ -105,12 +111,26 @@ def interpolate(moments: Moments, matrix: Tensor) -> Moments:
 
 
 def _axis_rule(
-    points: Array, weights: Array, span: Span, periodic: bool, count: int
+    points: Array, weights: Array, stretch: Stretch, periodic: bool, count: int
 ) -> tuple[Array, Array]:
     """Periodic functions on an even grid need fewer nodes if those are evenly spaced too."""
-    if periodic and count < points.size and np.ptp(np.diff(points)) < 1e-9 * (span[1] - span[0]):
+    span = stretch.span
+    if stretch.features and count < points.size:
+        unit, weights = gauss_rule(stretch.to_unit(points), weights, count)
+        return stretch.from_unit(unit), weights
+    is_even = np.ptp(np.diff(points)) < 1e-9 * (span[1] - span[0])
+    if periodic and count < points.size and is_even and np.ptp(weights) < 1e-6 * weights.max():
         return cell_centres(span, count), np.full(count, weights.sum() / count)
     return gauss_rule(points, weights, count)
+
+
+def _factor_at(grid: Grid, coords: Sequence[Array]) -> Array | None:
+    """The part of the volume element that is no product, at the nodes."""
+    factor = grid.factor
+    for k, (x, nodes) in enumerate(zip(grid.coords, coords, strict=True)):
+        if factor is not None:
+            factor = make_interp_spline(x, factor, min(5, x.size - 1), axis=k)(nodes)
+    return factor
 
 
 def gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:

@@ -1,15 +1,17 @@
 """The objective: all that the loss depends on, apart from the network's parameters."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..problems import Array
+from ..problems import INTEGRAL_NAMES, Array
 from ._ansatz import Ansatz
 from ._moments import MomentNodes
+from ._spread import Spread
 from ._terms import EquationTerm, GaugeTerm, SoftConstraintTerm, Term
 
 
@@ -23,6 +25,8 @@ class Objective:
         gauge: pins the network's offset and scale, if it is projected.
         soft_constraint: penalises missed targets, if it is not.
         nodes: where the moments are taken.
+        spread: where new points go, and how much the residual counts there.
+        dropped: the integrals that are no longer enforced, by their labels, with the reasons.
     """
 
     ansatz: Ansatz
@@ -31,6 +35,8 @@ class Objective:
     gauge: GaugeTerm | None
     soft_constraint: SoftConstraintTerm | None
     nodes: MomentNodes
+    spread: Spread
+    dropped: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def terms(self) -> list[Term]:
@@ -40,7 +46,8 @@ class Objective:
 
     def pde_at(self, points: Tensor, importance: Tensor | None = None) -> EquationTerm:
         moved = replace(self.pde, points=points, weight=1 / len(points), importance=importance)
-        return moved.with_targets(self.ansatz)
+        weights = self.spread.weights_of_pde(points.numpy())
+        return replace(moved, local_weights=weights).with_targets(self.ansatz)
 
     def with_points(self, points: Tensor, importance: Tensor | None = None) -> "Objective":
         return replace(self, pde=self.pde_at(points, importance))
@@ -48,13 +55,43 @@ class Objective:
     def with_nodes(self, time_count: int, space_count: int) -> "Objective":
         if [time_count, space_count] == self.nodes.counts:
             return self
-        nodes = MomentNodes(self.ansatz.grid, self.ansatz.network, time_count, space_count)
-        return replace(self, nodes=nodes)
+        grid, network = self.ansatz.grid, self.ansatz.network
+        return replace(self, nodes=MomentNodes(grid, network, self.spread, time_count, space_count))
 
     def with_deferral(self, is_deferred: bool) -> "Objective":
         if is_deferred == self.ansatz.is_deferred:
             return self
         return replace(self, ansatz=replace(self.ansatz, is_deferred=is_deferred))
+
+    def without(self, reasons: Mapping[str, str]) -> "Objective":
+        """No longer enforces the integrals with these labels."""
+        if reasons.keys() <= self.dropped.keys():
+            return self
+        before, fields = self.ansatz, self.ansatz.fields
+        pairs = (
+            pair for pair in product(fields.names, INTEGRAL_NAMES) if fields.label(*pair) in reasons
+        )
+        keys = {key for pair in pairs for key in fields.keys(*pair)}
+        targets = {key: target for key, target in before.targets.items() if key not in keys}
+        projects = before.projects and bool(targets)
+        ansatz = replace(
+            before, targets=targets, projects=projects, is_deferred=before.is_deferred and projects
+        )
+        gauge, penalty = (self.gauge, self.soft_constraint) if targets else (None, None)
+        return replace(
+            self,
+            ansatz=ansatz,
+            pde=self.pde.with_targets(ansatz),
+            conditions=tuple(term.with_targets(ansatz) for term in self.conditions),
+            gauge=gauge and gauge.with_targets(ansatz),
+            soft_constraint=penalty and penalty.with_targets(ansatz),
+            dropped={**self.dropped, **reasons},
+        )
+
+    def initial_parameters(self, seed: int, scheme: str) -> Array:
+        network = self.ansatz.network
+        start = network.initial_parameters(seed, scheme)
+        return self.spread.steepened(network, start, seed) if scheme == "spread" else start
 
     def shard(self, rank: int, ranks: int) -> "Objective":
         """One rank's points. The shards' losses add up to this one's."""
@@ -77,11 +114,17 @@ class Objective:
             "is_deferred": self.ansatz.is_deferred,
             "points": self.pde.points.numpy(),
             "importance": None if importance is None else importance.numpy(),
+            "dropped": dict(self.dropped),
         }
 
     def with_adaptations(
-        self, nodes: Sequence[int], is_deferred: bool, points: Array, importance: Array | None
+        self,
+        nodes: Sequence[int],
+        is_deferred: bool,
+        points: Array,
+        importance: Array | None,
+        dropped: Mapping[str, str] | None = None,
     ) -> "Objective":
         weights = None if importance is None else torch.tensor(importance)
-        moved = self.with_points(torch.tensor(points), weights)
+        moved = self.without(dropped or {}).with_points(torch.tensor(points), weights)
         return moved.with_nodes(*nodes).with_deferral(is_deferred)

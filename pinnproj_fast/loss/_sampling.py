@@ -16,17 +16,16 @@ _MOST_CANDIDATES = 1 << 21
 
 
 class ValidationPoints(NamedTuple):
-    points: Tensor  # Rows of (t, x, …), evenly spread.
+    points: Tensor  # Rows of (t, x, …), evenly spread in the stretched coordinates.
     uniform_draws: Array  # One a point: in (0, 1), and as evenly spread as one more coordinate.
 
     @classmethod
     def draw(cls, objective: Objective, seed: tuple[int, ...]) -> "ValidationPoints":
-        low, high = np.array(objective.ansatz.network.spans).T
-        count = len(objective.pde.points)
+        count, axes = objective.pde.points.shape
         wanted = max(count, min(_CANDIDATES * count, _MOST_CANDIDATES))
-        sobol = qmc.Sobol(low.size + 1, rng=np.random.default_rng(seed))
+        sobol = qmc.Sobol(axes + 1, rng=np.random.default_rng(seed))
         unit = sobol.random_base2(math.ceil(math.log2(wanted)))
-        return cls(torch.from_numpy(low + unit[:, 1:] * (high - low)), unit[:, 0])
+        return cls(torch.from_numpy(objective.spread.features.place(unit[:, 1:])), unit[:, 0])
 
     def choose(self, squared_residuals: Array, count: int) -> tuple[Tensor, Tensor]:
         """Points with a density of 1 + |r| / mean |r| (Wu and others, 2023), and their weights."""

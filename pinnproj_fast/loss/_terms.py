@@ -46,7 +46,7 @@ class Term(ABC):
 
     def with_targets(self, ansatz: Ansatz) -> Self:
         if not self.needs_moments(ansatz):
-            return self
+            return replace(self, targets={})
         return replace(self, targets=ansatz.targets_at(self.points[:, 0], self.time_order))
 
     def select(self, rows: slice) -> Self:
@@ -81,6 +81,9 @@ class EquationTerm(Term):
     equation: Equation
     sizes: tuple[float, ...]  # One for each of the equation's residuals.
     values: Tensor | None = None  # A column for each real part of each residual.
+    local_weights: Tensor | None = (
+        None  # Of the squares. Unlike the importance, the place sets them.
+    )
 
     @property
     def time_order(self) -> int:
@@ -104,11 +107,14 @@ class EquationTerm(Term):
         ]
         if self.values is not None:
             parts = [(part - self.values[:, k], size) for k, (part, size) in enumerate(parts)]
-        return [part * (1 / size) for part, size in parts]
+        factor = 1 if self.local_weights is None else self.local_weights.sqrt()
+        return [part * (factor / size) for part, size in parts]
 
     def map_arrays(self, function: Callable[[Tensor], Tensor]) -> Self:
-        values = None if self.values is None else function(self.values)
-        return replace(super().map_arrays(function), values=values)
+        values, weights = (
+            x if x is None else function(x) for x in (self.values, self.local_weights)
+        )
+        return replace(super().map_arrays(function), values=values, local_weights=weights)
 
 
 class GaugeTerm(Term):

@@ -16,7 +16,7 @@ from pinnproj_fast.engines._reference import ReferenceEngine
 from pinnproj_fast.problems._builtin import RECIPES
 from pinnproj_fast.training._adaptation import validate
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(contradicts|overfits)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(contradicts|overfits|Too few|cells miss)")
 SMALL = {"collocation_points": 50, "data_points": 20, "hidden_layers": 2, "width": 10}
 REFINED = {"dtype": "float64", "time_nodes": 64, "space_nodes": 256}
 KINDS = [("pinn", "both")] + [
@@ -49,6 +49,14 @@ OWN = {
         "initial": {"h": "300 + y", "q": "sin(x/900)", "u": "y^2"},
         "initial_velocity": "y",
     },
+    "language": {
+        "pde": "(u + asinh(u))_t + where(u > 0.1, sqrt(u), erf(p)) * u_x + max(u_y, 0) * sign(u); "
+        "p + atan2(u, 2 + p^2) + erfc(u) = asin(tanh(u)/2) * acos(tanh(p)/2) + atan(u_xx) "
+        "+ acosh(2 + u^2) * atanh(sin(p)/2) * (x < 1.3)",
+        "domain": {"x": (0, 3), "y": (1, 5)},
+        "boundary": "neumann",
+        "weight": "1 + x*y",
+    },
     "function": {
         "pde": lambda x, u, u_t, u_y: 1j * x * u_t + torch.sin(u) * u_y.conj() - abs(u),
         "domain": {"x": (1, 3), "y": (1, 5)},
@@ -66,7 +74,7 @@ def problem_named(name):
 
 def refined(name):
     """These equations conserve nothing, so the moments of their networks are rough in time."""
-    return REFINED | ({"time_nodes": 256} if name in ("complex", "function") else {})
+    return REFINED | ({"time_nodes": 256} if name in ("complex", "function", "language") else {})
 
 
 def build(engine, name, method="proj", conserve="both", **changes):

@@ -16,7 +16,9 @@ SMALL = {"collocation_points": 30, "data_points": 10, "hidden_layers": 2, "width
 
 
 def names(problem, method):
-    return [term.name for term in pose(problem, method, "both", "accurate", 0, SMALL)[0].terms]
+    return [
+        term.name for term in pose(problem, method, "both", "accurate", 0, SMALL).objective.terms
+    ]
 
 
 def test_every_term_has_a_name():
@@ -62,7 +64,7 @@ def test_the_gauge_is_the_mean_square_of_what_the_projection_changes(pde, conser
 )
 def test_an_output_of_zero_variance_leaves_the_gauge_finite(pde, initial, conserve):
     problem = pp.Problem(pde, CIRCLE, (0, 1), initial, "periodic")
-    objective, _, _ = pose(problem, "proj", conserve, "accurate", 0, {})
+    objective = pose(problem, "proj", conserve, "accurate", 0, {}).objective
     sums = torch.ones(2, 1, len(objective.ansatz.network.scales), 16, dtype=torch.float64)
     sums[1, 0, -1] = -1e-9  # As interpolation in time can leave it.
     assert objective.gauge.pointwise_loss(objective.ansatz, [], Moments.of(sums)).isfinite().all()
