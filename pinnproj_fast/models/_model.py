@@ -11,7 +11,6 @@ from torch import Tensor
 
 from .._errors import InputError
 from ..conservation import Target
-from ..equations import AXIS_NAMES
 from ..problems import Array, Fields, Grid
 from ._chunks import is_transformed, map_rows
 from ._network import Network, at_times
@@ -47,6 +46,11 @@ class Model(torch.nn.Module):
         self._network, self._grid, self._targets = network, grid, dict(targets)
         self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.layer_sizes))
 
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the arguments, time first."""
+        return ("t", *self._grid.axes)
+
     def forward(self, t: Tensor | ArrayLike, *coords: Tensor | ArrayLike) -> Tensor:
         """u at the points that the arguments give when broadcast together.
 
@@ -56,7 +60,7 @@ class Model(torch.nn.Module):
         Returns:
             A tensor of the broadcast shape, with a last axis over the fields if there are several.
         """
-        axes = AXIS_NAMES[: len(self._network.spans)]
+        axes = self.axes
         if len(coords) != len(axes) - 1:
             raise TypeError(f"Call this model as model({', '.join(axes)}), one argument an axis.")
         arguments, dtype = self._as_tensors(t, *coords)

@@ -11,17 +11,19 @@ import torch
 
 from .._disk import check_archive, replacing
 from .._errors import InputError
-from ..conservation import NearestFrameTarget, SmoothTarget, SplineTarget, Target
+from ..conservation import NearestFrameTarget, PiecewiseTarget, SmoothTarget, SplineTarget, Target
 from ..problems import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
 from ._model import Model, parts_of
 from ._network import Network
 
 FORMAT = "pinnproj-fast model"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MAX_BYTES = 1 << 30
 
-# Version 1 held one real field, unscaled.
-_VERSION_1 = {"fields": ["u"], "complex": False, "offsets": [0.0], "scales": [1.0]}
+# What each earlier version lacks. The second had the axes x, y and z, and no volume element. The
+# first also held one real field, unscaled.
+_DEFAULTS: dict[int, dict[str, Any]] = {FORMAT_VERSION: {}, 2: {"axes": [], "factor": None}}
+_DEFAULTS[1] = _DEFAULTS[2] | {"fields": ["u"], "complex": False, "offsets": [0.0], "scales": [1.0]}
 
 
 def save_model(model: Model, path: Path) -> None:
@@ -37,6 +39,8 @@ def save_model(model: Model, path: Path) -> None:
         "offsets": list(network.offsets),
         "scales": list(network.scales),
         "parameters": model.theta.detach().to("cpu", torch.float64),
+        "axes": list(grid.axes),
+        "factor": None if grid.factor is None else torch.tensor(grid.factor).flatten(),
         "coords": list(map(torch.tensor, grid.coords)),
         "widths": list(map(torch.tensor, grid.widths)),
         "targets": {name: _pack(target) for name, target in targets.items()},
@@ -59,13 +63,13 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         raise InputError(f"{file} is damaged, or is not a model: {error}. {remedy}") from error
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise InputError(f"{file} was not written by pinnproj-fast. {remedy}")
-    if contents.get("format_version") not in (1, FORMAT_VERSION):
+    if contents.get("format_version") not in tuple(_DEFAULTS):
         raise InputError(
             f"{file} has format version {contents.get('format_version')}, and this release reads "
             f"up to version {FORMAT_VERSION}. Upgrade pinnproj-fast."
         )
     try:
-        return _unpack_model(contents | (_VERSION_1 if contents["format_version"] == 1 else {}))
+        return _unpack_model(contents | _DEFAULTS[contents["format_version"]])
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{file} is damaged: {error!r}. {remedy}") from error
 
@@ -88,11 +92,14 @@ def _unpack_model(contents: dict[str, Any]) -> Model:
     network = Network(spans, tuple(contents["periodic"]), hidden, offsets, scales)
     fields = Fields(tuple(map(str, contents["fields"])), bool(contents["complex"]))
     keys = {key for f in fields.names for name in INTEGRAL_NAMES for key in fields.keys(f, name)}
-    grid = Grid(tuple(map(_row, contents["coords"])), tuple(map(_row, contents["widths"])))
+    coords, widths = (tuple(map(_row, contents[name])) for name in ("coords", "widths"))
+    factor = contents["factor"]
+    factor = None if factor is None else _row(factor).reshape([x.size for x in coords])
+    grid = Grid(coords, widths, factor, tuple(map(str, contents["axes"])))
     parameters = _row(contents["parameters"])
     if (
         parameters.size != network.size
-        or not len(spans) == len(network.periodic) == len(grid.shape) + 1
+        or not len(spans) == len(network.periodic) == len(grid.shape) + 1 == len(grid.axes) + 1
         or grid.shape != tuple(axis.size for axis in grid.widths)
         or np.prod(grid.shape, dtype=float) > MAX_VALUES
         or not set(contents["targets"]) <= keys
@@ -106,6 +113,8 @@ def _unpack_model(contents: dict[str, Any]) -> Model:
 def _pack(target: Target) -> dict[str, torch.Tensor]:
     if isinstance(target, SmoothTarget):
         return {"chebyshev": torch.tensor(target.coefficients)}
+    if isinstance(target, PiecewiseTarget):
+        return {"edges": torch.tensor(target.edges), "pieces": torch.tensor(target.coefficients)}
     kind = "spline" if isinstance(target, SplineTarget) else "values"
     return {"times": torch.tensor(target.times), kind: torch.tensor(target.values)}
 
@@ -113,6 +122,11 @@ def _pack(target: Target) -> dict[str, torch.Tensor]:
 def _unpack(packed: dict[str, torch.Tensor], span: Span) -> Target:
     if "chebyshev" in packed:
         return SmoothTarget(_row(packed["chebyshev"]), span)
+    if "pieces" in packed:
+        edges = _row(packed["edges"])
+        if not (np.diff(edges) > 0).all():
+            raise ValueError("a target's edges do not increase")
+        return PiecewiseTarget(edges, _row(packed["pieces"].flatten()).reshape(edges.size - 1, -1))
     if "spline" in packed:
         return SplineTarget(_row(packed["times"]), _row(packed["spline"]))
     return NearestFrameTarget(_row(packed["times"]), _row(packed["values"]))

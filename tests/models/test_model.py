@@ -80,7 +80,7 @@ def test_bad_calls_are_explained(result):
 
 
 def test_saved_files_agree_with_each_other(result, folder):
-    assert torch.load(folder / "model.pt", weights_only=True)["format_version"] == 2
+    assert torch.load(folder / "model.pt", weights_only=True)["format_version"] == 3
     assert json.loads((folder / "metrics.json").read_text()) == result.metrics
     assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
     saved, model = np.load(folder / "prediction.npz"), pp.load_model(folder / "model.pt")
@@ -134,6 +134,15 @@ def test_version_2_files_still_open(name):
     np.testing.assert_allclose(found.detach(), saved["u"], rtol=0, atol=1e-12)
 
 
+def test_a_version_3_file_opens_with_its_axes_its_weight_and_its_pieces():
+    saved, model = np.load(FIXTURES / "v3" / "prediction.npz"), pp.load_model(FIXTURES / "v3")
+    assert model.axes == ("t", "r", "s")
+    found = model(*np.ix_(saved["t"], saved["r"], saved["s"])).detach()
+    np.testing.assert_allclose(found, saved["u"], rtol=0, atol=1e-12)
+    np.testing.assert_allclose(saved["weight"], (1 + np.outer(saved["r"], saved["s"])) / 16)
+    np.testing.assert_allclose(np.tensordot(found, saved["weight"]), saved["linear"], atol=1e-13)
+
+
 class Trap:
     def __init__(self, path):
         self.path = path
@@ -153,7 +162,7 @@ def test_loading_runs_no_code(tmp_path, save):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "Upgrade"),
+        ({"format_version": 4}, "Upgrade"),
         ({"format": "other"}, "not written by"),
         ({"hidden": [3]}, "damaged"),
         ({"coords": None}, "damaged"),
