@@ -13,6 +13,7 @@ import numpy as np
 
 from .._disk import prepare_output, replacing
 from ..conservation import Target, known_targets, target_values
+from ..equations import AXIS_NAMES
 from ..loss import Objective, build_objective
 from ..models import save_model
 from ..problems import INTEGRAL_NAMES, Array, Definition, Problem, definition_of, write_arrays
@@ -29,6 +30,7 @@ class Result:
     Attributes:
         model: the best model of the run.
         metrics: errors, timings and settings, as in metrics.json.
+            Its ``status`` is ``"solved"``, ``"unfinished"`` or ``"suspect"``.
         stop_reason: why the optimizer stopped, such as ``"no_progress"``.
     """
 
@@ -82,6 +84,11 @@ class Result:
         arrays["weight"] = problem.grid.weight
         if len(problem.fields.names) > 1:
             arrays["fields"] = np.array(problem.fields.names)
+        if problem.axes != AXIS_NAMES[: len(problem.axes)]:
+            arrays["axes"] = np.array(problem.axes[1:])
+            taken = {*AXIS_NAMES, "u", "format_version", "fields", *INTEGRAL_NAMES, *arrays, "file"}
+            named = zip(problem.axes[1:], problem.grid.coords, strict=True)
+            arrays |= {name: x for name, x in named if name not in taken}
         write_arrays(
             path / "prediction.npz",
             problem.times,

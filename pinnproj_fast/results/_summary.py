@@ -1,7 +1,7 @@
 """summary.png: the solution, its error, and c(t) against the targets."""
 
 from collections.abc import Mapping
-from textwrap import shorten
+from textwrap import fill, shorten
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,8 @@ def draw_summary(
     if metrics["method"] != "pinn" and isinstance(metrics["conserve"], str):
         title += f", conserve {metrics['conserve']}"
     title += f", {metrics['evaluations']:,} evaluations in {metrics['seconds']:.1f} s"
+    if "verdict" in metrics:
+        title = f"{fill(metrics['verdict'], 140)}\n{title}"
     figure.suptitle(title, parse_math=False)
     references = dict(fields.each(problem.reference.u)) if problem.reference else {}
     for (field, values), (above, below) in zip(fields.each(u), panels, strict=True):
@@ -100,18 +102,18 @@ def _draw_integrals(
 
 
 def _draw_field(axes: Axes, problem: Definition, u: Array, title: str, **style: Any) -> None:
-    """All times in 1D; otherwise the last time, through the middle of z."""
-    coords, u = problem.grid.coords, _shown(u)
+    """All times in 1D; otherwise the last time, through the middle of the third axis."""
+    coords, names, u = problem.grid.coords, problem.grid.axes, _shown(u)
     if len(coords) == 1:
         mesh = axes.pcolormesh(coords[0], problem.times, u, **style)
-        axes.set(title=title, xlabel="x", ylabel="t")
+        axes.set(title=title, xlabel=names[0], ylabel="t")
     else:
         frame, where = u[-1], f"t = {problem.time[1]:g}"
         if len(coords) == 3:
             middle = coords[2].size // 2
-            frame, where = frame[..., middle], f"{where}, z = {coords[2][middle]:g}"
+            frame, where = frame[..., middle], f"{where}, {names[2]} = {coords[2][middle]:g}"
         mesh = axes.pcolormesh(coords[0], coords[1], frame.T, **style)
-        axes.set(title=f"{title} ({where})", xlabel="x", ylabel="y")
+        axes.set(title=f"{title} ({where})", xlabel=names[0], ylabel=names[1])
     axes.figure.colorbar(mesh, ax=axes)
 
 
@@ -124,5 +126,5 @@ def _draw_profiles(axes: Axes, problem: Definition, u: Array, reference: Array |
         if reference is not None:
             label = "reference" if frame == -1 else None
             axes.plot(x, reference[line], "k--", linewidth=0.8, label=label)
-    axes.set(title="Profiles through the middle" if others else "Profiles", xlabel="x")
+    axes.set(title="Profiles through the middle" if others else "Profiles", xlabel=problem.axes[1])
     axes.legend()
