@@ -1,10 +1,11 @@
-"""How the objective changes between steps: more nodes, the projection, and new points."""
+"""How the objective changes between steps: its nodes, its projection, its integrals, its points."""
 
 from ..engines import Engine
 from ..loss import Objective, ValidationPoints
 from ..optimizers import Stop
 from ..problems import Array
 from ..settings import Settings
+from ._dropping import FIRST_CHECK, drop_false_integrals
 from ._refinement import refine_nodes
 from ._state import Run, TrainingState
 
@@ -19,6 +20,9 @@ def adapt(run: Run, state: TrainingState) -> bool:
     before, evaluations = state.objective, state.budget.evaluations
     if evaluations >= state.next_check:
         check_objective(run, state)
+    is_due = evaluations >= max(state.next_balance_check, FIRST_CHECK)
+    if is_due and drop_false_integrals(run, state, has_converged=False):
+        return True  # The best loss is stale until the new objective has been evaluated.
     if run.settings.resample_every and evaluations >= state.next_resampling:
         _resample(run, state)
     return state.objective is not before

@@ -3,6 +3,7 @@
 import json
 import time
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from ._snapshot import Snapshot, restore_snapshot, take_snapshot
 from ._state import Run, TrainingState
 
 FORMAT = "pinnproj-fast checkpoint"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_BYTES = 16 << 30
 
 _REMEDY = "Start afresh with --overwrite (overwrite=True), or choose another folder."
@@ -70,7 +71,7 @@ class Checkpoints:
             contents = _read(path)
             if contents["format"] != FORMAT:
                 raise ValueError("it is not a checkpoint")
-            if contents["format_version"] != FORMAT_VERSION:
+            if contents["format_version"] not in (1, FORMAT_VERSION):
                 raise InputError(
                     f"{path} has format version {contents['format_version']}, and this release "
                     f"reads up to version {FORMAT_VERSION}. Upgrade pinnproj-fast."
@@ -90,10 +91,19 @@ class Checkpoints:
         self._identity, self._due = contents["identity"], time.perf_counter() + self._interval
 
 
-def _read(path: Path) -> Any:
+def choices_of_version_1(path: Path) -> dict[str, Any] | None:
+    """Those of a run that began with that version, which posed some problems in another way."""
+    with suppress(Exception):  # ``restore`` says what is wrong with the file.
+        identity = _read(path, has_arrays=False)["identity"]
+        return None if "version" in identity else dict(identity["choices"])
+    return None
+
+
+def _read(path: Path, has_arrays: bool = True) -> Any:
     check_archive(path, MAX_BYTES)
     with np.load(path, allow_pickle=False) as arrays:
-        return json.loads(
-            arrays["header"].tobytes(),
-            object_hook=lambda found: arrays[found["__array__"]] if "__array__" in found else found,
-        )
+
+        def with_array(found: dict[str, Any]) -> Any:
+            return arrays[found["__array__"]] if has_arrays and "__array__" in found else found
+
+        return json.loads(arrays["header"].tobytes(), object_hook=with_array)

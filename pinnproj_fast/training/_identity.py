@@ -33,10 +33,14 @@ def identify(
         flat = np.nan_to_num(np.abs(flat) + flat.real / 2 + flat.imag / 3, posinf=0, neginf=0)
         sketches[name] = [float((flat * rng.random(flat.size)).sum()), float(np.abs(flat).sum())]
 
-    sketch("grid", problem.times, *problem.grid.coords, *problem.grid.widths)
+    factor = [] if problem.grid.factor is None else [problem.grid.factor]
+    sketch("grid", problem.times, *problem.grid.coords, *problem.grid.widths, *factor)
     sketch("set of initial or boundary values", *(t.values for t in terms if t.values is not None))
     times = torch.tensor(problem.times)
     sketch("target", *(target(times) for target in targets.values()))
+    # A target of zero is rounding alone, so the field's own integrals set the size.
+    sizes = problem.fields.integrals(problem.grid, np.abs(problem.initial)[None])
+    sketches["target"][1] += sum(float(sizes[label][0]) for label in sizes if label in targets)
     for index, term in enumerate(terms):
         at = term.points[:_PROBES].unbind(1)
         known = {u: torch.tensor(rng.uniform(0.1, 1, len(at[0]))) for u in term.equation.symbols}
@@ -46,7 +50,7 @@ def identify(
     fixed = {name: value for name, value in asdict(settings).items() if name not in LIMITS}
     exact = {**choices, **fixed, "periodic": problem.boundary.periodic, "targets": list(targets)}
     exact["fields"] = [*problem.fields.names, *["complex"] * problem.fields.is_complex]
-    return {"choices": json.loads(json.dumps(exact)), "sketches": sketches}
+    return {"version": 2, "choices": json.loads(json.dumps(exact)), "sketches": sketches}
 
 
 def fingerprint(identity: Mapping[str, Any]) -> str:

@@ -8,6 +8,7 @@ from .._errors import InputError
 from ..optimizers import Evaluate, Sample, Stop
 from ._adaptation import adapt, check_objective
 from ._checkpoint import Checkpoints
+from ._dropping import drop_false_integrals
 from ._state import Run, TrainingState
 
 # Called after each step with the best loss, the evaluations and the seconds so far.
@@ -50,9 +51,9 @@ def optimise(
             except Stop as stop:
                 if stop.reason not in _CONVERGED:
                     return stop.reason
-                # It may only have converged to the minimum of too coarse an objective.
+                # It may only have converged to the minimum of a coarse or a false objective.
                 report(budget.best.value, budget.evaluations, budget.seconds)
-                if not check_objective(run, state):
+                if not (check_objective(run, state) or drop_false_integrals(run, state, True)):
                     return stop.reason
                 state.current = None
     except KeyboardInterrupt:

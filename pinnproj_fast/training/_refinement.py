@@ -10,6 +10,8 @@ from ..loss import Objective, interpolate, moment_error
 from ..problems import Array
 from ..settings import MAX_TIME_NODES
 
+_NODES_FOR_EACH_POINT = 6  # Of the collocation points, in one dimension.
+
 
 def refine_nodes(
     engine: Engine, objective: Objective, parameters: Array, loss: float, tolerance: float
@@ -20,12 +22,21 @@ def refine_nodes(
     growth = 2.0 if engine.recompiles else 1.15
     allowed = tolerance * math.sqrt(loss) / 2  # Half for the times, and half for space.
     errors = node_errors(engine, objective, parameters)
-    for source, most in enumerate((MAX_TIME_NODES, max(objective.ansatz.grid.shape))):
-        while not errors[source] <= allowed:
+    limits = MAX_TIME_NODES, max(objective.ansatz.grid.shape)
+    # A narrow front aliases on too few nodes in space, which looks like too few times. No number
+    # of nodes follows a shock, so their cost has a limit too.
+    is_narrow, most_points = objective.spread.features.are_narrow, math.inf
+    if is_narrow:
+        count, axes = objective.pde.points.shape
+        most_points = _NODES_FOR_EACH_POINT * (axes - 1) ** 2 * count
+    for sources in [(0, 1)] if is_narrow else [(0,), (1,)]:
+        while len(objective.nodes.points) < most_points:
             counts = objective.nodes.counts
-            if counts[source] >= most or errors[source] <= _rounding(engine, objective, parameters):
+            short = [k for k in sources if not errors[k] <= allowed and counts[k] < limits[k]]
+            source = max(short, key=errors.__getitem__, default=None)
+            if source is None or errors[source] <= _rounding(engine, objective, parameters):
                 break
-            counts[source] = min(most, math.ceil(counts[source] * growth))
+            counts[source] = min(limits[source], math.ceil(counts[source] * growth))
             objective = objective.with_nodes(*counts)
             errors = node_errors(engine, objective, parameters)
     return objective

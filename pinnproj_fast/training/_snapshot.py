@@ -14,6 +14,7 @@ _ADAPTATION_KEYS = {
     "is_deferred": "defers",
     "points": "points",
     "importance": "emphasis",
+    "dropped": "dropped",
 }
 
 
@@ -42,6 +43,8 @@ def take_snapshot(run: Run, state: TrainingState) -> Snapshot:
         },
         "engine": {stored: adapted[name] for name, stored in _ADAPTATION_KEYS.items()},
         "next_check": state.next_check,
+        "next_balance_check": state.next_balance_check,
+        "drifts": dict(state.drifts),
         "next_move": state.next_resampling,
         "fresh_losses": list(state.validation_losses),
     }
@@ -49,7 +52,7 @@ def take_snapshot(run: Run, state: TrainingState) -> Snapshot:
 
 
 def restore_snapshot(run: Run, state: TrainingState, contents: Mapping[str, Any]) -> None:
-    adapted = {name: contents["engine"][stored] for name, stored in _ADAPTATION_KEYS.items()}
+    adapted = {name: contents["engine"].get(stored) for name, stored in _ADAPTATION_KEYS.items()}
     state.objective = state.objective.with_adaptations(**adapted)
     state.is_best_deferred = state.objective.ansatz.is_deferred
     descent, budget = contents["descent"], contents["descent"]["search"]
@@ -63,6 +66,8 @@ def restore_snapshot(run: Run, state: TrainingState, contents: Mapping[str, Any]
         state.current = descent["current"] and _sample(descent["current"])
     state.warm_up = AdamState(descent["adam_taken"], descent["averages"])
     state.next_check, state.next_resampling = contents["next_check"], contents["next_move"]
+    state.next_balance_check = contents.get("next_balance_check", 0)  # Version 1 has neither.
+    state.drifts = dict(contents.get("drifts", {}))
     state.validation_losses = [(count, value) for count, value in contents["fresh_losses"]]
 
 

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 import torch
 
 from .._errors import InputError, warn
+from ..conservation import Constraints
 from ..engines import Engine
 from ..loss import Objective
 from ..optimizers import (
@@ -21,7 +22,7 @@ from ..optimizers import (
     SelfScaledBroyden,
     TorchLbfgs,
 )
-from ..problems import Array
+from ..problems import Array, Definition
 from ..settings import Settings
 
 MAX_HISTORY_BYTES = 8 << 30
@@ -40,6 +41,7 @@ class Run:
     optimizer: Optimizer
     warm_up: Adam
     clock: "Clock"
+    checked: tuple[Definition, Constraints] | None  # If its integrals may be dropped.
 
 
 @dataclass(eq=False)
@@ -52,6 +54,8 @@ class TrainingState:
     warm_up: AdamState
     next_resampling: int  # These count evaluations.
     next_check: int = 0
+    next_balance_check: int = 0
+    drifts: dict[str, float] = field(default_factory=dict)  # By label, as that check last found.
     # The loss with the PDE's term taken at fresh points, and after how many evaluations.
     validation_losses: list[tuple[int, float]] = field(default_factory=list)
     current: Sample | None = None  # None until the objective has been evaluated.
@@ -74,8 +78,9 @@ def begin(
     settings: Settings,
     seed: int = 0,
     loss: LossEvaluator | None = None,
+    checked: tuple[Definition, Constraints] | None = None,
 ) -> tuple[Run, TrainingState]:
-    start = objective.ansatz.network.initial_parameters(seed, settings.initialization)
+    start = objective.initial_parameters(seed, settings.initialization)
     optimizer = _choose_optimizer(engine, objective, settings)
     warm_up, clock = Adam(settings.learning_rate), Clock(engine)
     limits = Limits(
@@ -92,7 +97,7 @@ def begin(
         budget=EvaluationBudget(start, limits, clock),
         next_resampling=settings.resample_every,
     )
-    return Run(settings, seed, engine, loss or engine, optimizer, warm_up, clock), state
+    return Run(settings, seed, engine, loss or engine, optimizer, warm_up, clock, checked), state
 
 
 def _choose_optimizer(engine: Engine, objective: Objective, settings: Settings) -> Optimizer:

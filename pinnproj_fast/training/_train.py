@@ -4,24 +4,25 @@ import os
 import time
 from contextlib import ExitStack
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import torch
 
-from .._errors import InputError, require_amount, require_choice, require_count, warn
-from ..conservation import Conserve, Constraints, choose_constraints
+from .._errors import InputError, require_amount, warn
+from ..conservation import Conserve
 from ..engines import select_engine
-from ..loss import Objective, build_objective
 from ..problems import Formulas, Problem, definition_of
-from ..results import Result, diagnose
-from ..settings import DEFAULT_PRESET, METHODS, Settings, resolve_settings
-from ._checkpoint import Checkpoints
+from ..results import Result, judge
+from ..settings import DEFAULT_PRESET
+from ._checkpoint import Checkpoints, choices_of_version_1
 from ._data_parallel import DataParallelLoss
 from ._identity import identify
 from ._loop import Progress, optimise
 from ._outcome import Outcome, describe_run
 from ._output import RunFolder
+from ._posing import pose
 from ._ranks import Ranks
 from ._signals import deferred_signals
 from ._state import begin
@@ -58,7 +59,8 @@ def train(
             ``"pinn"`` ignores them.
         conserve: ``"linear"`` (∫u), ``"quadratic"`` (∫|u|²), ``"both"`` or ``"none"``, for all
             fields or by field. The default is both with a reference solution, and without one
-            whatever the equation and its boundaries are shown to conserve.
+            each integral whose balance law the equation and its boundaries give. One of those is
+            dropped if the solution contradicts it.
         preset: ``"accurate"``, or ``"paper"`` for the paper's network and optimizer.
         seed: for the initial weights and the points.
         linear, quadratic: a target c(t) of your own: a formula in t, a number or a function.
@@ -71,7 +73,7 @@ def train(
         settings: changes to the preset, such as ``max_evaluations=500`` or ``width=32``.
 
     Returns:
-        The best model of the run, with its metrics.
+        The best model of the run, with its metrics. Their ``status`` says whether to trust it.
     """
     started, ranks = time.perf_counter(), Ranks(group)
     if resume and out is None:
@@ -81,15 +83,17 @@ def train(
     # Leaving inference mode also turns gradients on, whatever mode the caller is in.
     with torch.inference_mode(False), ExitStack() as stack:
         signals = stack.enter_context(deferred_signals()) if out or ranks.size > 1 else []
+        earlier = choices_of_version_1(folder.checkpoint_path) if folder and resume else None
+        earlier = ranks.gather(earlier)[0] if resume else None
         with ranks.sharing_errors():
             formulas = {"linear": linear, "quadratic": quadratic}
-            objective, constraints, chosen = pose(
-                problem, method, conserve, preset, seed, settings, formulas
+            problem, analysis, constraints, objective, chosen = pose(
+                problem, method, conserve, preset, seed, settings, formulas, earlier
             )
             if folder is not None:
                 stack.enter_context(folder.claimed())
-            if method != "pinn" and conserve is None and not constraints.targets:
-                warn(constraints.note)
+            for message in [] if ranks.rank else analysis.warnings:
+                warn(message)
             evaluator, note = select_engine(engine, objective.shard(ranks.rank, ranks.size), chosen)
         if not evaluator.uses_nodes:  # It still needs some to judge the residual at fresh points.
             objective = objective.with_nodes(_VALIDATION_TIMES, max(objective.ansatz.grid.shape))
@@ -102,7 +106,8 @@ def train(
         else:
             with loss.broadcasting_errors():
                 setup_seconds = time.perf_counter() - started - evaluator.compile_seconds
-                run, state = begin(evaluator, objective, chosen, int(seed), loss)
+                checked = (definition, constraints) if constraints.is_automatic else None
+                run, state = begin(evaluator, objective, chosen, int(seed), loss, checked)
                 if folder is not None:
                     identity = identify(definition, objective, choices, chosen)
                     checkpoints = Checkpoints(folder.checkpoint_path, identity, interval)
@@ -116,9 +121,11 @@ def train(
             loss.finish(outcome)
 
         objective = objective.with_adaptations(**outcome.adaptations).with_deferral(False)
+        constraints = constraints.without(objective.dropped)
         facts = {
             "problem": definition.name,
             **choices,
+            "conserve": constraints.choice,
             "conserve_note": constraints.note if method != "pinn" else None,
             "quadrature": definition.quadrature,
             "preset": preset,
@@ -130,31 +137,15 @@ def train(
             "settings": asdict(chosen),
         }
         result = Result(problem, objective, outcome.parameters, chosen, facts, constraints.targets)
-        result.metrics["warnings"] = diagnose(result, constraints, evaluator, objective)
+        sample = partial(evaluator.symbols, objective.ansatz, outcome.parameters)
+        enforced = constraints if objective.ansatz.targets else None
+        result.metrics |= judge(
+            definition, analysis, enforced, result.model, sample, result.metrics
+        )
         with ranks.sharing_errors():
             if folder is not None and checkpoints is not None:
                 folder.finish(result, checkpoints)
     for message in [] if ranks.rank else result.metrics["warnings"]:
-        warn(message)
+        if message not in analysis.warnings:
+            warn(message)
     return result
-
-
-def pose(
-    problem: Problem,
-    method: str,
-    conserve: Conserve,
-    preset: str,
-    seed: int,
-    changes: dict[str, Any],
-    formulas: dict[str, Formulas | None] | None = None,
-) -> tuple[Objective, Constraints, Settings]:
-    """Checks a request, and returns its objective, the integrals that it names and its settings."""
-    definition = definition_of(problem)
-    require_choice("method", method, METHODS)
-    seed = require_count("seed", seed, 0, 2**63 - 1)
-    settings = resolve_settings(preset, definition.dimensions, changes)
-    constraints = choose_constraints(
-        definition, conserve, formulas or {}, settings.target_rule, projects=method == "proj"
-    )
-    objective = build_objective(definition, method, constraints.targets, settings, seed)
-    return objective, constraints, settings

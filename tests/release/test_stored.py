@@ -5,6 +5,7 @@ Its model.pt files are tested in tests/models, and its study folder in tests/stu
 
 import json
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -25,11 +26,18 @@ OF_THE_MACHINE = {"seconds", "setup_seconds", "threads", "instruction_set"}
 def assert_same_metrics(found, before, skipped=()):
     assert before.keys() <= found.keys()
     assert before["settings"].items() <= found["settings"].items()
-    for key in before.keys() - OF_THE_MACHINE - {"settings", *skipped}:
+    for key in before.keys() - OF_THE_MACHINE - {"settings", "warnings", *skipped}:
         if isinstance(before[key], float):
             assert found[key] == pytest.approx(before[key], rel=1e-7, abs=1e-8), key
         else:
             assert found[key] == before[key], key
+    # The figures in a warning are estimates, and the release checked no conditions or cells.
+    said = [x for x in found["warnings"] if not x.startswith(("Too few cond", "The cells miss"))]
+    assert [*map(without_figures, said)] == [*map(without_figures, before["warnings"])]
+
+
+def without_figures(text):
+    return re.sub(r"\d[\d.e+]*", "#", text)
 
 
 def assert_same(found, name, tolerance=1e-12):
@@ -43,7 +51,10 @@ def test_a_run_takes_the_same_steps(name):
     found, before = released.outcome(name), RUNS[name]
     assert found["first_loss"] == pytest.approx(before["first_loss"], rel=1e-11)
     np.testing.assert_allclose(found["theta"], before["theta"], rtol=0, atol=1e-9)
-    assert_same_metrics(found["metrics"], before["metrics"])
+    # The system's integrals reach 1e9, so its Error c is rounding, and only its size is the same.
+    rounded = [x for x in before["metrics"] if name == "system" and re.match("error_[lq]", x)]
+    assert_same_metrics(found["metrics"], before["metrics"], rounded)
+    assert all((found["metrics"][key] or 0) < 1e-4 for key in rounded)
 
 
 @pytest.mark.parametrize("name", released.COMMANDS)

@@ -141,3 +141,29 @@ def test_a_version_1_checkpoint_still_resumes(tmp_path):
     result = train(110, out=tmp_path, resume=True, progress=lambda *now: losses.append(now[:2]))
     assert losses[0] == (stored["best"]["value"], stored["evaluations"])
     assert result.metrics["loss"] < stored["best"]["value"]
+
+
+@pytest.mark.parametrize("name", ["law", "narrow"])
+def test_so_does_one_whose_problem_has_gained_a_law_or_cells(tmp_path, name):
+    problem = {
+        "law": burgers("u_t = 0.1*u_xx + 0.5*u", "2 + sin(x)"),
+        "narrow": burgers(initial="exp(-((x - 3)/0.03)^2)"),
+    }[name]
+    folder = Path(__file__).parents[1] / "fixtures" / "v1"
+    shutil.copy(folder / f"checkpoint_{name}.npz", tmp_path / "checkpoint.npz")
+    train(25, problem, out=tmp_path, resume=True)
+    result = train(30, problem, out=tmp_path, resume=True)  # From the file that this release wrote.
+    expected = np.load(folder / "resumed.npz")[name]
+    np.testing.assert_allclose(result.model.theta.detach(), expected, rtol=0, atol=1e-8)
+
+
+def test_a_checkpoint_remembers_a_dropped_integral(tmp_path):
+    problem = pp.Problem("u_t = (u*u_x)_x", {"x": (0, 1)}, (0, 0.5), "sin(pi*x)", "dirichlet")
+    for name, stop in (("before", 300), ("after", 600)):
+        train(stop, problem, out=tmp_path / name)
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "v2" / "dropped", tmp_path / "stored")
+    whole = train(650, problem)
+    for name in ("before", "after", "stored"):
+        resumed = train(650, problem, out=tmp_path / name, resume=True)
+        assert "∫u is dropped" in resumed.metrics["conserve_note"]
+        assert name == "stored" or torch.equal(resumed.model.theta, whole.model.theta)

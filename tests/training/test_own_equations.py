@@ -1,5 +1,7 @@
 """Users' equations against closed forms, and the guards on what they conserve."""
 
+import math
+
 import numpy as np
 import pytest
 import torch
@@ -151,6 +153,36 @@ def test_the_interior_of_the_data_is_used_only_when_asked():
 
 
 def test_a_function_that_the_kernel_lacks_is_named():
-    problem = pp.Problem(lambda u, u_t: u_t + torch.where(u > 0, u, 0), UNIT, (0, 1), "x", "free")
-    with pytest.raises(pp.InputError, match="no rule for comparisons"):
+    problem = pp.Problem(lambda u, u_t: u_t + torch.lgamma(2 + u * u), UNIT, (0, 1), "x", "free")
+    with pytest.raises(pp.InputError, match="no rule for lgamma"):
         pp.train(problem, "pinn", engine="native")
+
+
+@pytest.mark.parametrize(
+    "pde",
+    [
+        lambda x, T, T_t, T_xx: T_t - np.where(x < 0.5, 1, 0.1) * T_xx - np.maximum(np.sin(T), 0),
+        lambda x, T, T_t, T_xx: T_t - torch.where(x < 0.5, T_xx, 0.1 * T_xx) - T.sin().relu(),
+        lambda x, T, T_t, T_xx: (
+            T_t - np.interp(x, [0.5, 0.5 + 1e-12], [1, 0.1]) * T_xx - np.sin(T) * (np.sin(T) > 0)
+        ),
+    ],
+    ids=["numpy", "torch", "table"],
+)
+def test_python_functions_train_as_their_formulas_do(pde):
+    boundary = {"left": lambda t: math.sin(t), "right": lambda t, T, T_x: T_x + np.exp(t) * T}
+    given = pp.Problem(pde, UNIT, (0, 1), lambda x: x**3 if x < 0.5 else 0.125, boundary)
+    typed = pp.Problem(
+        "T_t = where(x < 0.5, 1, 0.1)*T_xx + max(sin(T), 0)",
+        *(UNIT, (0, 1), "min(x^3, 0.125)", "T(0,t) = sin(t); T_x(1,t) + exp(t)*T(1,t) = 0"),
+    )
+    first, second = (pp.train(x, engine="native", max_evaluations=1) for x in (given, typed))
+    assert first.metrics["engine"] == "native"
+    at = torch.rand(2, 50, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    equations = [
+        [x.equation for x in (objective.pde, *objective.conditions)]
+        for objective in map(objective_of, (first, second))
+    ]
+    for own, other in zip(*equations, strict=True):
+        known = {u: (9 * at[0] + k).sin() for k, u in enumerate(other.symbols)}
+        torch.testing.assert_close(own.residuals(known, at), other.residuals(known, at))

@@ -48,7 +48,7 @@ def test_the_paper_preset_beats_the_published_error():
 )
 def test_a_problem_without_data_follows_its_closed_form(boundary, initial, method, exact):
     problem = pp.Problem("u_t = 0.1*u_xx", {"x": (0, np.pi)}, (0, 1), initial, boundary)
-    result = pp.train(problem, method, "linear", collocation_points=500, max_evaluations=400)
+    result = pp.train(problem, method, "linear", collocation_points=500, max_evaluations=500)
     t, x = np.linspace(0, 1, 7)[:, None], np.linspace(0, np.pi, 11)
     np.testing.assert_allclose(result.model(t, x).detach(), exact(t, x), atol=1e-4)
     assert result.metrics["error_u"] is None
@@ -171,7 +171,7 @@ def test_warnings_point_at_the_caller():
     problem = pp.Problem("u_t = log(u - 100)", {"x": (0, 1)}, (0, 1), "x", "free")
     with pytest.warns(RuntimeWarning) as caught:
         pp.train(problem, **TINY | {"preset": "accurate", "width": 110})
-    assert [found.filename for found in caught] == [__file__] * 3
+    assert [found.filename for found in caught] == [__file__] * 2
 
 
 def test_a_large_network_gets_lbfgs_and_says_so():

@@ -1,0 +1,53 @@
+"""From a request to the objective that a run starts with."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from .._errors import require_choice, require_count
+from ..conservation import Analysis, Conserve, Constraints, analyse, choose_constraints
+from ..loss import Objective, build_objective
+from ..problems import Formulas, Problem, definition_of, on_usual_cells
+from ..settings import METHODS, Settings, resolve_settings
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    analysis: Analysis
+    constraints: Constraints
+    objective: Objective
+    settings: Settings
+
+
+def pose(
+    problem: Problem,
+    method: str,
+    conserve: Conserve,
+    preset: str,
+    seed: int,
+    changes: dict[str, Any],
+    formulas: Mapping[str, Formulas | None] | None = None,
+    earlier: Mapping[str, Any] | None = None,
+) -> Posed:
+    """Checks the request. ``earlier`` holds the choices in a checkpoint of version 1."""
+    definition, formulas = definition_of(problem), formulas or {}
+    require_choice("method", method, METHODS)
+    seed = require_count("seed", seed, 0, 2**63 - 1)
+    settings = resolve_settings(preset, definition.dimensions, changes)
+    analysis = analyse(definition)
+    laws, is_automatic = (
+        analysis.laws,
+        conserve is None and all(x is None for x in formulas.values()),
+    )
+    if earlier is not None:  # Such a run had the usual cells, and no law whose integral moves.
+        definition = definition_of(problem := on_usual_cells(problem))
+        found = analyse(definition).laws.found.items()
+        laws = laws._replace(found={pair: law for pair, law in found if law.is_constant})
+        if is_automatic and definition.reference is None:
+            conserve = earlier.get("conserve") or "none"
+    constraints = choose_constraints(
+        definition, laws, conserve, formulas, settings.target_rule, projects=method == "proj"
+    )
+    constraints = replace(constraints, is_automatic=is_automatic)
+    objective = build_objective(definition, method, constraints.targets, settings, seed)
+    return Posed(problem, analysis, constraints, objective, settings)
