@@ -10,12 +10,14 @@ import click
 from .. import __version__
 from .._disk import prepare_output
 from .._errors import InputError
+from ..conservation import facts_of_problem
 from ..files import facts_of
-from ..problems import RECIPES, check_request, generate, write_arrays
+from ..problems import RECIPES, check_request, definition_of, generate, read_toml, write_arrays
 from ..study import PRESET, QUICK_EVALUATIONS, TRIALS, Plan, reproduce
 from ..training import LostRank
-from ._display import print_facts, study_progress, warnings_as_notes
-from ._problem_flags import file_flags, read_file, refinement_flag
+from ._display import print_facts, print_problem, study_progress, warnings_as_notes
+from ._problem_file import is_problem_file
+from ._problem_flags import PROBLEM_FLAGS, build_problem, file_flags, read_file, refinement_flag
 from ._ranks import is_rank_zero, launched_group
 from ._train import train_command
 
@@ -68,12 +70,18 @@ def generate_command(problem: str, out: Path, refinement: int | None, overwrite:
 @file_flags
 @click.option("--json", "as_json", is_flag=True, help="Print the facts as one JSON object.")
 def inspect_command(file: Path, as_json: bool, **flags: Any) -> None:
-    """Show what is read from a solution file, and how much each integral drifts."""
-    facts = facts_of(read_file(file, flags))
+    """Show a problem file's balance laws, or a solution file's axes and drifting integrals."""
+    if is_problem_file(file):
+        problem = build_problem(
+            str(file), dict.fromkeys(PROBLEM_FLAGS, ()) | flags, read_toml(file).problem
+        )
+        facts, show = facts_of_problem(definition_of(problem)), print_problem
+    else:
+        facts, show = facts_of(read_file(file, flags)), print_facts
     if as_json:
         click.echo(json.dumps(facts))
     else:
-        print_facts(facts)
+        show(facts)
     for message in facts["warnings"] * as_json:
         warnings.warn(message, RuntimeWarning, stacklevel=1)
 

@@ -89,6 +89,7 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
     details += [f"ranks: {metrics['ranks']}"] * (metrics["ranks"] > 1)
     each = 1e3 * metrics["seconds"] / max(1, metrics["evaluations"])
     rows = {
+        "Status": metrics["verdict"],
         "Run": "{problem}, {method}, {preset}, seed {seed}".format_map(metrics),
         "Conserves": metrics["conserve_note"] or None,
         "Quadrature": "\n".join(f"{axis}: {rule}" for axis, rule in rules.items()),
@@ -125,8 +126,30 @@ def print_facts(facts: Mapping[str, Any]) -> None:
             "its size"
         )
     rows["Notes"] = "\n".join(facts["notes"])
+    _print_with_warnings(rows, facts["warnings"])
+
+
+def print_problem(facts: Mapping[str, Any]) -> None:
+    fields = f"{', '.join(facts['fields'])}: {'complex' if facts['complex'] else 'real'}"
+    if algebraic := facts["without_time_derivative"]:
+        fields += f". No time derivative: {', '.join(algebraic)}"
+    rows = {"Problem": facts["name"], "Fields": fields}
+    for axis, (low, high) in {"t": facts["time"], **facts["domain"]}.items():
+        cells = f", in {facts['cells'][axis]:,} cells" if axis in facts["cells"] else ""
+        narrow = "\nNarrow at {centre:.3g}, with a width of {width:.2g}"
+        rows[axis] = (
+            f"{low:g} to {high:g}{cells}{''.join(map(narrow.format_map, facts['features'][axis]))}"
+        )
+    for side, count in facts["conditions"].items():
+        rows[f"Conditions at {side}"] = "{given} given, {needed} needed".format_map(count)
+    for found in facts["integrals"].values():
+        rows[found["symbol"]] = f"{found['law'] or 'has no law: ' + found['reason']}."
+    _print_with_warnings(rows | {"Notes": "\n".join(facts["notes"]) or None}, facts["warnings"])
+
+
+def _print_with_warnings(rows: Mapping[str, object], messages: list[str]) -> None:
     _print_table(rows, stderr=False)
-    for message in facts["warnings"]:
+    for message in messages:
         _console(stderr=False).print(f"Warning: {message}", soft_wrap=True)
 
 

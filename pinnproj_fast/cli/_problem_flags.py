@@ -9,15 +9,21 @@ from typing import Any
 import click
 
 from .._errors import InputError
-from ..equations import field_names, parse
+from ..equations import AXIS_NAMES, NAME, Vocabulary, field_names
 from ..files import load_solution, repeated_frames
-from ..problems import RECIPES, Problem, Solution
+from ..problems import (
+    RECIPES,
+    Problem,
+    Solution,
+    problem_of_file,
+    read_constants,
+    split_outside_brackets,
+)
 from ..problems import problem as built_in_problem
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
-_FIELD = re.compile(r"\s*([A-Za-z][A-Za-z0-9]*)\s*=(.*)", re.DOTALL)
-_SIDE = re.compile(r"\s*([xyz][+-]?|left|right|bottom|top|all)\s*[:=](.*)", re.DOTALL)
+_FIELD = re.compile(rf"\s*({NAME.pattern})\s*=(?!=)(.*)", re.DOTALL)
 
 
 def _all_of(*options: Decorator) -> Decorator:
@@ -51,16 +57,18 @@ problem_flags = _all_of(
         "--boundary",
         multiple=True,
         metavar="[SIDE:]KIND",
-        help="periodic, dirichlet[=EXPR], neumann[=EXPR], data, free or an equation. SIDE is x, "
-        "x-, x+ and so on. [default with --data: data]",
+        help="periodic, dirichlet[=EXPR], neumann[=EXPR], data, free, or an equation such as "
+        "u(0,t)=1. SIDE is x, x-, x+, x=0, left and so on, or a field. [default with --data: data]",
     ),
+    click.option("--constant", multiple=True, metavar="NAME=VALUE", help="A number by name."),
+    click.option("--weight", metavar="EXPR", help="The volume element, such as r^2."),
     click.option("--cells", type=int, help="Cells on each axis for the integrals, without --data."),
     file_flags,
     refinement_flag,
 )
 _OF_FILE = ("field", "t_key", "x_key", "y_key", "z_key", "axes", "sample", "grid", "decimal")
 _OF_FORMULAS = ("initial", "domain", "time", "cells")
-_OF_EQUATION = ("pde", "data", "boundary", "initial_velocity")
+_OF_EQUATION = ("pde", "data", "boundary", "initial_velocity", "constant", "weight")
 PROBLEM_FLAGS = (*_OF_FILE, *_OF_FORMULAS, *_OF_EQUATION, "refinement")
 
 
@@ -83,44 +91,39 @@ def read_file(path: Path, flags: dict[str, Any], names: Sequence[str] = ("u",)) 
     )
 
 
-def build_problem(name: str | None, flags: dict[str, Any]) -> Problem:
+def build_problem(
+    name: str | None, flags: dict[str, Any], of_file: dict[str, Any] | None
+) -> Problem:
+    """From a built-in's name, from flags, or from a problem file's keys, which flags override."""
+    if name is not None and of_file is not None:
+        _refuse(flags, ("data", "refinement", *_OF_FILE), f"the problem file {name}")
+        return problem_of_file(_overridden(of_file, _arguments(flags)), name)
     if name is not None:
         _refuse(flags, (*_OF_EQUATION, *_OF_FORMULAS, *_OF_FILE), f"the built-in problem {name}")
         return built_in_problem(name, refinement=flags["refinement"])
     if not flags["pde"]:
-        raise InputError(f"Give an equation with --pde, or one of: {', '.join(RECIPES)}.")
+        raise InputError(
+            f"Give an equation with --pde, a problem file that ends in .toml, or one of: "
+            f"{', '.join(RECIPES)}."
+        )
     _refuse(flags, ["refinement"], "--pde")
-    pde, velocity = "; ".join(flags["pde"]), by_field(flags["initial_velocity"], "initial-velocity")
     if flags["data"] is not None:
         _refuse(flags, _OF_FORMULAS, "--data, which gives the grid and the initial frame")
-        solution = read_file(flags["data"], flags, field_names(pde))
+        given = _arguments(flags)
+        names = Vocabulary(AXIS_NAMES, (), read_constants(given.get("constants")))
+        solution = read_file(flags["data"], flags, field_names(given["pde"], names))
         for note in (*solution.notes[1:], *repeated_frames(solution)):
             warnings.warn(note, RuntimeWarning, stacklevel=1)
-        boundary = _boundary(flags["boundary"] or ["data"])
-        return Problem.from_solution(solution, pde, boundary, initial_velocity=velocity)
+        return Problem.from_solution(solution, **given)
     _refuse(flags, _OF_FILE, "an equation without --data")
     if missing := [f"--{f}" for f in ("initial", "domain", "time", "boundary") if not flags[f]]:
         raise InputError(f"Without --data, the equation needs {', '.join(missing)}. See --help.")
-    domain = {}
-    for item in _items(flags["domain"]):
-        axis, _, ends = item.rpartition("=")
-        if (axis := axis.strip() or "x") in domain:
-            raise InputError(f"--domain gives {axis} twice. Name each axis once, as in y=0:1.")
-        domain[axis] = _range(ends, "--domain")
-    return Problem(
-        pde,
-        domain,
-        _range(flags["time"], "--time"),
-        by_field(flags["initial"], "initial"),
-        _boundary(flags["boundary"]),
-        initial_velocity=velocity,
-        cells=flags["cells"],
-    )
+    return Problem(**_arguments(flags))
 
 
 def by_field(texts: Sequence[str], flag: str) -> Any:
     """None, one text for all fields, or a text for each NAME=TEXT."""
-    items = [part for text in texts for part in re.split("[;,](?=\\s*\\w+\\s*=)", text)]
+    items = [part for text in texts for part in split_outside_brackets(text, ";,") or [text]]
     named = {found[1]: found[2].strip() for item in items if (found := _FIELD.fullmatch(item))}
     if len(named) == len(items):
         return named or None
@@ -129,24 +132,51 @@ def by_field(texts: Sequence[str], flag: str) -> Any:
     return items[0]
 
 
+def _arguments(flags: dict[str, Any]) -> dict[str, Any]:
+    """Those of ``Problem`` that the flags give."""
+    domain = _by_name(flags["domain"], "--domain", "y=0:1", default="x")
+    found = {
+        "pde": "; ".join(flags["pde"]),
+        "domain": {axis: _range(ends, "--domain") for axis, ends in domain.items()},
+        "time": flags["time"] and _range(flags["time"], "--time"),
+        "initial": by_field(flags["initial"], "initial"),
+        "initial_velocity": by_field(flags["initial_velocity"], "initial-velocity"),
+        "boundary": list(flags["boundary"]),
+        "constants": _by_name(flags["constant"], "--constant", "D=1e-9"),
+        "weight": flags["weight"],
+        "cells": flags["cells"],
+    }
+    return {name: value for name, value in found.items() if value or value == 0}
+
+
+def _overridden(arguments: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """A flag replaces a key, or one entry of a table."""
+    for name, value in changes.items():
+        is_table = isinstance(value, dict) and isinstance(arguments.get(name), dict)
+        arguments = arguments | {name: arguments[name] | value if is_table else value}
+    return arguments
+
+
 def _items(texts: Sequence[str]) -> list[str]:
-    return [item.strip() for text in texts for item in text.split(",") if item.strip()]
+    return [item for text in texts for item in split_outside_brackets(text, ",")]
 
 
-def _boundary(texts: Sequence[str]) -> str | dict[str, str]:
-    sides: dict[str, list[str]] = {}
+def _by_name(texts: Sequence[str], flag: str, example: str, default: str = "") -> dict[str, str]:
+    found = {}
     for item in _items(texts):
-        side, choice = found.groups() if (found := _SIDE.fullmatch(item)) else ("all", item)
-        sides.setdefault(side, []).append(choice)
-    joined = {side: "; ".join(choices) for side, choices in sides.items()}
-    return joined["all"] if [*joined] == ["all"] else joined
+        name, _, value = item.rpartition("=")
+        if not (name := name.strip() or default):
+            raise InputError(f"{flag} has {item!r}. Give a name and a value, as in {example}.")
+        if name in found:
+            raise InputError(f"{flag} gives {name} twice. Name each once, as in {example}.")
+        found[name] = value
+    return found
 
 
-def _range(text: str, flag: str) -> list[float]:
-    ends = [parse(end, f"end of {flag}", ()) for end in text.split(":")]
-    if len(ends) != 2 or not all(isinstance(end, float) for end in ends):
+def _range(text: str, flag: str) -> list[str]:
+    if len(ends := text.split(":")) != 2:
         raise InputError(f"{flag} has the range {text!r}. Give two numbers, as in 0:2*pi.")
-    return ends  # type: ignore[return-value]
+    return ends
 
 
 def _refuse(flags: dict[str, Any], names: Sequence[str], reason: str) -> None:

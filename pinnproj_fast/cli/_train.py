@@ -12,15 +12,16 @@ from typing import Any
 
 import click
 
-from ..problems import RECIPES
+from ..problems import RECIPES, read_toml
 from ..results import FILE_NAMES, Result
 from ..settings import DEFAULT_PRESET, ENGINES, METHODS, PRESETS, Settings
 from ..training import SaveError, train
 from ._display import live_progress, print_summary
+from ._problem_file import is_problem_file, options_of_table
 from ._problem_flags import PROBLEM_FLAGS, build_problem, by_field, problem_flags
 from ._ranks import is_rank_zero, launched_group, own_device
 
-_EXIT_STATUS = {"interrupted": 128 + signal.SIGINT, "not_finite": 1}
+_NOT_SOLVED = 3  # The exit status under --strict.
 
 
 def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -32,7 +33,10 @@ def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
     return command
 
 
-@click.command("train", epilog=f"PROBLEM is one of: {', '.join(RECIPES)}.")
+@click.command(
+    "train",
+    epilog=f"PROBLEM is a problem file that ends in .toml, or one of: {', '.join(RECIPES)}.",
+)
 @click.argument("problem", required=False)
 @problem_flags
 @click.option("--method", type=click.Choice(METHODS), default="proj", show_default=True)
@@ -40,7 +44,7 @@ def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
     "--conserve",
     multiple=True,
     metavar="[NAME=]WHICH",
-    help="linear, quadratic, both or none. [default: both with data, else what is shown to hold]",
+    help="linear, quadratic, both or none. [default: both with data, else each that has a law]",
 )
 @click.option("--linear", multiple=True, metavar="[NAME=]EXPR", help="The integral of u, in t.")
 @click.option("--quadratic", multiple=True, metavar="[NAME=]EXPR", help="That of |u|^2.")
@@ -51,10 +55,11 @@ def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
 @click.option("--overwrite", is_flag=True, help="Replace what is already at --out.")
 @click.option("--resume", is_flag=True, help="Go on from the checkpoint in --out.")
 @click.option("--checkpoint-seconds", type=float, default=10.0, show_default=True)
+@click.option("--strict", is_flag=True, help="Exit with status 3 unless the run is solved.")
 @click.option("--json", "as_json", is_flag=True, help="Print the metrics as one JSON object.")
 @_setting_flags
-def train_command(problem: str | None, out: Path | None, as_json: bool, **options: Any) -> None:
-    """Train on a built-in PROBLEM, or on your own --pde. Ctrl-C keeps the best model so far.
+def train_command(problem: str | None, as_json: bool, **options: Any) -> None:
+    """Train on a PROBLEM, or on your own --pde. Ctrl-C keeps the best model so far.
 
     An equation needs either --data, or --initial, --domain, --time and --boundary.
 
@@ -62,10 +67,15 @@ def train_command(problem: str | None, out: Path | None, as_json: bool, **option
     """
     flags = {name: options.pop(name) for name in PROBLEM_FLAGS}
     options |= {name: by_field(options[name], name) for name in ("conserve", "linear", "quadratic")}
+    of_file = None
+    if problem is not None and is_problem_file(problem):
+        of_file, table = read_toml(problem)
+        options |= options_of_table(table, problem, list(options))
+    out, is_strict = options.pop("out"), options.pop("strict")
     options["device"] = own_device(options["device"])
     try:
         with live_progress(shorten(problem or "training", 30)) as progress:
-            chosen = build_problem(problem, flags)
+            chosen = build_problem(problem, flags, of_file)
             with launched_group() as group, _surviving_sigterm(out is not None) as terminated:
                 result = train(chosen, progress=progress, out=out, group=group, **options)
     except SaveError as error:  # The figures are worth having even if the disk is full.
@@ -74,11 +84,16 @@ def train_command(problem: str | None, out: Path | None, as_json: bool, **option
     if is_rank_zero():
         try:
             if out is None and result.stop_reason == "interrupted":
-                result.save(folder := _unused_folder(f"{problem or 'run'}-interrupted"))
+                result.save(folder := _unused_folder(f"{Path(problem or 'run').stem}-interrupted"))
                 out = folder
         finally:
             _report(result, out, as_json)
-    sys.exit(128 + signal.SIGTERM if terminated else _EXIT_STATUS.get(result.stop_reason, 0))
+    status = _NOT_SOLVED if is_strict and result.metrics["status"] != "solved" else 0
+    if result.stop_reason == "interrupted":
+        status = 128 + signal.SIGINT
+    sys.exit(
+        128 + signal.SIGTERM if terminated else status or int(result.stop_reason == "not_finite")
+    )
 
 
 @contextmanager
