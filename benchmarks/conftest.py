@@ -8,6 +8,7 @@ import statistics
 import time
 from collections import defaultdict
 from functools import partial
+from pathlib import Path
 
 import pytest
 import torch
@@ -22,6 +23,7 @@ FIGURES = pytest.StashKey[list]()
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="also run the benchmarks marked full")
+    parser.addoption("--gallery", type=Path, help="a folder for the plots of the ordinary problems")
 
 
 def pytest_configure(config):

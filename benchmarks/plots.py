@@ -1,12 +1,16 @@
 """The plots of the README and the docs."""
 
+from collections.abc import Callable
 from pathlib import Path
 from statistics import fmean
 
-from matplotlib import rc_context
+import numpy as np
+from matplotlib import colormaps, rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from PIL import Image
 
+import pinnproj_fast as pp
 from pinnproj_fast.study.report import COLOURS, STYLE, Rows, mean_by_seed
 
 GREY = "#999999"
@@ -57,6 +61,29 @@ def headline(cells: list[dict], rows: Rows) -> Figure:
     note = f"{processor}. The same network (8 × 20) and 10,000 points for all, in float32."
     figure.supxlabel(note, fontsize=9, color="#555555")
     return figure
+
+
+def draw_profiles(model: pp.Model, problem: pp.Problem, answer: Callable, path: Path) -> None:
+    """Each field along the first axis, through the middle of any other, beside the known answer."""
+    (axis, ends), *others = problem.domain.items()
+    t = np.interp([0, 1 / 27, 1 / 9, 1 / 3, 1], [0, 1], problem.time)
+    coords = [
+        t,
+        np.linspace(*ends, 401),
+        *(np.array([0.51 * b + 0.49 * a]) for _, (a, b) in others),
+    ]
+    found = model(*np.ix_(*coords)).detach().numpy().reshape(t.size, 401, -1)
+    with rc_context(STYLE | {"font.size": 9}):
+        figure = Figure(figsize=(2 + 2.2 * len(model.fields), 2.4), layout="constrained")
+        row = figure.subplots(1, len(model.fields), squeeze=False)[0]
+        for k, (axes, known) in enumerate(zip(row, answer(*coords), strict=True)):
+            for now, colour in enumerate(colormaps["Blues"](np.linspace(0.35, 1, t.size))):
+                axes.plot(coords[1], found[now, :, k].real, color=colour)
+                axes.plot(coords[1][::10], known[now].ravel()[::10].real, "k.", markersize=2)
+            axes.set(xlabel=axis, title="Re " * np.iscomplexobj(found) + model.fields[k])
+        path.parent.mkdir(parents=True, exist_ok=True)
+        figure.savefig(path, dpi=100)
+    Image.open(path).convert("RGB").quantize(48).save(path, optimize=True)  # A third of the size.
 
 
 def _bars(axes: Axes, values: dict[str, float], label: str) -> None:

@@ -47,6 +47,8 @@ def misses_goal(cell: dict) -> bool:
 
 def shown(cell: dict) -> str:
     value, unit = cell["value"], cell["unit"]
+    if isinstance(value, str):
+        return value
     if value >= 100:
         number = f"{value:,.0f}"
     else:
@@ -97,7 +99,21 @@ def tables() -> dict[str, str]:
         labels, columns = (dict.fromkeys(key[k] for key in own) for k in (0, 1))
         lines = ([row, *(own.get((row, column), "") for column in columns)] for row in labels)
         made[name] = markdown_table(["", *columns], lines)
-    return made
+    return made | {"gallery": gallery(cells)}
+
+
+def gallery(cells: list[dict]) -> str:
+    """Each problem's file, what its run enforced, and its plot."""
+    entries = []
+    for name, note in (
+        (cell["row"], cell["value"]) for cell in cells if cell["table"] == "gallery"
+    ):
+        text = (ROOT / "examples" / "problems" / f"{name}.toml").read_text(encoding="utf-8")
+        note = note.replace("*", r"\*")
+        entries.append(
+            f"## {name}\n\n```toml\n{text}```\n\n{note}\n\n![{name}](gallery/{name}.png)"
+        )
+    return "\n\n".join(entries)
 
 
 def pages() -> dict[Path, str]:

@@ -1,0 +1,157 @@
+"""The status of small runs, against their true errors."""
+
+import warnings
+
+import numpy as np
+import ordinary
+import pytest
+import torch
+
+import pinnproj_fast as pp
+from pinnproj_fast.problems import definition_of
+from pinnproj_fast.results._estimate import estimate_error
+
+UNIT = {"x": (0, 1)}
+SMALL = {"collocation_points": 300, "data_points": 96, "hidden_layers": 2, "width": 14}
+SMALL |= {"stall_window": 200, "resample_every": 100, "stall_tolerance": 0.9}
+
+
+def train(problem, **options):
+    """It checks that each warning is in the metrics too."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = pp.train(problem, **SMALL | options)
+    assert [str(found.message) for found in caught] == result.metrics["warnings"]
+    assert result.metrics["verdict"].lower().startswith(result.metrics["status"])
+    return result
+
+
+@pytest.mark.parametrize("name", ordinary.CASES)
+def test_no_small_run_is_solved_and_wrong(name):
+    problem = ordinary.problem_of(name)
+    result = train(problem, **{"max_evaluations": 60} if len(problem.domain) > 1 else {})
+    metrics, error = result.metrics, ordinary.error_of(name, result.model, problem)
+    assert metrics["engine"] == "native"
+    assert [*result._enforced] == ordinary.CASES[name].laws.split()
+    assert metrics["status"] != "solved" or error < 0.01
+    assert metrics["status"] != "suspect" or error > 1e-4
+    assert bool(metrics["warnings"]) == (metrics["status"] == "suspect")
+
+
+@pytest.mark.parametrize(("x", "t", "u"), [(1e9, 1e-9, 1e9), (1e-9, 1e9, 1e-9), (1e-9, 1e-9, 1e9)])
+@pytest.mark.parametrize(
+    ("boundary", "status"), [("neumann", "solved"), ("u_x = 0; u = 0", "suspect")]
+)
+def test_units_change_no_verdict(x, t, u, boundary, status):
+    given = (
+        "T*u_t = 0.1*X^2*u_xx - u^2/U",
+        {"x": (0, "X")},
+        (0, "T"),
+        "U*(2 + cos(pi*x/X))",
+        boundary,
+    )
+    metrics = train(pp.Problem(*given, constants={"X": x, "T": t, "U": u})).metrics
+    assert metrics["status"] == status
+    assert status == "solved" or "Too many conditions: the side x- has 2" in metrics["warnings"][0]
+
+
+def test_a_limit_leaves_a_run_unfinished_and_too_few_conditions_make_it_suspect():
+    assert train(ordinary.problem_of("rod"), max_evaluations=5).metrics["status"] == "unfinished"
+    beam, seen = (
+        pp.Problem("w_tt + w_xxxx = 1", UNIT, (0, 1), 0, "dirichlet", initial_velocity=0),
+        [],
+    )
+    with pytest.warns(RuntimeWarning, match="Too few conditions") as caught:
+        result = pp.train(beam, max_evaluations=5, progress=lambda *_: seen.append(len(caught)))
+    assert (result.metrics["status"], seen[0]) == ("suspect", 2)
+
+
+def test_an_inflow_that_begins_later_is_noticed():
+    metrics = train(pp.Problem("u_t + u*u_x = 1", UNIT, (0, 1), 0, "free"), method="pinn").metrics
+    assert metrics["status"] == "suspect"
+    assert "x- has none, and it is an inflow" in metrics["warnings"][0]
+
+
+@pytest.mark.parametrize(
+    ("pde", "boundary", "choice", "warning"),
+    [
+        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"linear": "0.5*exp(0.5*t)"}, None),
+        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"conserve": "linear"}, None),
+        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"linear": 0.5}, "balance of ∫u:"),
+        ("u_t = 0.1*u_xx + 0.5*u", "neumann", {"linear": "exp(0.5*t)"}, "∫u contradicts the init"),
+        ("u_t = 0.1*u_xx", "periodic", {"conserve": "both"}, "balance of ∫u²"),
+        ("u_t = 0.1*u_xx", "dirichlet", {"conserve": "linear"}, "balance of ∫u:"),
+    ],
+)
+def test_an_integral_that_the_user_names_is_checked_and_kept(pde, boundary, choice, warning):
+    problem = pp.Problem(pde, UNIT, (0, 1), "sin(pi*x)^2", boundary)
+    metrics = train(problem, **choice, max_evaluations=200).metrics
+    assert metrics["error_linear"] < 1e-12
+    assert [warning in x for x in metrics["warnings"] if "overfits" not in x] == [True] * bool(
+        warning
+    )
+
+
+def test_a_false_formal_law_is_dropped_and_the_run_goes_on():
+    result = train(ordinary.problem_of("porous_medium"), collocation_points=1000, stall_window=600)
+    assert result.metrics["conserve"] is None
+    assert "∫u is dropped: the solution contradicts it" in result.metrics["conserve_note"]
+    assert result.model(0.5, np.linspace(0, 1, 999)).mean().item() == pytest.approx(0.230, abs=0.02)
+
+
+def test_a_constant_field_has_no_quadratic_projection():
+    with pytest.raises(pp.InputError, match="constant field"):
+        pp.train(pp.Problem("u_t = u_xx", UNIT, (0, 1), "2", "neumann"), conserve="both")
+
+
+def estimate_for(problem, solution):
+    """Of any function in place of a network."""
+
+    def sample(wanted, coords):
+        points = torch.cartesian_prod(*map(torch.tensor, coords)).requires_grad_()
+        found = {}
+        for symbol in wanted:
+            value = solution(*points.T)
+            value = value[problem.fields.index(symbol.field)] if len(problem.fields) > 1 else value
+            for axis in np.repeat(range(len(coords)), symbol.derivative):
+                value = torch.autograd.grad(value.sum(), points, create_graph=True)[0][:, axis]
+            found[symbol] = value.detach()
+        return found
+
+    return estimate_error(definition_of(problem), sample)
+
+
+def wave(t, x):
+    return torch.sin(2 * np.pi * (x - 20 * t))
+
+
+@pytest.mark.parametrize(
+    ("wrong", "error"),
+    [
+        (wave, 0),
+        (lambda t, x: wave(t, x) * (1 - 0.03 * t), 0.03 / 3**0.5),
+        (lambda t, x: wave(t, x) * 1.02, 0.02),
+        (lambda t, x: wave(t, x) * (0.95 - 0.05 * torch.tanh(1e5 * (t - 0.0123))), 0.1),
+    ],
+    ids=["exact", "slow decay", "initial", "hidden layer"],
+)
+def test_the_estimate_is_near_the_error_of_a_known_fault(wrong, error):
+    problem = pp.Problem("u_t + 20*u_x", UNIT, (0, 1), "sin(2*pi*x)", "periodic")
+    assert error <= estimate_for(problem, wrong).total <= 10 * error + 6e-3
+
+
+@pytest.mark.parametrize(
+    "pde", ["a_t = 6*b; b_t = 6*a", "a_t = 6*b; b_t = c; c = 6*a", "a_tt = -36*b; b_tt = -36*a"]
+)
+def test_the_estimate_sees_an_instability_between_fields(pde):
+    """The true solution decays. This one starts 1e-4 off, and then follows the equations."""
+    start = {"a": "1.0001*sin(2*pi*x)", "b": f"-{1.0001 if 'tt' in pde else 0.9999}*sin(2*pi*x)"}
+    velocity = {"a": "-6*sin(2*pi*x)", "b": "6*sin(2*pi*x)"} if "tt" in pde else None
+    problem = pp.Problem(pde, UNIT, (0, 1), start, "periodic", initial_velocity=velocity)
+
+    def decaying(t, x):
+        a = torch.exp(-6 * t) * torch.sin(2 * np.pi * x)
+        return a, -a, 6 * a
+
+    error = 1e-4 * np.exp(6) / (2 if velocity else 1)
+    assert error <= estimate_for(problem, decaying).total <= 10 * error
