@@ -95,6 +95,9 @@ def test_tanh_is_right_to_a_few_ulps_everywhere(instruction_set, dtype):
 
 FORMULAS = FUNCTIONS | {
     "tan": lambda u: FUNCTIONS["tan"](u / 2),  # Away from its pole, which magnifies rounding.
+    **{name: lambda u, f=FUNCTIONS[name]: f(u / 2 - 0.6) for name in ("asin", "acos", "atanh")},
+    **{name: lambda u, f=FUNCTIONS[name]: f(u - 1, 1.5 - u) for name in ("atan2", "max", "min")},
+    "acosh": lambda u: FUNCTIONS["acosh"](u + 1),
     "arithmetic": lambda u: (2 - u) / (u + 1) - 3 / u * -u + (+u),
     "whole powers": lambda u: (u - 1) ** 5 + (u - 9) ** -2 + u**0,
     "other powers": lambda u: u**1.5 + 2**u + u**u,
