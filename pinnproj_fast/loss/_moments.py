@@ -79,8 +79,11 @@ class MomentNodes:
         self.times = self._from_unit(chebyshev.chebpts1(time_count))
         # Between the nodes and at both ends, where interpolation is at its worst.
         self.check_times = self._from_unit(chebyshev.chebpts2(time_count + 1))
-        # Values at the nodes, times this, are the Chebyshev coefficients.
-        self.to_coefficients = self._polynomials(self.times) * (2 / time_count)
+        # Values at the nodes, times this, are the Chebyshev coefficients. The angles are exact,
+        # because acos would magnify the rounding of the nodes near both ends.
+        angles = (np.arange(time_count)[::-1] + 0.5) * (np.pi / time_count)
+        polynomials = np.cos(np.outer(angles, np.arange(time_count)))
+        self.to_coefficients = torch.tensor(polynomials * (2 / time_count))
         self.to_coefficients[:, 0] /= 2
 
     @property
