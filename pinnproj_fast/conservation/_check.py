@@ -68,12 +68,18 @@ def contradictions(
         for _ in range(equation.order_in_time(field)):
             drift, most = (np.cumsum(x * steps) - x * steps / 2 for x in (drift, most))
         if (gap := np.abs(drift).max()) > max(_DRIFT * size, _ONE_SIDED * most.max()):
+            remedy = (
+                f"Forcing it makes the solution wrong. Do not conserve {symbol}, or give its true "
+                f"course with --{pair[1]}."
+                if pair in constraints.unproven
+                else "Either the network is not accurate enough, or the target is false. Try a "
+                f"wider network or a lower --stall-tolerance, and then not conserving {symbol}."
+            )
             found[pair] = Contradiction(
                 float(gap / size),
                 f"The solution contradicts the balance of {symbol}: by the equation, it would "
                 f"stray from its target by about {gap:.2g}, or {gap / size:.1%} of its size. "
-                f"Forcing it makes the solution wrong. Do not conserve {symbol}, or give its true "
-                f"course with --{pair[1]}.",
+                + remedy,
             )
     return found
 

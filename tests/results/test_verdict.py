@@ -8,6 +8,7 @@ import pytest
 import torch
 
 import pinnproj_fast as pp
+from pinnproj_fast.conservation import Constraints, contradictions, known_targets
 from pinnproj_fast.problems import definition_of
 from pinnproj_fast.results._estimate import estimate_error
 
@@ -104,8 +105,8 @@ def test_a_constant_field_has_no_quadratic_projection():
         pp.train(pp.Problem("u_t = u_xx", UNIT, (0, 1), "2", "neumann"), conserve="both")
 
 
-def estimate_for(problem, solution):
-    """Of any function in place of a network."""
+def sampler_of(problem, solution):
+    """Any function in place of a network."""
 
     def sample(wanted, coords):
         points = torch.cartesian_prod(*map(torch.tensor, coords)).requires_grad_()
@@ -118,7 +119,11 @@ def estimate_for(problem, solution):
             found[symbol] = value.detach()
         return found
 
-    return estimate_error(definition_of(problem), sample)
+    return sample
+
+
+def estimate_for(problem, solution):
+    return estimate_error(definition_of(problem), sampler_of(problem, solution))
 
 
 def wave(t, x):
@@ -155,3 +160,19 @@ def test_the_estimate_sees_an_instability_between_fields(pde):
 
     error = 1e-4 * np.exp(6) / (2 if velocity else 1)
     assert error <= estimate_for(problem, decaying).total <= 10 * error
+
+
+@pytest.mark.parametrize(
+    ("is_unproven", "remedy"),
+    [(True, "Forcing it makes the solution wrong"), (False, "the network is not accurate enough")],
+)
+def test_only_an_unproven_target_is_blamed_outright(is_unproven, remedy):
+    """A field that fails to decay hides a drift of 1, against a size of ∫|u - mean| = 2/π."""
+    problem = pp.Problem("u_t = -u", UNIT, (0, 1), "1 + sin(2*pi*x)", "periodic")
+    definition, pair = definition_of(problem), ("u", "linear")
+    targets = known_targets(definition, pair, "midpoint")
+    held = Constraints(definition.fields, targets, {pair: ""}, False, (pair,) * is_unproven)
+    frozen = sampler_of(problem, lambda t, x: 1 + torch.sin(2 * np.pi * x))
+    found = contradictions(definition, held, frozen)
+    assert found[pair].share == pytest.approx(np.pi / 2, rel=0.05)
+    assert remedy in found[pair].message
