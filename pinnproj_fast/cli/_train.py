@@ -88,12 +88,15 @@ def train_command(problem: str | None, as_json: bool, **options: Any) -> None:
                 out = folder
         finally:
             _report(result, out, as_json)
-    status = _NOT_SOLVED if is_strict and result.metrics["status"] != "solved" else 0
+    sys.exit(128 + signal.SIGTERM if terminated else _exit_status(result, is_strict))
+
+
+def _exit_status(result: Result, is_strict: bool) -> int:
     if result.stop_reason == "interrupted":
-        status = 128 + signal.SIGINT
-    sys.exit(
-        128 + signal.SIGTERM if terminated else status or int(result.stop_reason == "not_finite")
-    )
+        return 128 + signal.SIGINT
+    if is_strict and result.metrics["status"] != "solved":
+        return _NOT_SOLVED
+    return int(result.stop_reason == "not_finite")
 
 
 @contextmanager

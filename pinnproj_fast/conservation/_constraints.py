@@ -70,7 +70,7 @@ class Constraints:
         """Drops the integrals with these labels."""
         fields, label = self.fields, self.fields.label
         dropped = [pair for pair in self.sources if label(*pair) in reasons]
-        keys = {key for pair in dropped for key in fields.keys(*pair)}
+        keys = fields.keys_of(reasons)
         remarks = (
             f"{fields.symbol(*pair)} is dropped: {reasons[label(*pair)]}." for pair in dropped
         )

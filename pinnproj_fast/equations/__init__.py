@@ -27,7 +27,7 @@ from ._opaque import OpaqueFunction, is_opaque
 from ._parser import parse, require_text
 from ._printing import show
 from ._spelling import respell
-from ._symbols import AXIS_NAMES, MAX_FIELDS, NAME, Derivative, Symbol, Vocabulary
+from ._symbols import AXIS_NAMES, MAX_FIELDS, NAME, Derivative, Symbol, Vocabulary, axes_of
 from ._tracing import as_formula, parameters_of
 
 __all__ = [
@@ -50,6 +50,7 @@ __all__ = [
     "Vocabulary",
     "as_formula",
     "as_tensor",
+    "axes_of",
     "call",
     "calls_in",
     "differentiate",

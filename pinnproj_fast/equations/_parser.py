@@ -15,7 +15,7 @@ from ._derivative import differentiate
 from ._expression import Bracket, Call, Expression, symbols_in
 from ._operations import CALLABLE, OPERATIONS, usual_name
 from ._spelling import remedy_for_call, remedy_for_name, respell, typo_of, with_products
-from ._symbols import MAX_ORDER, NAME, Symbol, Vocabulary
+from ._symbols import MAX_ORDER, NAME, Symbol, Vocabulary, axes_of
 
 MAX_CHARACTERS = 4000
 MAX_DEPTH = 150
@@ -101,9 +101,12 @@ class _Reader:
                 return self._call(node, self._typed(node.func), arguments, depth)
             case ast.Attribute(inner, letters) if self._typed(node)[: -len(letters)].endswith(")_"):
                 return self._derivative(node, inner, self._typed(node)[-len(letters) :], depth)
-            case ast.Compare() | ast.BoolOp() | ast.UnaryOp() | ast.BinOp(op=ast.BitAnd()):
-                return self._condition(node, depth)
-            case ast.BinOp(op=ast.BitOr()):
+            case (
+                ast.Compare()
+                | ast.BoolOp()
+                | ast.UnaryOp()
+                | ast.BinOp(op=ast.BitAnd() | ast.BitOr())
+            ):
                 return self._condition(node, depth)
             case ast.Call(ast.Constant() | ast.BinOp() | ast.Call() | ast.Attribute()):
                 if (typed := with_products(self.text)) != self.text:
@@ -176,7 +179,7 @@ class _Reader:
         if orders is None or sum(orders) > MAX_ORDER:
             reason = f"{letters!r} must name up to {MAX_ORDER} of the axes {', '.join(axes)}."
             self._refuse((node.end_col_offset or 1) - 1, reason)
-        for axis in (axis for axis, order in enumerate(orders) for _ in range(order)):
+        for axis in axes_of(orders):
             slope = self._checked(node, differentiate(found, axes, axis))
             is_call = isinstance(found, Call)
             found = Call(Bracket(found, axis, text), (slope,)) if is_call else slope

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -13,6 +13,11 @@ NAME = re.compile(r"[^\W\d_]\w*")
 
 # How often a field is differentiated along each axis, time first: u_xx in 1D is (0, 2).
 Derivative = tuple[int, ...]
+
+
+def axes_of(derivative: Sequence[int]) -> list[int]:
+    """Each axis as often as it is differentiated along: (1, 2) gives [0, 1, 1]."""
+    return [axis for axis, order in enumerate(derivative) for _ in range(order)]
 
 
 class Symbol(NamedTuple):

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from numpy.polynomial import chebyshev
-from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from ..models import Network, at_times
@@ -75,7 +74,8 @@ class MomentNodes:
         self.time_count, self.space_count = time_count, space_count
         axes = zip(grid.coords, grid.widths, in_space, network.periodic[1:], strict=True)
         coords, widths = zip(*(_axis_rule(*axis, space_count) for axis in axes), strict=True)
-        self.rule = SpaceRule.of(Grid(coords, widths, _factor_at(grid, coords)))
+        factor = None if grid.factor is None else grid.interpolate(grid.factor, coords)
+        self.rule = SpaceRule.of(Grid(coords, widths, factor))
         self.times = self._from_unit(chebyshev.chebpts1(time_count))
         # Between the nodes and at both ends, where interpolation is at its worst.
         self.check_times = self._from_unit(chebyshev.chebpts2(time_count + 1))
@@ -125,15 +125,6 @@ def _axis_rule(
     if periodic and count < points.size and is_even and np.ptp(weights) < 1e-6 * weights.max():
         return cell_centres(span, count), np.full(count, weights.sum() / count)
     return gauss_rule(points, weights, count)
-
-
-def _factor_at(grid: Grid, coords: Sequence[Array]) -> Array | None:
-    """The part of the volume element that is no product, at the nodes."""
-    factor = grid.factor
-    for k, (x, nodes) in enumerate(zip(grid.coords, coords, strict=True)):
-        if factor is not None:
-            factor = make_interp_spline(x, factor, min(5, x.size - 1), axis=k)(nodes)
-    return factor
 
 
 def gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:

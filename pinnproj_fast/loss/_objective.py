@@ -2,13 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import product
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..problems import INTEGRAL_NAMES, Array
+from ..problems import Array
 from ._ansatz import Ansatz
 from ._moments import MomentNodes
 from ._spread import Spread
@@ -67,11 +66,7 @@ class Objective:
         """No longer enforces the integrals with these labels."""
         if reasons.keys() <= self.dropped.keys():
             return self
-        before, fields = self.ansatz, self.ansatz.fields
-        pairs = (
-            pair for pair in product(fields.names, INTEGRAL_NAMES) if fields.label(*pair) in reasons
-        )
-        keys = {key for pair in pairs for key in fields.keys(*pair)}
+        before, keys = self.ansatz, self.ansatz.fields.keys_of(reasons)
         targets = {key: target for key, target in before.targets.items() if key not in keys}
         projects = before.projects and bool(targets)
         ansatz = replace(

@@ -81,9 +81,8 @@ class EquationTerm(Term):
     equation: Equation
     sizes: tuple[float, ...]  # One for each of the equation's residuals.
     values: Tensor | None = None  # A column for each real part of each residual.
-    local_weights: Tensor | None = (
-        None  # Of the squares. Unlike the importance, the place sets them.
-    )
+    # Of the squares. Unlike the importance, the place sets them.
+    local_weights: Tensor | None = None
 
     @property
     def time_order(self) -> int:

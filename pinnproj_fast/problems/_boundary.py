@@ -49,13 +49,8 @@ class Boundary:
         self._names, axes = equation.vocabulary, equation.axes
         self._fields = self._names.fields or ()
         # A pressure, a flux or an equation of state takes no condition unless it is named.
-        self._usual_fields = [
-            field
-            for field in self._fields
-            if any(
-                u.field == field and (d[0] or sum(d) > 1) for u in equation.symbols for d in u[1:]
-            )
-        ]
+        usual = {field for field, orders in equation.symbols if orders[0] or sum(orders) > 1}
+        self._usual_fields = [field for field in self._fields if field in usual]
         entries = EntryReader(self._names, spans).read(given)
         self._entries = [entry._replace(choice=self._meaning(entry.choice)) for entry in entries]
         self.periodic = [False] * len(axes)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.interpolate import make_interp_spline
 
 from .._errors import InputError
 from ..equations import Expression, leaves_of, times
@@ -121,9 +120,9 @@ def is_pinned_by_cells(formula: Expression, axes: Sequence[str], grid: Grid) -> 
     between: list[Array] = [(x[1:] + x[:-1]) / 2 for x in grid.coords]
     values = values_at(formula, axes[1:], np.ix_(*grid.coords))
     size = np.abs(values - values.mean()).max() + 1e-9 * np.abs(values).max()
-    for k, (x, fresh) in enumerate(zip(grid.coords, between, strict=True)):
-        values = make_interp_spline(x, values, min(5, x.size - 1), axis=k)(fresh)
-    misses = np.abs(values - values_at(formula, axes[1:], np.ix_(*between)))
+    misses = np.abs(
+        grid.interpolate(values, between) - values_at(formula, axes[1:], np.ix_(*between))
+    )
     return bool(np.sqrt(np.nanmean(misses**2)) <= _PINNED * size)
 
 

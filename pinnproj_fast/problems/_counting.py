@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import cache
 from itertools import product
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from numpy.polynomial import polynomial
 from scipy.stats import qmc
 from torch import Tensor
 
-from ..equations import Complex, Equation, Symbol
+from ..equations import Equation, Symbol
 from ._boundary import Side
 from ._definition import Definition
 from ._grid import Array
@@ -124,9 +124,9 @@ def _points_on(problem: Definition, side: Side) -> Array:
     return points
 
 
-def _as_value(problem: Definition, values: np.ndarray) -> Any:
+def _as_value(problem: Definition, values: np.ndarray) -> Tensor:
     tensor = torch.tensor(values)
-    return Complex.of(tensor + 0j) if problem.fields.is_complex else tensor
+    return tensor + 0j if problem.fields.is_complex else tensor
 
 
 def _fastest_reaction(problem: Definition, row: Mapping[Symbol, Tensor]) -> float:

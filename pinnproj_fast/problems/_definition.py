@@ -1,5 +1,6 @@
 """A problem as the rest of the package sees it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
@@ -58,6 +59,11 @@ class Definition:
         equations = [self.equation, *(c.equation for c in self.boundary.conditions)]
         fixed = {u.field for each in equations for u in each.symbols if not any(u.derivative[1:])}
         return tuple(name for name in self.fields.names if name not in {*fixed, *self.evolving})
+
+    def rate_of(self, symbol: Symbol) -> float:
+        """The size of this derivative, for a field that changes by one over half of each span."""
+        pairs = zip(self.spans, symbol.derivative, strict=True)
+        return math.prod((2 / (high - low)) ** order for (low, high), order in pairs)
 
     def initial_at(self, field: str, points: Array) -> np.ndarray:
         """At rows of (t, x, …), whatever their time. Without a formula, from the nearest cell."""

@@ -1,7 +1,8 @@
 """The unknowns of a problem, and how they map to the network's real outputs."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,11 @@ class Fields:
         """The names of the real curves that make up an integral's target."""
         label = self.label(name, integral)
         return [label, f"{label}_imag"] if self.is_complex and integral == "linear" else [label]
+
+    def keys_of(self, labels: Collection[str]) -> set[str]:
+        """Those of all the integrals with these labels."""
+        pairs = (x for x in product(self.names, INTEGRAL_NAMES) if self.label(*x) in labels)
+        return {key for pair in pairs for key in self.keys(*pair)}
 
     def symbol(self, name: str, integral: str) -> str:
         if integral == "linear":

@@ -6,6 +6,7 @@ from functools import reduce
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import make_interp_spline
 
 from ..equations import AXIS_NAMES
 
@@ -53,6 +54,12 @@ class Grid:
         if self.factor is not None:
             return float(self.weight.sum())
         return float(np.prod([axis.sum() for axis in self.widths]))
+
+    def interpolate(self, values: np.ndarray, coords: Sequence[Array]) -> np.ndarray:
+        """From one frame to the product of other coordinates, by splines of degree five."""
+        for k, (x, fresh) in enumerate(zip(self.coords, coords, strict=True)):
+            values = make_interp_spline(x, values, min(5, x.size - 1), axis=k)(fresh)
+        return values
 
     def points(self, times: Array) -> Array:
         """Rows of (t, x, …): every cell at the first time, then every cell at the next."""

@@ -12,6 +12,7 @@ from ..equations import (
     Expression,
     OpaqueFunction,
     Symbol,
+    axes_of,
     differentiate,
     is_opaque,
     over,
@@ -132,7 +133,7 @@ def _solved_for_the_missing(
         value = known[plain(symbol.field)]
         if isinstance(value, np.ndarray) or (any(symbol.derivative) and is_opaque(value)):
             return {}
-        for axis in (k for k, order in enumerate(symbol.derivative) for _ in range(order)):
+        for axis in axes_of(symbol.derivative):
             value = differentiate(value, equation.axes, axis)
         values[symbol] = value
     if slope == 0 or missing[0] in symbols_in(slope):

@@ -4,7 +4,6 @@ They come from the equations and the initial and boundary values, never from the
 """
 
 from collections.abc import Iterator, Mapping
-from math import prod
 from typing import Any
 
 import numpy as np
@@ -95,7 +94,7 @@ class Scales:
             known = self._at_rest(equation, at)
             for symbol in equation.symbols:
                 if driven_by_others and any(symbol.derivative[1:]) and not symbol.derivative[0]:
-                    known[symbol] += self.spreads[symbol.field] * self._rate(symbol)
+                    known[symbol] += self.spreads[symbol.field] * self._problem.rate_of(symbol)
             # A short pulse drives a field as far as a longer and weaker one of the same area.
             brevity = problem.features.stretches[0].density(at[0].numpy())
             duration = torch.tensor(1 / brevity) if equation is problem.equation else 1.0
@@ -144,13 +143,15 @@ class Scales:
     def _sensitivities(self, equation: Equation, at: tuple[Tensor, ...]) -> Mapping[str, Any]:
         found: dict[str, Any] = {}
         for symbol in equation.symbols:
-            change = self._slopes(equation, at, symbol) * self._rate(symbol)
+            change = self._slopes(equation, at, symbol) * self._problem.rate_of(symbol)
             found[symbol.field] = found.get(symbol.field, 0) + change
         return found
 
     def _slopes(self, equation: Equation, at: tuple[Tensor, ...], by: Symbol) -> np.ndarray:
         size = self.spreads[by.field] or abs(self.levels[by.field]) or 1.0
-        slopes = equation.slopes(self._at_rest(equation, at), at, by, 1e-3 * size * self._rate(by))
+        slopes = equation.slopes(
+            self._at_rest(equation, at), at, by, 1e-3 * size * self._problem.rate_of(by)
+        )
         shares = self._shares(at) if equation is self._problem.equation else 1.0
         return np.array([_size(slope * shares, at[0]) for slope in slopes])
 
@@ -160,10 +161,6 @@ class Scales:
             values_at(self._problem.weight, self._problem.axes, [x.numpy() for x in at])
         )
         return torch.tensor(np.sqrt(element / element.mean()))
-
-    def _rate(self, symbol: Symbol) -> float:
-        pairs = zip(self._problem.spans, symbol.derivative, strict=True)
-        return prod((2 / (high - low)) ** order for (low, high), order in pairs)
 
 
 def _size(values: Any, like: Tensor) -> float:

@@ -16,7 +16,7 @@ import torch
 from scipy.optimize import linear_sum_assignment
 
 from ..conservation import Sampler
-from ..equations import Complex, Symbol, is_complex
+from ..equations import Symbol
 from ..problems import Array, Definition, Scales, Side, values_at
 from ._instability import coupled_growth
 from ._survey import Survey, take_survey
@@ -60,6 +60,7 @@ def estimate_error(problem: Definition, sample: Sampler) -> Estimate:
 class _Errors:
     def __init__(self, problem: Definition, survey: Survey, spreads: Mapping[str, float]) -> None:
         self._problem, self._survey, self._volumes = problem, survey, survey.volumes(problem)
+        self._weights = np.multiply.outer(survey.widths[0], self._volumes)
         self._lengths = [high - low for low, high in problem.spans]
         self._sizes = {name: self._size(name, spreads[name]) for name in problem.fields.names}
         self._rows = [
@@ -108,18 +109,18 @@ class _Errors:
     def on(self, side: Side) -> float:
         """A condition's mean miss, beside the effect of changing the fields by their sizes."""
         survey, problem, worst = self._survey, self._problem, 0.0
-        at = [torch.tensor(self._wall(survey.array(x), side)) for x in survey.columns]
+        coords = [x[[-side.end]] if k == side.axis else x for k, x in enumerate(survey.coords)]
+        at = [torch.tensor(x.ravel()) for x in np.meshgrid(*coords, indexing="ij")]
         weights = reduce(
             np.multiply.outer, [w for k, w in enumerate(survey.widths) if k != side.axis]
         )
         for condition in problem.boundary.on(side):
             values = {u: self._wall(survey.array(survey.known[u]), side) for u in condition.symbols}
-            tensors = {u: torch.tensor(x) for u, x in values.items()}
-            known = {u: Complex.of(x) if is_complex(x) else x for u, x in tensors.items()}
+            known = {u: torch.tensor(x) for u, x in values.items()}
             for residual, slopes in condition.linearise(known, at):
                 effect = 0.0
                 for u, slope in slopes.items():
-                    size = self._sizes[u.field] * self._rate(u)
+                    size = self._sizes[u.field] * problem.rate_of(u)
                     if any(u.derivative):  # A wrong flux adds up, unless a wall holds the value.
                         size = max(size / self._leak(u.field, side.axis), _mean(values[u], weights))
                     effect += _mean(slope.numpy(), weights) * size
@@ -285,11 +286,7 @@ class _Errors:
         )
 
     def _rms(self, values: np.ndarray | float) -> float:
-        weights = np.multiply.outer(self._survey.widths[0], self._volumes)
-        return math.sqrt(np.where(weights > 0, np.abs(values) ** 2 * weights, 0).sum())
-
-    def _rate(self, u: Symbol) -> float:
-        return math.prod((2 / x) ** n for x, n in zip(self._lengths, u.derivative, strict=True))
+        return math.sqrt(np.where(self._weights > 0, np.abs(values) ** 2 * self._weights, 0).sum())
 
     def _wall(self, values: np.ndarray, side: Side) -> np.ndarray:
         return values.take(-side.end, side.axis).ravel()

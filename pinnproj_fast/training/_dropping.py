@@ -7,9 +7,8 @@ from ._state import Run, TrainingState
 
 FIRST_CHECK = 250  # Evaluations. Each later check comes after twice as many.
 _LEAST_DRIFT = 1e-2  # Of the integral's size.
-_PERSISTS = (
-    0.7  # The drift of a true law falls as the network learns, and that of a false one stays.
-)
+# The drift of a true law falls as the network learns, and that of a false one stays.
+_PERSISTS = 0.7
 
 
 def drop_false_integrals(run: Run, state: TrainingState, has_converged: bool) -> bool:

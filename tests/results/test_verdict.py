@@ -170,7 +170,7 @@ def test_only_an_unproven_target_is_blamed_outright(is_unproven, remedy):
     """A field that fails to decay hides a drift of 1, against a size of ∫|u - mean| = 2/π."""
     problem = pp.Problem("u_t = -u", UNIT, (0, 1), "1 + sin(2*pi*x)", "periodic")
     definition, pair = definition_of(problem), ("u", "linear")
-    targets = known_targets(definition, pair, "midpoint")
+    targets = known_targets(definition, pair, "smooth")
     held = Constraints(definition.fields, targets, {pair: ""}, False, (pair,) * is_unproven)
     frozen = sampler_of(problem, lambda t, x: 1 + torch.sin(2 * np.pi * x))
     found = contradictions(definition, held, frozen)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...equations import Expression, Symbol, calls_in
+from ...equations import Expression, Symbol, axes_of, calls_in
 from ._algebra import Algebra, Formal, Polynomial
 
 
@@ -54,7 +54,7 @@ def eliminate(
         more = [a - b for a, b in zip(u.derivative, symbol.derivative, strict=True)]
         if min(more) >= 0 and (normal is None or not more[normal]):
             found = value
-            for axis in (k for k, order in enumerate(more) for _ in range(order)):
+            for axis in axes_of(more):
                 found = algebra.derivative(found, axis)
             changes[u] = algebra.tree(found)
     return algebra.replace(p, changes)
