@@ -1,5 +1,8 @@
 """Joining the other ranks when a command runs under ``torchrun``."""
 
+import atexit
+import gc
+import importlib
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,6 +20,11 @@ def launched_group() -> Iterator["dist.ProcessGroup | None"]:
     if not _is_launched():
         yield None
         return
+    # Gloo's threads end only when the group is freed, and abort the process if one drops a tensor
+    # while Python shuts down. So nothing may keep the group: neither this module, whose default
+    # arguments would if it were loaded later, nor a reference cycle.
+    importlib.import_module("torch.distributed.nn")
+    atexit.register(gc.collect)
     dist.init_process_group("gloo")
     try:
         yield dist.group.WORLD

@@ -1,6 +1,7 @@
 """Run by every rank of a job: sharded calls and training, each against one process."""
 
 import itertools
+import os
 from unittest import mock
 
 import pytest
@@ -126,4 +127,5 @@ for name, check in list(globals().items()):
         check()
 dist.barrier()
 dist.destroy_process_group()
-print("all checks hold")
+print("all checks hold", flush=True)
+os._exit(0)  # Device meshes keep the group, whose threads can abort Python's shutdown.

@@ -17,6 +17,15 @@ from pinnproj_fast.cli import main
 TRAIN = "train --pde u_t+u_x --initial sin(x) --domain x=0:2*pi --time 0:1 --boundary periodic"
 TRAIN += " --collocation-points 100 --hidden-layers 1 --stall-window 1000000 --json"
 
+# The command, and then a check that no thread of gloo is left when Python shuts down.
+COMMAND = """
+import atexit, glob, os
+threads = lambda: [open(name).read() for name in glob.glob("/proc/self/task/*/comm")]
+atexit.register(lambda: "gloo" in "".join(threads()) and os._exit(9))
+from pinnproj_fast.cli import main
+main()
+"""
+
 
 @contextmanager
 def ranks(count, *words):
@@ -65,10 +74,16 @@ def test_a_killed_rank_ends_the_job_and_torchrun_resumes_it(tmp_path):
     assert metrics["ranks"] == 2
 
 
+def test_no_thread_of_gloo_outlives_a_run_that_loads_torchs_optimizers():
+    flags = "--preset paper --engine reference --method pinn --max-evaluations 2"
+    with ranks(2, "-c", COMMAND, *TRAIN.split(), *flags.split()) as processes:
+        assert json.loads(outputs_of(processes)[0])["ranks"] == 2
+
+
 def test_the_study_shares_its_runs(tmp_path):
     study = ["reproduce", "--problems", "advection1d", "--trials", "1"]
     study += ["--max-evaluations", "2", "--out"]
-    with ranks(2, "-m", "pinnproj_fast", *study, str(tmp_path)) as processes:
+    with ranks(2, "-c", COMMAND, *study, str(tmp_path)) as processes:
         assert [bool(output) for output in outputs_of(processes)] == [True, False]
     runs = sorted((tmp_path / "runs").iterdir())
     with (tmp_path / "results.csv").open() as file:
