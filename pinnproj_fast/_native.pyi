@@ -26,13 +26,25 @@ class Term:
         tape: Sequence[tuple[str, int, int, float]],
         columns: np.ndarray,
         times: np.ndarray,
+        results: Sequence[int] = (),
     ) -> None: ...
 
 class Nodes:
     def __init__(self, points: Points, weights: Array, to_series: Array) -> None: ...
 
 class Network:
-    def __init__(self, widths: Sequence[int], is_double: bool) -> None: ...
+    def __init__(self, widths: Sequence[int], is_double: bool, is_sine: bool = False) -> None: ...
+    def residuals(
+        self,
+        parameters: Array,
+        terms: Sequence[Term],
+        rows: Sequence[tuple[int, int]],
+        nodes: Nodes | None,
+        out: np.ndarray,
+        jacobian: np.ndarray | None,
+        curves: Sequence[int],
+        threads: int,
+    ) -> Array: ...
     def forward(self, parameters: Array, points: Points, threads: int) -> np.ndarray: ...
     def loss(
         self, parameters: Array, terms: Sequence[Term], nodes: Nodes | None, threads: int

@@ -1,6 +1,7 @@
 // Python's view of the network kernel. Every size is checked here, so that the kernel need not.
 #include <pybind11/stl.h>
 
+#include <algorithm>
 #include <optional>
 #include <string>
 #include <tuple>
@@ -52,15 +53,21 @@ struct Points {
   }
 };
 
-// A pointwise loss, summed over the points that `times` counts.
+// A pointwise loss, or residuals in the registers `results`, at the points that `times` counts.
 struct Term {
   std::optional<Points> points;
   std::vector<Instruction> tape;
   py::array columns, times;
+  std::vector<int> results;
 
   Term(std::optional<Points> at, const std::vector<Step>& steps, py::array per_point,
-       py::array unit_times)
-      : points(std::move(at)), columns(std::move(per_point)), times(std::move(unit_times)) {
+       py::array unit_times, std::vector<int> registers)
+      : points(std::move(at)),
+        columns(std::move(per_point)),
+        times(std::move(unit_times)),
+        results(std::move(registers)) {
+    for (const int result : results)
+      require(result >= 0 && result < int(steps.size()), "a result must be one of the registers");
     require(!steps.empty() && columns.ndim() == 2, "a term needs a tape, and columns in rows");
     for (const auto& [name, a, b, constant] : steps) {
       const Op op = op_named(name);
@@ -89,13 +96,17 @@ struct Nodes {
     require(to_series.ndim() == 2 && to_series.shape(0) == to_series.shape(1) &&
                 points.inputs.shape(2) == to_series.shape(0) * weights.size(),
             "the nodes must be times x cells, with a square matrix over the times");
+    require(points.inputs.shape(0) <= kMaxOrder + 1, "the nodes carry one series in time");
   }
 };
 
+// The first of a term's points to visit, and how many.
+using Rows = std::pair<int64_t, int64_t>;
+
 class Network {
  public:
-  Network(std::vector<int> widths, bool is_double)
-      : widths_(std::move(widths)), is_double_(is_double) {
+  Network(std::vector<int> widths, bool is_double, bool is_sine)
+      : widths_(std::move(widths)), is_double_(is_double), is_sine_(is_sine) {
     require(widths_.size() >= 2, "a network needs inputs and outputs");
     for (size_t i = 0; i < widths_.size(); ++i) {
       require(widths_[i] >= 1 && widths_[i] <= kMaxWidth, "widths must be from 1 to 128");
@@ -115,7 +126,62 @@ class Network {
                       : loss_as<float>(parameters, terms, nodes, threads);
   }
 
+  // Fills `out` term by term, and in each term result by result. `jacobian` is as in NetworkCall,
+  // with a slot for each of `curves`. Returns those curves' gradients at the node times.
+  Doubles residuals(const Doubles& parameters, const std::vector<const Term*>& terms,
+                    const std::vector<Rows>& rows, const Nodes* nodes, py::array out,
+                    std::optional<py::array> jacobian, const std::vector<int>& curves,
+                    int threads) const {
+    require(rows.size() == terms.size(), "each term needs its rows");
+    std::vector<Batch> batches = batches_of(terms, nodes);
+    NetworkCall call = call_of(nullptr, batches.data(), int(batches.size()), threads, nodes);
+    std::vector<int> slots(call.curve_count, -1);
+    for (size_t slot = 0; slot < curves.size(); ++slot) slots.at(curves[slot]) = int(slot);
+    int64_t count = 0;
+    for (size_t i = 0; i < terms.size(); ++i) {
+      Batch& batch = batches[i];
+      std::tie(batch.first, batch.count) = rows[i];
+      require(batch.first >= 0 && batch.count >= 0 && batch.count <= batch.points - batch.first &&
+                  !terms[i]->results.empty(),
+              "a term needs results, and rows among its points");
+      for (const Instruction& step : terms[i]->tape)
+        require(step.op != Op::kCurve || slots[step.a] >= 0, "a curve that is read needs a slot");
+      batch.results = terms[i]->results.data();
+      batch.result_count = int(terms[i]->results.size());
+      batch.first_residual = count;
+      count += batch.result_count * batch.count;
+    }
+    require_array(out, {count}, is_double_, "the residuals do not fit the terms");
+    call.residuals = out.mutable_data();
+    const py::ssize_t curve_rows = jacobian ? curves.size() * call.curve_terms : 0;
+    if (jacobian) {
+      call.jacobian_stride =
+          jacobian->ndim() == 2 ? std::max<int64_t>(count, jacobian->shape(1)) : count;
+      require_array(*jacobian, {parameter_count_ + curve_rows, call.jacobian_stride}, is_double_,
+                    "the Jacobian does not fit the terms");
+      call.jacobian = jacobian->mutable_data();
+      call.curve_slots = slots.data();
+    }
+    Doubles gradients(Shape{curve_rows, parameter_count_ + 1});
+    std::fill_n(gradients.mutable_data(), gradients.size(), 0.0);
+    is_double_ ? residuals_as<double>(parameters, call, nodes, gradients.mutable_data())
+               : residuals_as<float>(parameters, call, nodes, gradients.mutable_data());
+    return gradients;
+  }
+
  private:
+  template <class T>
+  void residuals_as(const Doubles& parameters, NetworkCall call, const Nodes* nodes,
+                    double* gradients) const {
+    const std::vector<T> rounded = round_parameters<T>(parameters);
+    call.parameters = rounded.data();
+    const MomentNodes moments = nodes ? moment_nodes(*nodes) : MomentNodes{};
+    py::gil_scoped_release released;
+    const auto run_network = active_kernels().run_network;
+    nodes ? run_residuals<T>(run_network, call, moments, parameter_count_, gradients)
+          : run_network(call);
+  }
+
   template <class T>
   py::array forward_as(const Doubles& parameters, const Points& points, int threads) const {
     const std::vector<T> rounded = round_parameters<T>(parameters);
@@ -134,28 +200,15 @@ class Network {
   py::tuple loss_as(const Doubles& parameters, const std::vector<const Term*>& terms,
                     const Nodes* nodes, int threads) const {
     const std::vector<T> rounded = round_parameters<T>(parameters);
-    Batch at_nodes = nodes ? batch_of(nodes->points) : Batch{};
-    const int curve_count = 2 * at_nodes.channels * widths_.back();
-    std::vector<Batch> batches;
-    for (const Term* term : terms) {
-      require(term, "a term cannot be None");
-      batches.push_back(batch_of(*term, curve_count));
-    }
-    NetworkCall call = call_of(rounded.data(), batches.data(), int(batches.size()), threads);
-    call.curve_count = curve_count;
-    call.curve_terms = nodes ? int(nodes->to_series.shape(0)) : 0;
+    const std::vector<Batch> batches = batches_of(terms, nodes);
+    NetworkCall call = call_of(rounded.data(), batches.data(), int(batches.size()), threads, nodes);
+    const MomentNodes moments = nodes ? moment_nodes(*nodes) : MomentNodes{};
     std::vector<double> totals(parameter_count_ + call.curve_count * call.curve_terms + 1);
     call.totals = totals.data();
     {
       py::gil_scoped_release released;
       const auto run_network = active_kernels().run_network;
-      if (nodes) {
-        const MomentNodes moments = {at_nodes, size_t(nodes->weights.size()), nodes->weights.data(),
-                                     nodes->to_series.data()};
-        run_step<T>(run_network, call, moments, parameter_count_);
-      } else {
-        run_network(call);
-      }
+      nodes ? run_step<T>(run_network, call, moments, parameter_count_) : run_network(call);
     }
     return py::make_tuple(totals.back(), Doubles(parameter_count_, totals.data()));
   }
@@ -169,7 +222,7 @@ class Network {
   Batch batch_of(const Points& points) const {
     Batch batch = {};
     batch.channels = int(points.inputs.shape(0));
-    batch.points = points.inputs.shape(2);
+    batch.count = batch.points = points.inputs.shape(2);
     require_array(points.inputs, {batch.channels, widths_.front(), batch.points}, is_double_,
                   "the inputs must be contiguous, with the network's precision and input count");
     batch.chains = points.chains.data();
@@ -181,7 +234,7 @@ class Network {
 
   Batch batch_of(const Term& term, py::ssize_t curve_count) const {
     Batch batch = {};
-    batch.points = term.times.size();
+    batch.count = batch.points = term.times.size();
     if (term.points) batch = batch_of(*term.points);
     require_array(term.times, {batch.points}, is_double_, "a term needs one time a point");
     require_array(term.columns, {term.rows_read(Op::kColumn), batch.points}, is_double_,
@@ -197,10 +250,32 @@ class Network {
     return batch;
   }
 
-  NetworkCall call_of(const void* parameters, const Batch* batches, int count, int threads) const {
+  int curve_count(const Nodes* nodes) const {
+    return nodes ? 2 * int(nodes->points.inputs.shape(0)) * widths_.back() : 0;
+  }
+
+  std::vector<Batch> batches_of(const std::vector<const Term*>& terms, const Nodes* nodes) const {
+    std::vector<Batch> batches;
+    for (const Term* term : terms) {
+      require(term, "a term cannot be None");
+      batches.push_back(batch_of(*term, curve_count(nodes)));
+    }
+    return batches;
+  }
+
+  MomentNodes moment_nodes(const Nodes& nodes) const {
+    return {batch_of(nodes.points), size_t(nodes.weights.size()), nodes.weights.data(),
+            nodes.to_series.data()};
+  }
+
+  NetworkCall call_of(const void* parameters, const Batch* batches, int count, int threads,
+                      const Nodes* nodes = nullptr) const {
     require(threads >= 1, "at least one thread is needed");
     NetworkCall call = {};
     call.is_double = is_double_;
+    call.is_sine = is_sine_;
+    call.curve_count = curve_count(nodes);
+    call.curve_terms = nodes ? int(nodes->to_series.shape(0)) : 0;
     call.threads = threads;
     call.widths = widths_.data();
     call.layers = int(widths_.size()) - 1;
@@ -211,7 +286,7 @@ class Network {
   }
 
   std::vector<int> widths_;
-  bool is_double_;
+  bool is_double_, is_sine_;
   py::ssize_t parameter_count_ = 0;
 };
 
@@ -225,10 +300,15 @@ void bind_network(py::module_& module) {
   py::class_<Points>(module, "Points")
       .def(py::init<py::array, const std::vector<std::pair<int, double>>&, bool>());
   py::class_<Term>(module, "Term")
-      .def(py::init<std::optional<Points>, const std::vector<Step>&, py::array, py::array>());
+      .def(py::init<std::optional<Points>, const std::vector<Step>&, py::array, py::array,
+                    std::vector<int>>(),
+           py::arg("points"), py::arg("tape"), py::arg("columns"), py::arg("times"),
+           py::arg("results") = std::vector<int>());
   py::class_<Nodes>(module, "Nodes").def(py::init<Points, Doubles, Doubles>());
   py::class_<Network>(module, "Network")
-      .def(py::init<std::vector<int>, bool>())
+      .def(py::init<std::vector<int>, bool, bool>(), py::arg("widths"), py::arg("is_double"),
+           py::arg("is_sine") = false)
+      .def("residuals", &Network::residuals)
       .def("forward", &Network::forward)
       .def("loss", &Network::loss);
 }

@@ -75,19 +75,23 @@ template <class T>
 struct FloatFormat;
 
 // `kDegree` keeps the first dropped term of expm1 on |r| <= ln(2)/2 below half an ulp.
-// Past `kSaturation`, tanh rounds to 1.
+// Past `kSaturation`, tanh rounds to 1. `kSineTerms` does for the sine and cosine on |r| <= pi/2
+// what `kDegree` does. `kPi` adds up to pi, and its first parts are short, so their multiples are
+// exact.
 template <>
 struct FloatFormat<float> {
   using Bits = uint32_t;
-  static constexpr int kMantissaBits = 23, kBias = 127, kDegree = 7;
+  static constexpr int kMantissaBits = 23, kBias = 127, kDegree = 7, kSineTerms = 7;
   static constexpr float kSaturation = 10;
+  static constexpr float kPi[] = {3.140625f, 9.67502593994140625e-4f, 1.509957990978376432e-7f};
 };
 
 template <>
 struct FloatFormat<double> {
   using Bits = uint64_t;
-  static constexpr int kMantissaBits = 52, kBias = 1023, kDegree = 13;
+  static constexpr int kMantissaBits = 52, kBias = 1023, kDegree = 13, kSineTerms = 11;
   static constexpr double kSaturation = 20;
+  static constexpr double kPi[] = {0x1.921fb54p+1, 0x1.10b461p-29, 0x1.a62633145c06ep-57};
 };
 
 // Coefficients of (exp(2r) - 1) / r, lowest first.
@@ -132,6 +136,56 @@ PINNPROJ_INLINE void tanh_in_place(Vec<T>* values) {
   for (int i = 0; i < Count; ++i) {
     const Vec<T> e = sum[i] * (rest[i] * power[i]) + (power[i] - T(1));
     values[i] = e / (e + T(2));
+  }
+}
+
+// Coefficients of sin(r) / r and of cos(r) in powers of r^2, lowest first.
+template <class T>
+struct SineSeries {
+  T sine[FloatFormat<T>::kSineTerms] = {}, cosine[FloatFormat<T>::kSineTerms] = {};
+  constexpr SineSeries() {
+    double term = 1;
+    for (int k = 0; k < FloatFormat<T>::kSineTerms; ++k) {
+      cosine[k] = T(term);
+      sine[k] = T(term /= 2 * k + 1);
+      term /= -(2 * k + 2);
+    }
+  }
+};
+
+// Right to a few ulps of one while |x| is below 1e5, which is far above what a network reaches.
+template <class T, int Count>
+PINNPROJ_INLINE void sine_in_place(Vec<T>* values, Vec<T>* cosines) {
+  using Format = FloatFormat<T>;
+  using Bits = Vec<typename Format::Bits>;
+  constexpr SineSeries<T> series;
+  // Adding this rounds to an integer, and leaves its parity in the lowest bit.
+  constexpr T rounder = T(3ull << (Format::kMantissaBits - 1));
+
+  Vec<T> rest[Count], square[Count], sine[Count], cosine[Count];
+  Bits sign[Count];
+  PINNPROJ_UNROLL
+  for (int i = 0; i < Count; ++i) {
+    const Vec<T> rounded = values[i] * T(0.31830988618379067154) + rounder;
+    sign[i] = (Bits)rounded << (8 * sizeof(T) - 1);
+    rest[i] = values[i];
+    for (const T part : Format::kPi) rest[i] -= (rounded - rounder) * part;
+    square[i] = rest[i] * rest[i];
+    sine[i] = splat(series.sine[Format::kSineTerms - 1]);
+    cosine[i] = splat(series.cosine[Format::kSineTerms - 1]);
+  }
+  PINNPROJ_UNROLL
+  for (int k = Format::kSineTerms - 2; k >= 0; --k) {
+    PINNPROJ_UNROLL
+    for (int i = 0; i < Count; ++i) {
+      sine[i] = sine[i] * square[i] + series.sine[k];
+      cosine[i] = cosine[i] * square[i] + series.cosine[k];
+    }
+  }
+  PINNPROJ_UNROLL
+  for (int i = 0; i < Count; ++i) {
+    values[i] = (Vec<T>)((Bits)(sine[i] * rest[i]) ^ sign[i]);
+    cosines[i] = (Vec<T>)((Bits)cosine[i] ^ sign[i]);
   }
 }
 

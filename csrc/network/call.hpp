@@ -1,6 +1,6 @@
 // What the network kernel is asked to do. Plain data only: this crosses instruction sets.
 //
-// A batch of points carries "channels" through a tanh network. Channel 0 is the value. Each chain
+// A batch of points carries "channels" through a network. Channel 0 is the value. Each chain
 // then has the Taylor coefficients 1..order along one direction. An optional last channel is a
 // weighted sum of the chains' next coefficients: derivatives that an equation only ever adds up
 // travel as one.
@@ -78,23 +78,27 @@ struct Instruction {
 // `void*` arrays hold the call's precision, and have the points as their last axis.
 struct Batch {
   int64_t points;
-  int channels;  // Zero for a loss term that does not need the network.
+  int64_t first, count;  // The points that this call visits.
+  int channels;          // Zero for a loss term that does not need the network.
   const Chain* chains;
   int chain_count;
   bool merged;
   const void* inputs;  // channels x inputs
 
-  // A batch gives its outputs, or takes their cotangents, or has a loss that supplies them.
+  // A batch gives its outputs, or takes their cotangents, or has a tape.
   void* outputs;
   const void* cotangents;
-  const Instruction* tape;  // Its last register is the point's loss.
+  const Instruction* tape;
   int tape_length;
+  const int* results;  // The registers of the residuals. With none, the last one is the loss.
+  int result_count;
+  int64_t first_residual;  // Result k at visited point i is residual first_residual + k count + i.
   const void* columns;
   const void* times;  // In [-1, 1].
 };
 
 struct NetworkCall {
-  bool is_double;
+  bool is_double, is_sine;
   int threads;
   const int* widths;  // Inputs first, outputs last.
   int layers;
@@ -106,6 +110,12 @@ struct NetworkCall {
 
   // Added to, unless null: the parameters' gradient, then the curves', then the loss.
   double* totals;
+
+  // For batches with results. The Jacobian, unless null, is written transposed: a row over the
+  // residuals for each parameter, and then one for each term of each curve that has a slot.
+  void *residuals, *jacobian;
+  int64_t jacobian_stride;
+  const int* curve_slots;  // For each curve its place among those, or -1 if no tape reads it.
 };
 
 }  // namespace pinnproj

@@ -124,5 +124,39 @@ __attribute__((noinline)) void add_layer_gradient(int rows, int columns, int cha
   }
 }
 
+// Writes the first `count` points of a tile's row.
+template <class T>
+PINNPROJ_INLINE void store_row(const Vec<T>* row, int count, T* destination) {
+  if (count == kTile * kLanes<T>) {
+    PINNPROJ_UNROLL
+    for (int v = 0; v < kTile; ++v) store(destination + v * kLanes<T>, row[v]);
+    return;
+  }
+  Vec<T> copy[kTile];  // Taking the address of `row` itself would keep it out of registers.
+  PINNPROJ_UNROLL
+  for (int v = 0; v < kTile; ++v) copy[v] = row[v];
+  __builtin_memcpy(destination, copy, count * sizeof(T));
+}
+
+// Each point's own gradient of the layer's weights and biases: the same without the sum over lanes.
+template <class T>
+__attribute__((noinline)) void store_layer_jacobian(int rows, int columns, int channels,
+                                                    const Vec<T>* cotangent, const Vec<T>* in,
+                                                    int count, T* jacobian, int64_t stride) {
+  for (int r = 0; r < rows; ++r) {
+    for (int c = 0; c < columns; ++c, jacobian += stride) {
+      Vec<T> sum[kTile] = {};
+      for (int channel = 0; channel < channels; ++channel) {
+        const Vec<T>* left = cotangent + (channel * rows + r) * kTile;
+        const Vec<T>* right = in + (channel * columns + c) * kTile;
+        PINNPROJ_UNROLL
+        for (int v = 0; v < kTile; ++v) sum[v] += left[v] * right[v];
+      }
+      store_row<T>(sum, count, jacobian);
+    }
+  }
+  for (int r = 0; r < rows; ++r) store_row<T>(cotangent + r * kTile, count, jacobian + r * stride);
+}
+
 }  // namespace
 }  // namespace pinnproj

@@ -2,7 +2,8 @@
 #pragma once
 
 #include "common/threads.hpp"
-#include "network/activation.hpp"
+#include "network/sine.hpp"
+#include "network/tanh.hpp"
 #include "network/tape.hpp"
 
 namespace pinnproj {
@@ -17,7 +18,7 @@ inline size_t channel_vectors(const int* widths, int layers) {
 
 // How one thread's memory is divided, in vectors.
 struct Workspace {
-  size_t parameters = 0, curves, activations, cotangents, registers, chebyshev;
+  size_t parameters = 0, curves, activations, slopes, cotangents, registers, chebyshev;
 
   explicit Workspace(const NetworkCall& call) {
     size_t channels = 0, tape_length = 0, widest = 0;
@@ -31,6 +32,7 @@ struct Workspace {
     }
     curves = call.curve_count * call.curve_terms;
     activations = channels * channel_vectors(call.widths, call.layers);
+    slopes = call.is_sine ? activations : 0;
     cotangents = channels * widest * kTile;
     registers = tape_length * kTile;
     chebyshev = call.curve_terms * kTile;
@@ -39,7 +41,7 @@ struct Workspace {
   size_t sums() const { return parameters + curves; }
   // The curves are scalars, so a vector for each is more than they need.
   size_t vectors() const {
-    return sums() + curves + activations + 2 * (cotangents + registers) + chebyshev;
+    return sums() + curves + activations + slopes + 2 * (cotangents + registers) + chebyshev;
   }
 };
 
@@ -53,7 +55,7 @@ struct Schedule {
   static Schedule of(const NetworkCall& call) {
     int64_t work = 0;
     for (int i = 0; i < call.batch_count; ++i)
-      work += call.batches[i].points * call.batches[i].channels / kTilePoints<T>;
+      work += call.batches[i].count * call.batches[i].channels / kTilePoints<T>;
     Schedule schedule = {call.threads};
     // Each part costs about one channel of one tile to add up, so a small call gets few parts.
     while (schedule.rounds < 5 && work >= int64_t{8} * call.threads << schedule.rounds)
@@ -83,13 +85,14 @@ class NetworkWorker {
     const auto take = [&memory](size_t vectors) { return (memory += vectors) - vectors; };
     sums_ = take(sizes.sums());
     activations_ = take(sizes.activations);
+    slopes_ = take(sizes.slopes);
     cotangent_ = take(sizes.cotangents);
     spare_ = take(sizes.cotangents);
     T* curves = reinterpret_cast<T*>(take(sizes.curves));
     for (size_t i = 0; i < sizes.curves; ++i) curves[i] = T(call.curves[i]);
     tape_ = {curves,
              call.curve_terms,
-             sums_ + sizes.parameters,
+             call.totals ? sums_ + sizes.parameters : nullptr,
              reinterpret_cast<Register*>(take(sizes.registers)),
              reinterpret_cast<Register*>(take(sizes.registers)),
              reinterpret_cast<Register*>(take(sizes.chebyshev))};
@@ -99,7 +102,7 @@ class NetworkWorker {
     if (call_.totals) __builtin_memset(sums_, 0, sizes_.sums() * sizeof(V));
     for (int i = 0; i < call_.batch_count; ++i) {
       const Batch& batch = call_.batches[i];
-      const int64_t tiles = (batch.points + kTilePoints<T> - 1) / kTilePoints<T>;
+      const int64_t tiles = (batch.count + kTilePoints<T> - 1) / kTilePoints<T>;
       const int64_t end = schedule.first_tile(part + 1, tiles);
       for (int64_t tile = schedule.first_tile(part, tiles); tile < end; ++tile)
         run_tile(batch, tile);
@@ -111,9 +114,9 @@ class NetworkWorker {
 
  private:
   void run_tile(const Batch& batch, int64_t tile) {
-    const int64_t start = tile * kTilePoints<T>;
+    const int64_t done = tile * kTilePoints<T>, start = batch.first + done;
     const TileSpan span = {start, batch.points,
-                           int(smaller<int64_t>(kTilePoints<T>, batch.points - start))};
+                           int(smaller<int64_t>(kTilePoints<T>, batch.count - done))};
     const size_t vectors = batch.channels * channel_vectors(call_.widths, call_.layers);
     const int rows = batch.channels * call_.widths[call_.layers];
     V* outputs = activations_ + vectors - rows * kTile;
@@ -125,6 +128,7 @@ class NetworkWorker {
                          outputs + row * kTile, span.count * sizeof(T));
       return;
     }
+    if (batch.result_count) return store_residuals(batch, span, outputs, rows);
     if (batch.cotangents) {
       for (int row = 0; row < rows; ++row) {
         load_row<T>(batch.cotangents, row, span, cotangent_ + row * kTile);
@@ -132,10 +136,46 @@ class NetworkWorker {
       }
     } else {
       __builtin_memset(cotangent_, 0, rows * sizeof(Register));
-      loss_ += tape_.run(batch, span, outputs, cotangent_);
+      tape_.evaluate(batch, span, outputs);
+      tape_.differentiate(batch, span, batch.tape_length - 1, cotangent_);
+      loss_ += tape_.sum(span, batch.tape_length - 1);
     }
-    if (batch.channels) backward(batch, outputs);
+    if (!batch.channels) return;
+    backward(batch, outputs,
+             [&](const Matrix<T>& layer, size_t offset, const V* given, const V* in) {
+               add_layer_gradient<T>(layer.rows, layer.columns, batch.channels, given, in,
+                                     sums_ + offset);
+             });
   }
+
+  // One forward pass serves all of a point's residuals, and each has its own backward pass.
+  void store_residuals(const Batch& batch, TileSpan span, const V* outputs, int rows) {
+    const int64_t stride = call_.jacobian_stride;
+    tape_.evaluate(batch, span, outputs);
+    for (int k = 0; k < batch.result_count; ++k) {
+      const int64_t index = batch.first_residual + k * batch.count + span.start - batch.first;
+      store_row<T>(tape_.values[batch.results[k]], span.count,
+                   static_cast<T*>(call_.residuals) + index);
+      if (!call_.jacobian) continue;
+      T* const jacobian = static_cast<T*>(call_.jacobian) + index;
+      __builtin_memset(cotangent_, 0, rows * sizeof(Register));
+      tape_.differentiate(batch, span, batch.results[k], cotangent_);
+      tape_.store_curve_jacobian(batch, span, call_.curve_slots, call_.curve_count,
+                                 jacobian + sizes_.parameters * stride, stride);
+      if (!batch.channels) {
+        for (size_t i = 0; i < sizes_.parameters; ++i)
+          __builtin_memset(jacobian + i * stride, 0, span.count * sizeof(T));
+        continue;
+      }
+      backward(batch, outputs,
+               [&](const Matrix<T>& layer, size_t offset, const V* given, const V* in) {
+                 store_layer_jacobian<T>(layer.rows, layer.columns, batch.channels, given, in,
+                                         span.count, jacobian + offset * stride, stride);
+               });
+    }
+  }
+
+  V* slopes_at(const V* activations) const { return slopes_ + (activations - activations_); }
 
   Matrix<T> weights(int layer, size_t offset) const {
     const int columns = call_.widths[layer], rows = call_.widths[layer + 1];
@@ -150,24 +190,29 @@ class NetworkWorker {
       const Matrix<T> matrix = weights(layer, offset);
       V* out = in + batch.channels * matrix.columns * kTile;
       multiply<T>(matrix, matrix.data + matrix.rows * matrix.columns, batch.channels, in, out);
-      if (layer + 1 < call_.layers) activate<T>(batch, matrix.rows, out);
+      if (layer + 1 < call_.layers) {
+        call_.is_sine ? activate_sine<T>(batch, matrix.rows, out, slopes_at(out))
+                      : activate_tanh<T>(batch, matrix.rows, out);
+      }
       offset += matrix.rows * (matrix.columns + 1);
       in = out;
     }
   }
 
-  void backward(const Batch& batch, const V* in) {
+  // `visit` gets each layer, its parameters' offset, its outputs' cotangent and its inputs.
+  template <class Visit>
+  void backward(const Batch& batch, const V* in, Visit visit) {
     V *cotangent = cotangent_, *earlier = spare_;
     size_t offset = sizes_.parameters;
     for (int layer = call_.layers - 1;; --layer) {
       offset -= (call_.widths[layer] + 1) * call_.widths[layer + 1];
       const Matrix<T> matrix = weights(layer, offset);
       in -= batch.channels * matrix.columns * kTile;
-      add_layer_gradient<T>(matrix.rows, matrix.columns, batch.channels, cotangent, in,
-                            sums_ + offset);
+      visit(matrix, offset, cotangent, in);
       if (layer == 0) return;
       multiply<T>(matrix.transposed(), nullptr, batch.channels, cotangent, earlier);
-      pull_back_activation<T>(batch, matrix.columns, in, earlier);
+      call_.is_sine ? pull_back_sine<T>(batch, matrix.columns, slopes_at(in), earlier)
+                    : pull_back_tanh<T>(batch, matrix.columns, in, earlier);
       V* const used = cotangent;
       cotangent = earlier;
       earlier = used;
@@ -177,7 +222,7 @@ class NetworkWorker {
   const NetworkCall& call_;
   const Workspace& sizes_;
   double loss_ = 0;
-  V *sums_, *activations_, *cotangent_, *spare_;
+  V *sums_, *activations_, *slopes_, *cotangent_, *spare_;
   TapeMachine<T> tape_;
 };
 

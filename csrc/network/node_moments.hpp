@@ -7,6 +7,8 @@
 #include <cstddef>
 #include <vector>
 
+#include "network/call.hpp"
+
 namespace pinnproj {
 
 class NodeMoments {
@@ -45,24 +47,31 @@ class NodeMoments {
     }
   }
 
-  // Replaces the channels that `add_curves` read by their cotangents. Coefficient j reaches
-  // variance k only through coefficient k - j, since centred values sum to zero.
+  // Replaces the channels that `add_curves` read by their cotangents.
   template <class T>
   void pull_back(const double* by_curves, T* channels) const {
-    std::vector<double> by_moments(2 * orders_), values(orders_);
+    std::vector<double> by_moments(2 * orders_);
     for (int t = 0; t < times_; ++t) {
       for (int k = 0; k < 2 * orders_; ++k) {
         by_moments[k] = 0;
         for (int c = 0; c < times_; ++c)
           by_moments[k] += by_curves[k * times_ + c] * to_series_[t * times_ + c];
       }
-      for (size_t q = 0; q < cells_; ++q) {
-        for (int j = 0; j < orders_; ++j) values[j] = centred(channels, j, t, q);
-        for (int j = 0; j < orders_; ++j) {
-          double sum = by_moments[j];
-          for (int k = j; k < orders_; ++k) sum += 2 * by_moments[orders_ + k] * values[k - j];
-          channels[at(j, t) + q] = T(weights_[q] * sum);
-        }
+      pull_back_at(t, by_moments.data(), channels, channels);
+    }
+  }
+
+  // From the cotangents of the moments at one time to those of the channels. Coefficient j reaches
+  // variance k only through coefficient k - j, since centred values sum to zero.
+  template <class T>
+  void pull_back_at(int time, const double* by_moments, const T* channels, T* cotangents) const {
+    double values[kMaxOrder + 1];
+    for (size_t q = 0; q < cells_; ++q) {
+      for (int j = 0; j < orders_; ++j) values[j] = centred(channels, j, time, q);
+      for (int j = 0; j < orders_; ++j) {
+        double sum = by_moments[j];
+        for (int k = j; k < orders_; ++k) sum += 2 * by_moments[orders_ + k] * values[k - j];
+        cotangents[at(j, time) + q] = T(weights_[q] * sum);
       }
     }
   }

@@ -1,4 +1,4 @@
-// Runs a recorded pointwise loss on a tile, forward and then in reverse.
+// Runs a recorded pointwise loss, or residuals, on a tile, forward and then in reverse.
 //
 // With the loss evaluated here, the backward pass finds the tile's activations still in cache, and
 // nothing is recomputed. An instruction is decoded once for the whole tile.
@@ -79,24 +79,48 @@ struct TapeMachine {
 
   const T* curves;
   int curve_terms;
-  V* curve_gradients;
+  V* curve_gradients;  // Null if they are not wanted.
   Register *values, *adjoints, *chebyshev;
 
-  // Returns the tile's loss. `cotangents` of the network's outputs must come zeroed.
-  double run(const Batch& batch, TileSpan span, const V* outputs, V* cotangents) const {
+  void evaluate(const Batch& batch, TileSpan span, const V* outputs) const {
     if (batch.times) tabulate_chebyshev(batch, span);
-    const int last = batch.tape_length - 1;
-    for (int i = 0; i <= last; ++i) forward(batch, span, batch.tape[i], outputs, values[i]);
+    for (int i = 0; i < batch.tape_length; ++i)
+      forward(batch, span, batch.tape[i], outputs, values[i]);
+  }
 
-    for (int i = 0; i < last; ++i) each([&](int v) { adjoints[i][v] = V{}; });
-    for (V& seed : adjoints[last]) seed = splat(T(1));
-    clear_spare_lanes<T>(span, adjoints[last]);
-    for (int i = last; i >= 0; --i) reverse(batch.tape[i], values[i], adjoints[i], cotangents);
+  // Fills the adjoints of register `result`. `cotangents` of the network's outputs must come
+  // zeroed.
+  void differentiate(const Batch& batch, TileSpan span, int result, V* cotangents) const {
+    for (int i = 0; i < batch.tape_length; ++i) each([&](int v) { adjoints[i][v] = V{}; });
+    for (V& seed : adjoints[result]) seed = splat(T(1));
+    clear_spare_lanes<T>(span, adjoints[result]);
+    // Another residual's registers are skipped, since an infinite slope there would give NaN here.
+    for (int i = result; i >= 0; --i)
+      if (!batch.result_count || !is_zero(adjoints[i]))
+        reverse(batch.tape[i], values[i], adjoints[i], cotangents);
+  }
 
-    clear_spare_lanes<T>(span, values[last]);
-    V loss = {};
-    for (const V& part : values[last]) loss += part;
-    return sum_lanes<T>(loss);
+  double sum(TileSpan span, int result) const {
+    clear_spare_lanes<T>(span, values[result]);
+    V total = {};
+    for (const V& part : values[result]) total += part;
+    return sum_lanes<T>(total);
+  }
+
+  // After `differentiate`: each point's derivative by the terms of the curves that have a slot.
+  void store_curve_jacobian(const Batch& batch, TileSpan span, const int* slots, int curve_count,
+                            T* jacobian, int64_t stride) const {
+    for (int curve = 0; curve < curve_count; ++curve) {
+      if (slots[curve] < 0) continue;
+      Register given = {}, row = {};
+      for (int i = 0; i < batch.tape_length; ++i)
+        if (batch.tape[i].op == Op::kCurve && batch.tape[i].a == curve)
+          each([&](int v) { given[v] += adjoints[i][v]; });
+      for (int k = 0; k < curve_terms; ++k) {
+        if (batch.times) each([&](int v) { row[v] = given[v] * chebyshev[k][v]; });
+        store_row<T>(row, span.count, jacobian + (slots[curve] * curve_terms + k) * stride);
+      }
+    }
   }
 
  private:
@@ -104,6 +128,12 @@ struct TapeMachine {
   static PINNPROJ_INLINE void each(Body body) {
     PINNPROJ_UNROLL
     for (int v = 0; v < kTile; ++v) body(v);
+  }
+
+  static bool is_zero(const V* row) {
+    for (int i = 0; i < kTilePoints<T>; ++i)
+      if (reinterpret_cast<const T*>(row)[i] != 0) return false;
+    return true;
   }
 
   void tabulate_chebyshev(const Batch& batch, TileSpan span) const {
@@ -178,7 +208,7 @@ struct TapeMachine {
       case Op::kAbs:
         return each([&](int v) { to_a[v] += a[v] < 0 ? -given[v] : a[v] > 0 ? given[v] : V{}; });
       case Op::kCurve:
-        for (int k = 0; k < curve_terms; ++k) {
+        for (int k = 0; curve_gradients && k < curve_terms; ++k) {
           V sum = curve_gradients[step.a * curve_terms + k];
           each([&](int v) { sum += given[v] * chebyshev[k][v]; });
           curve_gradients[step.a * curve_terms + k] = sum;

@@ -14,17 +14,17 @@ from pinnproj_fast.equations._functions import FUNCTIONS
 from pinnproj_fast.loss._tape import Tape
 
 
-def network(theta, widths, values):
+def network(theta, widths, values, activation):
     for depth, (i, o) in enumerate(pairwise(widths)):
         weight, bias, theta = theta.split([o * i, o, len(theta) - o * i - o])
-        values = weight.view(o, i) @ (values.tanh() if depth else values) + bias[:, None]
+        values = weight.view(o, i) @ (activation(values) if depth else values) + bias[:, None]
     return values
 
 
-def coefficients(theta, widths, points, direction, order):
+def coefficients(theta, widths, points, direction, order, activation):
     """Taylor coefficients 1 to ``order`` along the direction, each outputs × points."""
     step = torch.zeros(points.shape[1], dtype=torch.float64, requires_grad=True)
-    current, found = network(theta, widths, points + direction[:, None] * step), []
+    current, found = network(theta, widths, points + direction[:, None] * step, activation), []
     for k in range(1, order + 1):
         rows = [row.sum() + (0 * step**5).sum() for row in current]
         current = torch.stack([torch.autograd.grad(r, step, create_graph=True)[0] for r in rows])
@@ -38,7 +38,7 @@ def term_of(tape, result, points, count, dtype):
     return native.Term(points, steps, table, np.zeros(count, dtype))
 
 
-@settings(max_examples=30)
+@settings(max_examples=50)
 @given(
     inputs=st.integers(1, 4),
     hidden=st.lists(st.sampled_from([1, 2, 3, 7, 20, 33, 128]), max_size=4),
@@ -48,19 +48,20 @@ def term_of(tape, result, points, count, dtype):
     ),
     count=st.sampled_from([1, 5, 47, 48, 49, 1000]),
     threads=st.integers(1, 3),
+    activation=st.sampled_from([torch.tanh, torch.sin]),
 )
 @pytest.mark.parametrize(("dtype", "tolerance"), [("float32", 3e-5), ("float64", 1e-12)])
 def test_series_and_gradient(
-    instruction_set, dtype, tolerance, inputs, hidden, outputs, chains, count, threads
+    instruction_set, dtype, tolerance, inputs, hidden, outputs, chains, count, threads, activation
 ):
     torch.manual_seed(count)
     widths = [inputs, *hidden, outputs]
     parts = [torch.randn((i + 1) * o) / math.sqrt(i + 1) for i, o in pairwise(widths)]
     theta, points = torch.cat(parts).double().requires_grad_(), torch.randn(inputs, count).double()
-    series, expected, merged = [points], [network(theta, widths, points)], []
+    series, expected, merged = [points], [network(theta, widths, points, activation)], []
     for order, weight in chains:
         direction = torch.randn(inputs).double()
-        found = coefficients(theta, widths, points, direction, order + bool(weight))
+        found = coefficients(theta, widths, points, direction, order + bool(weight), activation)
         series += [direction[:, None].expand_as(points), *[0 * points] * (order - 1)]
         expected += found[:order]
         merged += [weight * found[order]] if weight else []
@@ -68,7 +69,7 @@ def test_series_and_gradient(
         series, expected = [*series, 0 * points], [*expected, sum(merged)]
     expected = torch.stack(expected)
 
-    kernel = native.Network(widths, dtype == "float64")
+    kernel = native.Network(widths, dtype == "float64", activation is torch.sin)
     batch = native.Points(torch.stack(series).numpy().astype(dtype), chains, bool(merged))
     found = kernel.forward(theta.detach().numpy(), batch, threads)
     exact = expected.detach().numpy()
@@ -91,6 +92,17 @@ def test_tanh_is_right_to_a_few_ulps_everywhere(instruction_set, dtype):
     np.testing.assert_allclose(
         found.ravel(), np.tanh(x.astype(float)), rtol=3 * np.finfo(dtype).eps
     )
+
+
+@pytest.mark.parametrize(("dtype", "largest"), [("float32", 1e3), ("float64", 1e5)])
+def test_the_sine_and_its_slope_are_right_to_a_few_ulps_of_one(instruction_set, dtype, largest):
+    sizes = np.concatenate([np.geomspace(1e-30, largest, 3001), np.linspace(0, 50, 50_001)])
+    x = np.concatenate([sizes, -sizes, [np.nan]]).astype(dtype)
+    kernel = native.Network([1, 1, 1], dtype == "float64", is_sine=True)
+    series = native.Points(np.stack([x, np.ones_like(x)])[:, None], [(1, 0.0)], False)
+    found = kernel.forward(np.array([1.0, 0, 1, 0]), series, 1)[:, 0]
+    expected = [np.sin(x.astype(float)), np.cos(x.astype(float))]
+    np.testing.assert_allclose(found, expected, rtol=0, atol=3 * np.finfo(dtype).eps)
 
 
 FORMULAS = FUNCTIONS | {

@@ -4,7 +4,7 @@
 // in turn. And dy = s dz, so the adjoint needs y alone: z is never stored.
 #pragma once
 
-#include "network/call.hpp"
+#include "network/chains.hpp"
 #include "network/dense.hpp"
 
 namespace pinnproj {
@@ -23,11 +23,6 @@ PINNPROJ_INLINE V slope_coefficient(const V* y, int k) {
   const V outer = -(y[0] + y[0]) * y[k];
   return k == 1 ? outer : outer - inner_square(y, k);
 }
-
-// `size` vectors make a channel. Offsets count from the value's channel.
-struct ChainLayout {
-  ptrdiff_t size, first, merged;
-};
 
 template <class T, int Order, bool Merges>
 void activate_chain(ChainLayout at, T weight, Vec<T>* tile) {
@@ -84,33 +79,8 @@ void pull_back_chain(ChainLayout at, T weight, const Vec<T>* tile, Vec<T>* cotan
   }
 }
 
-template <int Order, bool Merges>
-struct ChainKind {
-  static constexpr int kOrder = Order;
-  static constexpr bool kMerges = Merges;
-};
-
-// Calls `visit` for each chain with its order as a constant, so that the series stay in registers.
-template <class Visit>
-PINNPROJ_INLINE void for_each_chain(const Batch& batch, ptrdiff_t size, Visit visit) {
-  ChainLayout at = {size, size, (batch.channels - 1) * size};
-  for (int i = 0; i < batch.chain_count; ++i) {
-    const auto [order, weight] = batch.chains[i];
-    switch (weight != 0 ? -order : order) {
-      case 1: visit(ChainKind<1, false>{}, at, weight); break;
-      case 2: visit(ChainKind<2, false>{}, at, weight); break;
-      case 3: visit(ChainKind<3, false>{}, at, weight); break;
-      case 4: visit(ChainKind<4, false>{}, at, weight); break;
-      case -1: visit(ChainKind<1, true>{}, at, weight); break;
-      case -2: visit(ChainKind<2, true>{}, at, weight); break;
-      case -3: visit(ChainKind<3, true>{}, at, weight); break;
-    }
-    at.first += order * size;
-  }
-}
-
 template <class T>
-__attribute__((noinline)) void activate(const Batch& batch, int width, Vec<T>* tile) {
+__attribute__((noinline)) void activate_tanh(const Batch& batch, int width, Vec<T>* tile) {
   const ptrdiff_t size = width * kTile;
   for (ptrdiff_t i = 0; i < size; i += kTile) tanh_in_place<T, kTile>(tile + i);
   if (batch.merged) {
@@ -124,8 +94,8 @@ __attribute__((noinline)) void activate(const Batch& batch, int width, Vec<T>* t
 
 // Turns the cotangent of the activations in `tile` into that of the linear layer's outputs.
 template <class T>
-__attribute__((noinline)) void pull_back_activation(const Batch& batch, int width,
-                                                    const Vec<T>* tile, Vec<T>* cotangent) {
+__attribute__((noinline)) void pull_back_tanh(const Batch& batch, int width, const Vec<T>* tile,
+                                              Vec<T>* cotangent) {
   const ptrdiff_t size = width * kTile, merged = (batch.channels - 1) * size;
   for (ptrdiff_t i = 0; i < size; ++i) cotangent[i] *= T(1) - tile[i] * tile[i];
   for_each_chain(batch, size, [&](auto kind, ChainLayout at, T weight) {
