@@ -9,18 +9,28 @@ from ._broyden import MAX_BROYDEN_PARAMETERS, SelfScaledBroyden
 from ._budget import EvaluationBudget, Limits, LossFunction
 from ._interface import STOP_REASONS, Evaluate, Optimizer, Sample, Stop
 from ._lbfgs import Lbfgs
+from ._levenberg_marquardt import (
+    MAX_LEAST_SQUARES_PARAMETERS,
+    LevenbergMarquardt,
+    LevenbergMarquardtState,
+    Linearisation,
+)
 from ._quasi_newton import QuasiNewtonState
 from ._torch_lbfgs import TorchLbfgs
 
 __all__ = [
     "MAX_BROYDEN_PARAMETERS",
+    "MAX_LEAST_SQUARES_PARAMETERS",
     "STOP_REASONS",
     "Adam",
     "AdamState",
     "Evaluate",
     "EvaluationBudget",
     "Lbfgs",
+    "LevenbergMarquardt",
+    "LevenbergMarquardtState",
     "Limits",
+    "Linearisation",
     "LossFunction",
     "Optimizer",
     "QuasiNewtonState",

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol
 from ._vectors import Vector
 
 STOP_REASONS = {
+    "tolerance": "the estimated error fell below the tolerance",
     "gradient_tolerance": "the largest gradient entry fell below the tolerance",
     "no_progress": "the loss no longer falls",
     "max_evaluations": "it reached the limit on evaluations",
