@@ -11,6 +11,7 @@ from itertools import product
 from math import gcd, prod
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -89,11 +90,15 @@ class TaylorPlan:
 
     def inputs(self, points: Tensor) -> Tensor:
         """The first layer's inputs, shaped channels × inputs × points."""
-        series = [self.network.inputs(points, *channel) for channel in self._channels]
+        maps = [self.network.taylor_map(*channel) for channel in self._channels]
         if self._merged:
-            summands = [w * self.network.inputs(points, d, k) for d, (k, w) in self._merged.items()]
-            series.append(torch.stack(summands).sum(0))
-        return torch.stack(series).mT.contiguous()
+            weights = [w for _, w in self._merged.values()]
+            parts = [self.network.taylor_map(d, k) for d, (k, _) in self._merged.items()]
+            matrix, constant = (np.tensordot(weights, x, 1) for x in zip(*parts, strict=True))
+            maps.append((matrix, constant))
+        matrices, constants = (torch.from_numpy(np.concatenate(x)) for x in zip(*maps, strict=True))
+        values = self.network.inputs(points)
+        return torch.addmm(constants[:, None], matrices, values.T).unflatten(0, (len(maps), -1))
 
     def read(self, channels: Sequence[Any]) -> dict[Derivative, Any]:
         """The derivatives, in the problem's own units, from the network's output channels."""
@@ -111,25 +116,39 @@ class TaylorPlan:
 
     def propagate(self, parameters: Tensor, inputs: Tensor) -> list[Tensor]:
         """The channels, each shaped outputs × points. The native kernel does the same."""
-        channels = list(inputs)
-        for depth, (weight, bias) in enumerate(self.network.layers(parameters)):
-            channels = self._tanh(channels) if depth else channels
-            # One product for all channels, which is faster than one each.
-            channels = list(torch.bmm(weight.expand(len(channels), -1, -1), torch.stack(channels)))
-            channels[0] = channels[0] + bias[:, None]
-        return channels
+        return self.trace(parameters, inputs)[0]
 
-    def _tanh(self, channels: list[Tensor]) -> list[Tensor]:
-        """With the slope s = 1 − y² as a series, y′ = s z′ gives the coefficients of y in turn."""
-        value = channels[0].tanh()
-        first_slope = 1 - value * value
+    def trace(
+        self, parameters: Tensor, inputs: Tensor
+    ) -> tuple[list[Tensor], list[tuple[Tensor, Tensor]]]:
+        """The same, and each layer's inputs with their products by its weights."""
+        channels, layers = list(inputs), []
+        for depth, (weight, bias) in enumerate(self.network.layers(parameters)):
+            stacked = torch.stack(self._activate(channels) if depth else channels)
+            # One product for all channels, which is faster than one each.
+            layers.append((stacked, torch.bmm(weight.expand(len(channels), -1, -1), stacked)))
+            channels = list(layers[-1][1])
+            channels[0] = channels[0] + bias[:, None]
+        return channels, layers
+
+    def _activate(self, channels: list[Tensor]) -> list[Tensor]:
+        """With the slope s as a series, y′ = s z′ gives the coefficients of y in turn.
+
+        For tanh, s = 1 − y². For the sine, s′ = −y z′.
+        """
+        is_sine = self.network.activation == "sine"
+        value = channels[0].sin() if is_sine else channels[0].tanh()
+        first_slope = channels[0].cos() if is_sine else 1 - value * value
         result, merged = [value], channels[-1] * first_slope
         for order, weight in self.chains:
             z = [channels[0], *channels[len(result) : len(result) + order]]
             y, slope = [value], [first_slope]
             for k in range(1, order + 1):
                 y.append(z[k] * first_slope + sum(j / k * z[j] * slope[k - j] for j in range(1, k)))
-                slope.append(-2 * value * y[k] - sum(y[j] * y[k - j] for j in range(1, k)))
+                if is_sine:
+                    slope.append(-z[k] * value - sum(j / k * z[j] * y[k - j] for j in range(1, k)))
+                else:
+                    slope.append(-2 * value * y[k] - sum(y[j] * y[k - j] for j in range(1, k)))
             if weight:
                 k = order + 1
                 merged = merged + sum(weight * j / k * z[j] * slope[k - j] for j in range(1, k))

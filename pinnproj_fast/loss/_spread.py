@@ -62,7 +62,7 @@ class Spread:
             )
             unit = (places - stretch.span[0]) * network.rates[axis] - 1
             slopes = 3 * stretch.density(places) * rng.choice([-1, 1], own.size)
-            column = axis + sum(network.periodic[:axis])
+            column = network.input_columns[axis][0]
             weight[own] *= 0.25
             if network.periodic[axis]:  # The step of sin π(ξ − unit).
                 weight[own, column] = -slopes / math.pi * np.sin(math.pi * unit)

@@ -3,6 +3,18 @@
 from ._model import Model
 from ._network import Network, at_times
 from ._projection import output_maps, sum_squares
+from ._reshaping import carry_over
 from ._storage import load_model, save_model
+from ._windows import window_of
 
-__all__ = ["Model", "Network", "at_times", "load_model", "output_maps", "save_model", "sum_squares"]
+__all__ = [
+    "Model",
+    "Network",
+    "at_times",
+    "carry_over",
+    "load_model",
+    "output_maps",
+    "save_model",
+    "sum_squares",
+    "window_of",
+]

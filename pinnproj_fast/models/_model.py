@@ -1,6 +1,6 @@
 """The trained solution that users call."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -11,10 +11,11 @@ from torch import Tensor
 
 from .._errors import InputError
 from ..conservation import Target
-from ..problems import Array, Fields, Grid
+from ..problems import Array, Fields, Grid, Span
 from ._chunks import is_transformed, map_rows
 from ._network import Network, at_times
 from ._projection import output_maps
+from ._windows import evaluate_windows
 
 # Network points in one chunk, times the neurons that each passes: about 20 MB of activations.
 _CHUNK_ACTIVATIONS = 2_500_000
@@ -25,11 +26,16 @@ class Model(torch.nn.Module):
 
     With the projection, its sums over the problem's grid meet the targets at every time. They are
     taken afresh, over every cell, at each time asked for. The work is done in float64 and rounded
-    once to the precision of the arguments.
+    once to the precision of the arguments. Each window in time has a network of its own.
 
     Attributes:
         fields: the fields' names. With several, the result has a last axis over them.
+        theta: the parameters of all windows, one after another.
     """
+
+    # Pickles of the first release have one network, and neither of these.
+    _earlier: tuple[Network, ...] = ()
+    _end: float | None = None
 
     def __init__(
         self,
@@ -38,8 +44,12 @@ class Model(torch.nn.Module):
         grid: Grid,
         targets: Mapping[str, Target],
         fields: Fields | None = None,
+        earlier: Sequence[Network] = (),
+        end: float | None = None,
     ) -> None:
+        """``network`` is the last window's. It serves until ``end``, if a run stopped short."""
         super().__init__()
+        self._earlier, self._end = tuple(earlier), end
         self._fields = fields or Fields()
         self.fields = self._fields.names
         self.theta = torch.nn.Parameter(torch.tensor(parameters))
@@ -50,6 +60,12 @@ class Model(torch.nn.Module):
     def axes(self) -> tuple[str, ...]:
         """The names of the arguments, time first."""
         return ("t", *self._grid.axes)
+
+    @property
+    def windows(self) -> tuple[Span, ...]:
+        """The first and last time of each window."""
+        *earlier, (start, end) = (network.spans[0] for network in (*self._earlier, self._network))
+        return (*earlier, (start, end if self._end is None else self._end))
 
     def forward(self, t: Tensor | ArrayLike, *coords: Tensor | ArrayLike) -> Tensor:
         """u at the points that the arguments give when broadcast together.
@@ -93,9 +109,7 @@ class Model(torch.nn.Module):
         return [x.to(self.theta.device, torch.float64) for x in tensors], dtype
 
     def _raw(self, points: Tensor, theta: Tensor) -> tuple[Tensor]:
-        network = self._network
-        scales, offsets = theta.new_tensor(network.scales), theta.new_tensor(network.offsets)
-        return (network(theta, points) * scales + offsets,)
+        return (evaluate_windows((*self._earlier, self._network), theta, points),)
 
     def _project(self, u: Tensor, t: Tensor, theta: Tensor) -> Tensor:
         self._check_span(t)
@@ -120,7 +134,7 @@ class Model(torch.nn.Module):
     def _check_span(self, t: Tensor) -> None:
         if all(target.is_constant for target in self._targets.values()):
             return
-        first, last = self._network.spans[0]
+        first, last = self.windows[0][0], self.windows[-1][1]
         slack = 1e-6 * max(abs(first), abs(last))  # The ends themselves, rounded to float32.
         times = t if torch.compiler.is_compiling() else torch.func.debug_unwrap(t)
         outside = times[(times < first - slack) | (times > last + slack)]
@@ -131,15 +145,16 @@ class Model(torch.nn.Module):
             )
 
     def extra_repr(self) -> str:
-        return f"widths={self._network.layer_sizes}, conserves={list(self._targets)}"
+        windows = f"windows={len(self.windows)}, " if self._earlier else ""
+        return f"{windows}widths={self._network.layer_sizes}, conserves={list(self._targets)}"
 
 
 class ModelParts(NamedTuple):
-    network: Network
+    networks: tuple[Network, ...]
     grid: Grid
     targets: Mapping[str, Target]
     fields: Fields
 
 
 def parts_of(model: Model) -> ModelParts:
-    return ModelParts(model._network, model._grid, model._targets, model._fields)
+    return ModelParts((*model._earlier, model._network), model._grid, model._targets, model._fields)

@@ -1,9 +1,10 @@
-"""The tanh network, as a function of one flat parameter vector."""
+"""The network, as a function of one flat parameter vector."""
 
 import math
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import linear
@@ -15,8 +16,8 @@ from ..problems import Array, Span
 class Network:
     """Maps points (t, x, …) to its outputs, which stand for ``offsets + scales · outputs``.
 
-    Each coordinate is scaled to ξ in [−1, 1]. A periodic one then enters as cos πξ and sin πξ,
-    which makes the network periodic along it.
+    Each coordinate is scaled to ξ in [−1, 1]. A periodic one then enters as cos(hπξ)/h and
+    sin(hπξ)/h for h from 1 to its ``harmonics``, which makes the network periodic along it.
     """
 
     spans: tuple[Span, ...]
@@ -24,10 +25,19 @@ class Network:
     hidden: tuple[int, ...]
     offsets: tuple[float, ...] = (0.0,)
     scales: tuple[float, ...] = (1.0,)
+    activation: str = "tanh"  # Or "sine".
+    harmonics: tuple[int, ...] = ()  # For each axis. With none given, a periodic one has one.
+
+    @property
+    def input_columns(self) -> list[range]:
+        """Which of the first layer's inputs belong to each axis."""
+        pairs = zip(self.periodic, self.harmonics or [1] * len(self.spans), strict=True)
+        ends = accumulate((2 * count if periodic else 1 for periodic, count in pairs), initial=0)
+        return [range(*pair) for pair in pairwise(ends)]
 
     @property
     def layer_sizes(self) -> tuple[int, ...]:
-        return (len(self.spans) + sum(self.periodic), *self.hidden, len(self.scales))
+        return (self.input_columns[-1].stop, *self.hidden, len(self.scales))
 
     @property
     def size(self) -> int:
@@ -58,29 +68,55 @@ class Network:
     def layers(self, parameters: Tensor) -> list[tuple[Tensor, Tensor]]:
         """Views of each layer's weight and bias."""
         shapes = list(pairwise(self.layer_sizes))
-        parts = parameters.split([n for i, o in shapes for n in (o * i, o)])
-        return [(parts[2 * k].view(o, i), parts[2 * k + 1]) for k, (i, o) in enumerate(shapes)]
+        parts = parameters.split([n for i, o in shapes for n in (o * i, o)], dim=-1)
+        return [
+            (parts[2 * k].unflatten(-1, (o, i)), parts[2 * k + 1])
+            for k, (i, o) in enumerate(shapes)
+        ]
 
-    def inputs(self, points: Tensor, direction: tuple[int, ...] = (), order: int = 0) -> Tensor:
-        """The first layer's inputs, or their Taylor coefficient along a direction in ξ."""
+    def inputs(self, points: Tensor) -> Tensor:
+        """The first layer's inputs, along a last axis."""
         columns = []
-        for axis, coordinate in enumerate(points.unbind(-1)):
-            unit = (coordinate - self.spans[axis][0]) * self.rates[axis] - 1
-            step = direction[axis] if order else 0
+        for axis, own in enumerate(self.input_columns):
+            unit = (points[..., axis, None] - self.spans[axis][0]) * self.rates[axis] - 1
             if self.periodic[axis]:
-                size = (math.pi * step) ** order / math.factorial(order)
-                angle = math.pi * (unit + order / 2)
-                columns += [size * angle.cos(), size * angle.sin()]
+                harmonics = unit.new_tensor(range(1, len(own) // 2 + 1))
+                angles = math.pi * unit * harmonics
+                waves = [wave / harmonics for wave in (angles.cos(), angles.sin())]
+                columns.append(torch.stack(waves, dim=-1).flatten(-2))
             else:
-                columns.append(torch.full_like(unit, step if order == 1 else 0) if order else unit)
-        return torch.stack(columns, dim=-1)
+                columns.append(unit)
+        return torch.cat(columns, dim=-1)
+
+    def taylor_map(self, direction: tuple[int, ...], order: int) -> tuple[Array, Array]:
+        """A and b such that A · inputs + b is their Taylor coefficient along a direction in ξ."""
+        count = self.layer_sizes[0]
+        if not order:
+            return np.eye(count), np.zeros(count)
+        matrix, constant = np.zeros((count, count)), np.zeros(count)
+        quarter_turns = np.linalg.matrix_power([[0, -1], [1, 0]], order) / math.factorial(order)
+        for own, step, periodic in zip(self.input_columns, direction, self.periodic, strict=True):
+            if periodic:
+                sizes = (math.pi * step * np.arange(1, len(own) // 2 + 1)) ** order
+                matrix[np.ix_(own, own)] = np.kron(np.diag(sizes), quarter_turns)
+            elif order == 1:
+                constant[own] = step
+        return matrix, constant
 
     def __call__(self, parameters: Tensor, points: Tensor) -> Tensor:
+        """With rows of parameters, each row serves one entry of the points' first axis."""
         values = self.inputs(points).to(parameters.dtype)
         *hidden, last = self.layers(parameters)
+        apply = linear if parameters.ndim == 1 else _linear_by_row
         for layer in hidden:
-            values = linear(values, *layer).tanh()
-        return linear(values, *last)
+            values = apply(values, *layer)
+            values = values.sin() if self.activation == "sine" else values.tanh()
+        return apply(values, *last)
+
+
+def _linear_by_row(values: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
+    rows = values.reshape(len(values), -1, values.shape[-1])
+    return torch.baddbmm(bias[:, None], rows, weight.mT).reshape(*values.shape[:-1], -1)
 
 
 def at_times(times: Tensor, cells: Tensor) -> Tensor:

@@ -17,27 +17,27 @@ from ._model import Model, parts_of
 from ._network import Network
 
 FORMAT = "pinnproj-fast model"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 1 << 30
 
-# What each earlier version lacks. The second had the axes x, y and z, and no volume element. The
-# first also held one real field, unscaled.
-_DEFAULTS: dict[int, dict[str, Any]] = {FORMAT_VERSION: {}, 2: {"axes": [], "factor": None}}
+# What each earlier version lacks. The third had one tanh network. The second also had the axes x, y
+# and z, and no volume element. The first also held one real field, unscaled.
+_DEFAULTS: dict[int, dict[str, Any]] = {FORMAT_VERSION: {}, 3: {"windows": None}}
+_DEFAULTS[2] = _DEFAULTS[3] | {"axes": [], "factor": None}
 _DEFAULTS[1] = _DEFAULTS[2] | {"fields": ["u"], "complex": False, "offsets": [0.0], "scales": [1.0]}
 
 
 def save_model(model: Model, path: Path) -> None:
-    network, grid, targets, fields = parts_of(model)
+    networks, grid, targets, fields = parts_of(model)
+    whole = model.windows[0][0], model.windows[-1][1]
     contents = {
         "format": FORMAT,
         "format_version": FORMAT_VERSION,
-        "spans": [list(span) for span in network.spans],
-        "periodic": list(network.periodic),
-        "hidden": list(network.hidden),
+        "spans": [list(span) for span in (whole, *networks[0].spans[1:])],
+        "periodic": list(networks[0].periodic),
+        "windows": list(map(_pack_window, networks)),
         "fields": list(model.fields),
         "complex": fields.is_complex,
-        "offsets": list(network.offsets),
-        "scales": list(network.scales),
         "parameters": model.theta.detach().to("cpu", torch.float64),
         "axes": list(grid.axes),
         "factor": None if grid.factor is None else torch.tensor(grid.factor).flatten(),
@@ -87,9 +87,11 @@ def _read(file: Path) -> Any:
 
 def _unpack_model(contents: dict[str, Any]) -> Model:
     spans = tuple((float(low), float(high)) for low, high in contents["spans"])
-    offsets, scales = (tuple(map(float, contents[name])) for name in ("offsets", "scales"))
-    hidden = tuple(map(int, contents["hidden"]))
-    network = Network(spans, tuple(contents["periodic"]), hidden, offsets, scales)
+    periodic, windows = tuple(map(bool, contents["periodic"])), contents["windows"]
+    if windows is None:
+        windows = [contents | {"time": spans[0], "activation": "tanh", "harmonics": periodic}]
+    networks = [_unpack_window(window, spans, periodic) for window in windows]
+    starts, ends = zip(*(network.spans[0] for network in networks), strict=True)
     fields = Fields(tuple(map(str, contents["fields"])), bool(contents["complex"]))
     keys = {key for f in fields.names for name in INTEGRAL_NAMES for key in fields.keys(f, name)}
     coords, widths = (tuple(map(_row, contents[name])) for name in ("coords", "widths"))
@@ -98,16 +100,44 @@ def _unpack_model(contents: dict[str, Any]) -> Model:
     grid = Grid(coords, widths, factor, tuple(map(str, contents["axes"])))
     parameters = _row(contents["parameters"])
     if (
-        parameters.size != network.size
-        or not len(spans) == len(network.periodic) == len(grid.shape) + 1 == len(grid.axes) + 1
+        parameters.size != sum(network.size for network in networks)
+        or starts != (spans[0][0], *ends[:-1])
+        or not len(spans) == len(periodic) == len(grid.shape) + 1 == len(grid.axes) + 1
         or grid.shape != tuple(axis.size for axis in grid.widths)
         or np.prod(grid.shape, dtype=float) > MAX_VALUES
         or not set(contents["targets"]) <= keys
-        or not len(offsets) == len(scales) == fields.outputs
+        or not all(len(x.offsets) == len(x.scales) == fields.outputs for x in networks)
     ):
         raise ValueError("its parts do not fit together")
     targets = {name: _unpack(packed, spans[0]) for name, packed in contents["targets"].items()}
-    return Model(network, parameters, grid, targets, fields)
+    return Model(networks[-1], parameters, grid, targets, fields, networks[:-1], spans[0][1])
+
+
+def _pack_window(network: Network) -> dict[str, Any]:
+    return {
+        "time": list(network.spans[0]),
+        "hidden": list(network.hidden),
+        "activation": network.activation,
+        "harmonics": [len(columns) // 2 for columns in network.input_columns],
+        "offsets": list(network.offsets),
+        "scales": list(network.scales),
+    }
+
+
+def _unpack_window(
+    window: dict[str, Any], spans: tuple[Span, ...], periodic: tuple[bool, ...]
+) -> Network:
+    (first, last), activation = map(float, window["time"]), window["activation"]
+    offsets, scales = (tuple(map(float, window[name])) for name in ("offsets", "scales"))
+    hidden, harmonics = (tuple(map(int, window[name])) for name in ("hidden", "harmonics"))
+    if (
+        not first < last
+        or activation not in ("tanh", "sine")
+        or periodic != tuple(x > 0 for x in harmonics)
+    ):
+        raise ValueError("a window is not one that training gives")
+    spans = ((first, last), *spans[1:])
+    return Network(spans, periodic, hidden, offsets, scales, activation, harmonics)
 
 
 def _pack(target: Target) -> dict[str, torch.Tensor]:
