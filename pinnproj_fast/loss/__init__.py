@@ -1,11 +1,11 @@
 """The objective: named terms that give residual vectors, their points, and the moment nodes."""
 
 from ._ansatz import Ansatz, Raw
-from ._build import build_objective
+from ._build import Formulation, Window
 from ._lanczos import lanczos_rule
 from ._moment_error import moment_error
 from ._moments import Moments, SpaceRule, interpolate
-from ._objective import Objective
+from ._objective import Batch, Objective
 from ._sampling import ValidationPoints
 from ._series import Series
 from ._tape import NotRecordable, Program, Tape
@@ -13,7 +13,9 @@ from ._terms import EquationTerm, Term
 
 __all__ = [
     "Ansatz",
+    "Batch",
     "EquationTerm",
+    "Formulation",
     "Moments",
     "NotRecordable",
     "Objective",
@@ -24,7 +26,7 @@ __all__ = [
     "Tape",
     "Term",
     "ValidationPoints",
-    "build_objective",
+    "Window",
     "interpolate",
     "lanczos_rule",
     "moment_error",

@@ -1,7 +1,7 @@
 """The function that the loss is about: the network, in the problem's units, projected or not."""
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -46,10 +46,23 @@ class Ansatz:
     def grid_rule(self) -> SpaceRule:
         return SpaceRule.of(self.grid)
 
-    def model(self, parameters: Array) -> Model:
-        """As users get it: projected by exact sums, even if the run ended while deferred."""
+    def model(
+        self, parameters: Array, earlier: Sequence[Network] = (), end: float | None = None
+    ) -> Model:
+        """As users get it: projected by exact sums, even if the run ended while deferred.
+
+        The parameters are those of the earlier windows' networks, and then this one's.
+        """
         targets = self.targets if self.projects else {}
-        return Model(self.network, parameters, self.grid, targets, self.fields)
+        return Model(self.network, parameters, self.grid, targets, self.fields, earlier, end)
+
+    def without(self, labels: Collection[str]) -> "Ansatz":
+        """No longer enforces the integrals with these labels."""
+        keys = self.fields.keys_of(labels)
+        targets = {key: target for key, target in self.targets.items() if key not in keys}
+        projects = self.projects and bool(targets)
+        is_deferred = self.is_deferred and projects
+        return replace(self, targets=targets, projects=projects, is_deferred=is_deferred)
 
     def targets_at(self, times: Tensor, order: int) -> TargetValues:
         return {

@@ -1,6 +1,9 @@
-"""From a problem and its targets to the objective that training starts with."""
+"""From a problem and its targets to the objective that each window starts with."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,50 +11,102 @@ import torch
 from .._errors import InputError
 from ..conservation import NearestFrameTarget, Target
 from ..models import Network
-from ..problems import Definition, Scales
+from ..problems import Definition, Scales, Span
 from ..settings import Settings
 from ._ansatz import Ansatz
 from ._moments import MomentNodes
 from ._objective import Objective
-from ._points import draw_equation_terms
+from ._points import Handover, draw_equation_terms
 from ._spread import Spread
 from ._terms import GaugeTerm, SoftConstraintTerm
 
 _MOVING = 1.1  # A target moves if its greatest value is over this many times its least.
 
 
-def build_objective(
-    problem: Definition, method: str, targets: Mapping[str, Target], settings: Settings, seed: int
-) -> Objective:
-    scales, hidden = Scales(problem, settings.scaling), (settings.width,) * settings.hidden_layers
-    network = Network(problem.spans, tuple(problem.boundary.periodic), hidden, *scales.by_output)
-    targets = {} if method == "pinn" else dict(targets)
-    projects = method == "proj" and bool(targets)
-    spread = Spread.of(problem)
-    pde, conditions = draw_equation_terms(problem, scales, spread, settings, seed)
-    order = max(term.time_order for term in (pde, *conditions)) if projects else 0
-    if order > 1 and any(isinstance(target, NearestFrameTarget) for target in targets.values()):
-        raise InputError(
-            "This equation needs the second derivative of c(t), and the nearest-frame rule has "
-            "none. Use the target rule 'smooth'."
-        )
-    may_defer = projects and settings.defer_projection == "auto"
-    is_deferred = may_defer and _has_moving_square(problem, targets)
-    ansatz = Ansatz(
-        network, problem.fields, problem.grid, scales, targets, projects, order, is_deferred
-    )
+@dataclass(frozen=True)
+class Window:
+    """A part of the time, and what was chosen for its network.
 
-    gauge = _gauge(problem, settings) if projects and settings.gauge_weight else None
-    penalty = _soft_constraint(problem, settings) if targets and not projects else None
-    return Objective(
-        ansatz=ansatz,
-        pde=pde.with_targets(ansatz),
-        conditions=tuple(term.with_targets(ansatz) for term in conditions),
-        gauge=gauge and gauge.with_targets(ansatz),
-        soft_constraint=penalty and penalty.with_targets(ansatz),
-        nodes=MomentNodes(problem.grid, network, spread, settings.time_nodes, settings.space_nodes),
-        spread=spread,
-    )
+    Attributes:
+        choices: a value for each automatic setting.
+        spreads: how far each field has strayed from its level before the window.
+    """
+
+    span: Span
+    seed: int
+    choices: Mapping[str, Any] = field(default_factory=dict)
+    spreads: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def length(self) -> float:
+        return self.span[1] - self.span[0]
+
+
+@dataclass(frozen=True, eq=False)
+class Formulation:
+    """What all windows of a run share. The targets are those of the whole time."""
+
+    problem: Definition
+    method: str
+    targets: Mapping[str, Target]
+    settings: Settings
+
+    @cached_property
+    def scales(self) -> Scales:
+        return Scales(self.problem, self.settings.scaling)
+
+    def settings_of(self, window: Window) -> Settings:
+        return replace(self.settings, **window.choices)
+
+    def network(self, window: Window) -> Network:
+        problem, settings = self.problem, self.settings_of(window)
+        periodic = tuple(problem.boundary.periodic)
+        return Network(
+            (window.span, *problem.spans[1:]),
+            periodic,
+            (settings.width,) * settings.hidden_layers,
+            *self.scales.during(problem, window.spreads).by_output,
+            settings.activation,
+            tuple(settings.harmonics * is_periodic for is_periodic in periodic),
+        )
+
+    def ansatz(self, window: Window, dropped: Collection[str] = ()) -> Ansatz:
+        """As the window's model has it: with the projection in force."""
+        problem, targets = self.problem, {} if self.method == "pinn" else dict(self.targets)
+        projects = self.method == "proj" and bool(targets)
+        equations = problem.equation, *(x.equation for x in problem.boundary.conditions)
+        order = max(equation.time_order for equation in equations) if projects else 0
+        if order > 1 and any(isinstance(target, NearestFrameTarget) for target in targets.values()):
+            raise InputError(
+                "This equation needs the second derivative of c(t), and the nearest-frame rule has "
+                "none. Use the target rule 'smooth'."
+            )
+        scales = self.scales.during(problem.during(window.span), window.spreads)
+        parts = self.network(window), problem.fields, problem.grid, scales, targets
+        return Ansatz(*parts, projects, order, is_deferred=False).without(dropped)
+
+    def objective(self, window: Window, handover: Handover | None = None) -> Objective:
+        """Each window but the first needs the state in which the one before it has ended."""
+        problem, settings = self.problem.during(window.span), self.settings_of(window)
+        ansatz, spread = self.ansatz(window), Spread.of(problem)
+        targets, projects = ansatz.targets, ansatz.projects
+        if projects and settings.defer_projection == "auto":
+            ansatz = replace(ansatz, is_deferred=_has_moving_square(problem, targets))
+        pde, conditions = draw_equation_terms(
+            problem, ansatz.scales, spread, settings, window.seed, handover
+        )
+        gauge = _gauge(problem, settings) if projects and settings.gauge_weight else None
+        penalty = _soft_constraint(problem, settings) if targets and not projects else None
+        counts = settings.time_nodes, settings.space_nodes
+        return Objective(
+            ansatz=ansatz,
+            pde=pde.with_targets(ansatz),
+            conditions=tuple(term.with_targets(ansatz) for term in conditions),
+            gauge=gauge and gauge.with_targets(ansatz),
+            soft_constraint=penalty and penalty.with_targets(ansatz),
+            nodes=MomentNodes(problem.grid, ansatz.network, spread, *counts),
+            spread=spread,
+        )
 
 
 def _gauge(problem: Definition, settings: Settings) -> GaugeTerm:
@@ -64,7 +119,8 @@ def _gauge(problem: Definition, settings: Settings) -> GaugeTerm:
 
 
 def _soft_constraint(problem: Definition, settings: Settings) -> SoftConstraintTerm:
-    times = torch.tensor(problem.times)[:, None]
+    frames = problem.times if problem.times.size >= 12 else np.linspace(*problem.time, 12)
+    times = torch.tensor(frames if problem.is_window else problem.times)[:, None]
     weight = settings.soft_weight / len(times)
     return SoftConstraintTerm(name="soft constraint", points=times, weight=weight)
 

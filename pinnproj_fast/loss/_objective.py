@@ -14,6 +14,17 @@ from ._spread import Spread
 from ._terms import EquationTerm, GaugeTerm, SoftConstraintTerm, Term
 
 
+class Batch(tuple[range, ...]):
+    """A range of points for each of an objective's terms."""
+
+    def part(self, index: int, count: int) -> "Batch":
+        return Batch(_part(rows, index, count) for rows in self)
+
+
+def _part(rows: range, index: int, count: int) -> range:
+    return rows[len(rows) * index // count : len(rows) * (index + 1) // count]
+
+
 @dataclass(frozen=True, eq=False)
 class Objective:
     """The sum of its terms. It never changes: each ``with_…`` method returns a new objective.
@@ -43,6 +54,12 @@ class Objective:
         every = self.pde, *self.conditions, self.gauge, self.soft_constraint
         return [term for term in every if term is not None and len(term.points)]
 
+    def batch(self, index: int) -> "Batch":
+        """The points of one step: of each term, the next of its sets."""
+        return Batch(
+            _part(range(len(term.points)), index % term.sets, term.sets) for term in self.terms
+        )
+
     def pde_at(self, points: Tensor, importance: Tensor | None = None) -> EquationTerm:
         moved = replace(self.pde, points=points, weight=1 / len(points), importance=importance)
         weights = self.spread.weights_of_pde(points.numpy())
@@ -66,13 +83,8 @@ class Objective:
         """No longer enforces the integrals with these labels."""
         if reasons.keys() <= self.dropped.keys():
             return self
-        before, keys = self.ansatz, self.ansatz.fields.keys_of(reasons)
-        targets = {key: target for key, target in before.targets.items() if key not in keys}
-        projects = before.projects and bool(targets)
-        ansatz = replace(
-            before, targets=targets, projects=projects, is_deferred=before.is_deferred and projects
-        )
-        gauge, penalty = (self.gauge, self.soft_constraint) if targets else (None, None)
+        ansatz = self.ansatz.without(reasons)
+        gauge, penalty = (self.gauge, self.soft_constraint) if ansatz.targets else (None, None)
         return replace(
             self,
             ansatz=ansatz,
@@ -116,10 +128,11 @@ class Objective:
         self,
         nodes: Sequence[int],
         is_deferred: bool,
-        points: Array,
+        points: Array | None,
         importance: Array | None,
         dropped: Mapping[str, str] | None = None,
     ) -> "Objective":
         weights = None if importance is None else torch.tensor(importance)
-        moved = self.without(dropped or {}).with_points(torch.tensor(points), weights)
+        moved = self.without(dropped or {})
+        moved = moved if points is None else moved.with_points(torch.tensor(points), weights)
         return moved.with_nodes(*nodes).with_deferral(is_deferred)

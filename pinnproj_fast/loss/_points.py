@@ -1,7 +1,7 @@
 """The points at which the equation and its conditions are imposed."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,11 +16,21 @@ from ..settings import Settings
 from ._spread import Spread
 from ._terms import EquationTerm
 
+# The state in which the window before has ended: at rows of (x, …), a column for each real part of
+# each symbol.
+Handover = Callable[[Sequence[Symbol], Array], Array]
+
 
 def draw_equation_terms(
-    problem: Definition, scales: Scales, spread: Spread, settings: Settings, seed: int
+    problem: Definition,
+    scales: Scales,
+    spread: Spread,
+    settings: Settings,
+    seed: int,
+    handover: Handover | None = None,
 ) -> tuple[EquationTerm, list[EquationTerm]]:
-    """The PDE at Latin-hypercube points, and the initial and boundary conditions."""
+    """The PDE, and the initial and boundary conditions, each at ``point_sets`` sets of points."""
+    sets = settings.point_sets
 
     def term(
         name: str,
@@ -29,12 +39,14 @@ def draw_equation_terms(
         weight: float,
         local_weights: Tensor | None,
         values: Array | None = None,
+        sets: int = sets,
     ) -> EquationTerm:
         at = torch.from_numpy(points)
         return EquationTerm(
             name=name,
             points=at,
             weight=weight,
+            sets=sets,
             equation=equation,
             sizes=scales.of_residuals(equation, at),
             values=None if values is None else torch.from_numpy(values),
@@ -42,25 +54,40 @@ def draw_equation_terms(
         )
 
     rng, place, count = np.random.default_rng(seed), problem.features.place, len(problem.spans)
-    points = place(qmc.LatinHypercube(count, rng=rng).random(settings.collocation_points))
+    if sets > 1:
+        points = place(
+            _toward_ends(problem, _even_runs(sets * settings.collocation_points, count, rng))
+        )
+    else:
+        points = place(qmc.LatinHypercube(count, rng=rng).random(settings.collocation_points))
     pde = term("pde", problem.equation, points, 1 / len(points), spread.weights_of_pde(points))
 
     conditions = []
-    for known in _known_values(problem, settings):
+    for known in _known_values(problem, settings, handover is not None):
         local_weights = None
-        if _needs_formulas(problem, known):
-            points, values = _draw_from_formulas(problem, known, rng)
+        if handover is not None and known.is_initial:
+            points = _draw_at_start(problem, sets * known.most, sets, rng)
+            values = handover(known.symbols, points[:, 1:])
+            local_weights = spread.weights_in_space(points)
+        elif _needs_formulas(problem, known, sets):
+            points = _draw_at_start(problem, sets * known.most, sets, rng)
+            values = _from_formulas(problem, known, points)
             local_weights = spread.weights_in_space(points)
         else:
-            points, values = _draw_cells(problem, known, rng)
+            points, values = _draw_cells(problem, known, sets, rng)
         equation = Equation(known.symbols, problem.equation.vocabulary)
         weight = 1 / len(points) * settings.condition_weight
-        conditions.append(term(known.name, equation, points, weight, local_weights, values))
+        own = max(1, len(points) // known.most)
+        conditions.append(term(known.name, equation, points, weight, local_weights, values, own))
     for condition in problem.boundary.conditions:
         sides, shape = condition.sides, problem.grid.shape
         on_side = 2 * problem.times.size * int(np.prod(shape)) // shape[sides[0].axis - 1]
         wanted = max(2, settings.data_points // problem.dimensions)
-        unit = rng.random((min(wanted, 2 * on_side) * len(sides) // 2, count))
+        if sets > 1:  # The sides share each point of the sequence, so that each gets an even run.
+            unit = _even_runs(sets * max(1, wanted // 2), count, rng).repeat(len(sides), axis=0)
+            unit = _toward_ends(problem, unit)
+        else:
+            unit = rng.random((min(wanted, 2 * on_side) * len(sides) // 2, count))
         if not any(u.field in problem.evolving for u in condition.equation.symbols):
             # No initial condition holds such a field, so it could slip just before the first point.
             unit[:, 0] = np.maximum(1.1 * unit[:, 0] - 0.1, 0) ** 2
@@ -79,10 +106,13 @@ class _KnownValues(NamedTuple):
     symbols: Sequence[Symbol]
     frames: Array  # times × cells… × outputs
     is_known: np.ndarray  # times × cells…
-    most: int  # How many of them to use.
+    most: int  # How many of them a set has.
+    is_initial: bool = False
 
 
-def _known_values(problem: Definition, settings: Settings) -> Iterator[_KnownValues]:
+def _known_values(
+    problem: Definition, settings: Settings, is_handed_over: bool
+) -> Iterator[_KnownValues]:
     fields, sides, most = problem.fields, problem.boundary.data_sides, settings.data_points
     if settings.interior_points and problem.reference is None:
         raise InputError("Interior points come from data, and there is none. Drop interior_points.")
@@ -97,48 +127,71 @@ def _known_values(problem: Definition, settings: Settings) -> Iterator[_KnownVal
     symbols = [plain(name) for name in names]
     initial, walls = np.zeros((2, *frames.shape[:-1]), dtype=bool)
     initial[0] = True
+    later = np.zeros_like(initial)
+    if problem.reference and needs_later:
+        later[
+            (problem.reference.t > problem.time[0]) & (problem.reference.t <= problem.time[1])
+        ] = True
     for side in sides:
-        np.moveaxis(walls[1:], side.axis, 0)[-side.end] = True
+        np.moveaxis(walls, side.axis, 0)[-side.end] = True
+    walls &= later
     groups = {"initial values": initial, "boundary values": walls}
-    if settings.conditions == "pooled":
+    if settings.conditions == "pooled" and not is_handed_over:
         groups = {"initial and boundary values": initial | walls}
     for name, is_known in groups.items():
         if is_known.any():
-            yield _KnownValues(name, symbols, frames, is_known, most)
+            yield _KnownValues(name, symbols, frames, is_known, most, is_known is initial)
     for name, velocity in problem.velocities.items():
         values = Fields((name,), fields.is_complex).split(velocity[None])
-        yield _KnownValues(f"initial {name}_t", [plain(name).along(0)], values, initial[:1], most)
-    if settings.interior_points:
-        inside = ~(initial | walls)
+        rate = [plain(name).along(0)]
+        yield _KnownValues(f"initial {name}_t", rate, values, initial[:1], most, True)
+    if settings.interior_points and (inside := later & ~walls).any():
         yield _KnownValues("interior values", symbols, frames, inside, settings.interior_points)
 
 
-def _needs_formulas(problem: Definition, known: _KnownValues) -> bool:
+def _needs_formulas(problem: Definition, known: _KnownValues, sets: int) -> bool:
     """The cell centres serve if they imply the rest, or are about as many as the points wanted."""
     are_few = 1.5 * math.prod(problem.grid.shape) < known.most
     is_rough = problem.features.are_narrow or (are_few and not problem.is_pinned)
-    return is_rough and all(symbol in problem.formulas for symbol in known.symbols)
+    return (is_rough or sets > 1) and all(symbol in problem.formulas for symbol in known.symbols)
 
 
-def _draw_from_formulas(
-    problem: Definition, known: _KnownValues, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    unit = qmc.Halton(problem.dimensions, rng=rng).random(known.most)
-    points = problem.features.place(np.column_stack([np.zeros(len(unit)), unit]))
+def _even_runs(count: int, axes: int, rng: np.random.Generator) -> Array:
+    """Rows in the unit cube, of which any run is evenly spread (Roberts's additive sequence)."""
+    ratio = np.roots([1, *[0] * (axes - 1), -1, -1]).real.max()
+    return (rng.random(axes) + np.outer(np.arange(count), ratio ** -np.arange(1.0, axes + 1))) % 1
+
+
+def _toward_ends(problem: Definition, unit: Array) -> Array:
+    """Crowds the points a little at the ends of each axis, where a fit is at its worst."""
+    strength = 0.7 * np.logical_not(problem.boundary.periodic)
+    return unit - strength * np.sin(2 * np.pi * unit) / (2 * np.pi)
+
+
+def _draw_at_start(problem: Definition, count: int, sets: int, rng: np.random.Generator) -> Array:
+    if sets > 1:
+        unit = _even_runs(count, problem.dimensions, rng)
+    else:
+        unit = qmc.Halton(problem.dimensions, rng=rng).random(count)
+    unit = np.column_stack([np.zeros(count), unit])
+    return problem.features.place(_toward_ends(problem, unit) if sets > 1 else unit)
+
+
+def _from_formulas(problem: Definition, known: _KnownValues, points: Array) -> Array:
     columns = [
         finite_values(problem.formulas[symbol], "initial condition", problem.axes, points)
         for symbol in known.symbols
     ]
     alone = Fields(("u",), problem.fields.is_complex)
-    return points, np.concatenate([alone.split(column) for column in columns], axis=1)
+    return np.concatenate([alone.split(column) for column in columns], axis=1)
 
 
 def _draw_cells(
-    problem: Definition, known: _KnownValues, rng: np.random.Generator
+    problem: Definition, known: _KnownValues, sets: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     candidates = np.flatnonzero(known.is_known)
-    drawn = rng.choice(candidates, min(known.most, candidates.size), replace=False)
+    drawn = rng.choice(candidates, min(sets * known.most, candidates.size), replace=False)
     index = np.unravel_index(drawn, known.is_known.shape)
-    axes = problem.times, *problem.grid.coords
+    axes = (problem.reference.t if problem.reference else problem.times), *problem.grid.coords
     points = np.stack([axis[i] for axis, i in zip(axes, index, strict=True)], axis=1)
     return points, known.frames[index]

@@ -11,7 +11,8 @@ from torch import Tensor
 from ..problems import Array
 from ._objective import Objective
 
-_CANDIDATES = 8  # For each point that is kept.
+# For each point that is kept. The sine is for smooth solutions, whose points need crowd less.
+_CANDIDATES = {"tanh": 8, "sine": 2}
 _MOST_CANDIDATES = 1 << 21
 
 
@@ -22,7 +23,9 @@ class ValidationPoints(NamedTuple):
     @classmethod
     def draw(cls, objective: Objective, seed: tuple[int, ...]) -> "ValidationPoints":
         count, axes = objective.pde.points.shape
-        wanted = max(count, min(_CANDIDATES * count, _MOST_CANDIDATES))
+        wanted = max(
+            count, min(_CANDIDATES[objective.ansatz.network.activation] * count, _MOST_CANDIDATES)
+        )
         sobol = qmc.Sobol(axes + 1, rng=np.random.default_rng(seed))
         unit = sobol.random_base2(math.ceil(math.log2(wanted)))
         return cls(torch.from_numpy(objective.spread.features.place(unit[:, 1:])), unit[:, 0])

@@ -24,6 +24,8 @@ class Term(ABC):
     weight: float
     targets: TargetValues = field(default_factory=dict)  # At the points' times.
     importance: Tensor | None = None  # One weight a point, or None for all ones.
+    # The points are this many well-spread sets in a row, of which a batch takes one.
+    sets: int = 1
 
     @property
     def time_order(self) -> int:
@@ -43,6 +45,12 @@ class Term(ABC):
     def pointwise_loss(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> Any:
         total = sum_squares(self.residuals(ansatz, raw, moments))
         return total if self.importance is None else total * self.importance
+
+    def batch_residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+        """Weighted so that their squares over one set of points sum to the term's loss."""
+        factor: Any = (self.weight * self.sets) ** 0.5
+        factor = factor if self.importance is None else factor * self.importance.sqrt()
+        return [residual * factor for residual in self.residuals(ansatz, raw, moments)]
 
     def with_targets(self, ansatz: Ansatz) -> Self:
         if not self.needs_moments(ansatz):

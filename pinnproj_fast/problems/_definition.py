@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -35,6 +35,7 @@ class Definition:
     cell_error: float  # How far the grid's sums are from their integrals, beside their size.
     features: Features
     reference: Solution | None
+    is_window: bool = False  # It covers only a part of the time.
 
     @property
     def time(self) -> Span:
@@ -59,6 +60,22 @@ class Definition:
         equations = [self.equation, *(c.equation for c in self.boundary.conditions)]
         fixed = {u.field for each in equations for u in each.symbols if not any(u.derivative[1:])}
         return tuple(name for name in self.fields.names if name not in {*fixed, *self.evolving})
+
+    def during(self, span: Span) -> "Definition":
+        """A window of the problem, with the frames that lie in it.
+
+        The initial values stay those of the whole. A later window gets its own from the one before.
+        """
+        if span == self.time:
+            return self
+        inside = self.times[(self.times > span[0]) & (self.times < span[1])]
+        return replace(
+            self,
+            spans=(span, *self.spans[1:]),
+            times=np.concatenate([span[:1], inside, span[1:]]),
+            features=self.features.during(span),
+            is_window=True,
+        )
 
     def rate_of(self, symbol: Symbol) -> float:
         """The size of this derivative, for a field that changes by one over half of each span."""

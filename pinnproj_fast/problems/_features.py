@@ -48,6 +48,19 @@ class Features:
     def are_narrow(self) -> bool:
         return any(stretch.features for stretch in self.stretches)
 
+    def during(self, span: Span) -> "Features":
+        """Those that are still narrow beside a part of the time, and lie in or near it."""
+        (first, last), length = span, span[1] - span[0]
+        near = tuple(
+            x
+            for x in self.stretches[0].features
+            if np.hypot(x.width, max(first - x.centre, x.centre - last, 0)) < length / _STEEPEST
+        )
+        edges = self.mesh.edges[0]
+        edges = np.concatenate([[first], edges[(edges > first) & (edges < last)], [last]])
+        mesh = Mesh((edges, *self.mesh.edges[1:]), self.mesh.is_resolved)
+        return Features((Stretch(span, near), *self.stretches[1:]), mesh)
+
     def place(self, unit: Array) -> Array:
         """From rows in the unit cube to rows of (t, x, …), which crowd at the features."""
         pairs = zip(self.stretches, unit.T, strict=True)

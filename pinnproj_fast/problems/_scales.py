@@ -3,6 +3,7 @@
 They come from the equations and the initial and boundary values, never from the interior.
 """
 
+import copy
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -53,6 +54,14 @@ class Scales:
         if not self.is_applied:
             self.levels = dict.fromkeys(problem.fields.names, 0j)
             self.spreads = dict.fromkeys(problem.fields.names, 1.0)
+
+    def during(self, window: Definition, spreads: Mapping[str, float]) -> "Scales":
+        """Those of a window in time, by which the fields have strayed as far as ``spreads``."""
+        scales = copy.copy(self)
+        scales._problem = window  # noqa: SLF001
+        if self.is_applied:
+            scales.spreads = {f: max(x, spreads.get(f, 0.0)) for f, x in self.spreads.items()}
+        return scales
 
     @property
     def by_output(self) -> tuple[tuple[float, ...], tuple[float, ...]]:

@@ -1,12 +1,18 @@
 """The presets, and a user's changes to them."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 from typing import Any
 
 from .._errors import require_choice, suggestion
-from ._settings import Settings
+from ._settings import LEAST_SQUARES, SETTINGS, Settings
 
-DEFAULT_PRESET = "accurate"
+DEFAULT_PRESET = "adaptive"
+_TOLERANCE = 1e-6
+_AUTOMATIC = frozenset(
+    {"windows", "hidden_layers", "width", "activation", "harmonics", "optimizer"}
+    | {"data_points", "collocation_points", "resample_every", "stall_tolerance", "stall_window"}
+    | {"gauge_weight", "gauge_times", "time_nodes", "space_nodes", "moment_tolerance"}
+)
 
 
 def _paper(dimensions: int) -> Settings:
@@ -62,16 +68,34 @@ def _accurate(dimensions: int) -> Settings:
     )
 
 
-PRESETS = {"accurate": _accurate, "paper": _paper}
+def _adaptive(dimensions: int) -> Settings:
+    return replace(
+        _accurate(dimensions),
+        tolerance=_TOLERANCE,
+        optimizer=LEAST_SQUARES,
+        gauge_weight=0.02,
+        gauge_times=8,
+        time_nodes=10,
+        space_nodes={1: 32, 2: 12, 3: 6}[dimensions],
+        moment_tolerance=0.03,
+        automatic=_AUTOMATIC,
+    )
+
+
+PRESETS = {"adaptive": _adaptive, "accurate": _accurate, "paper": _paper}
 
 
 def resolve_settings(preset: str, dimensions: int, changes: dict[str, Any]) -> Settings:
     """The preset, with every change that is not None."""
     require_choice("preset", preset, PRESETS)
-    names = [setting.name for setting in fields(Settings)]
+    names = [setting.name for setting in SETTINGS]
     for name in changes.keys() - names:
         raise TypeError(
             f"Unknown setting {name!r}.{suggestion(name, names)} The settings: {', '.join(names)}."
         )
     given = {name: value for name, value in changes.items() if value is not None}
-    return replace(PRESETS[preset](dimensions), **given)
+    base = PRESETS[preset](dimensions)
+    if base.automatic and given.get("optimizer", LEAST_SQUARES) != LEAST_SQUARES:
+        # The small networks and short windows suit Levenberg-Marquardt alone.
+        base = replace(_accurate(dimensions), tolerance=_TOLERANCE)
+    return replace(base, **given, automatic=base.automatic - given.keys())

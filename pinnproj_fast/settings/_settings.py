@@ -8,8 +8,10 @@ from .._errors import require_amount, require_choice, require_count
 METHODS = ("pinn", "soft", "proj")
 ENGINES = ("auto", "reference", "compiled", "native")
 # The settings that only say when to stop, and so may change when a run is resumed.
-LIMITS = ("gradient_tolerance", "stall_tolerance", "max_evaluations", "max_seconds")
+LIMITS = ("tolerance", "gradient_tolerance", "stall_tolerance", "max_evaluations", "max_seconds")
 MAX_TIME_NODES = 256
+MAX_WINDOWS = 100_000
+LEAST_SQUARES = "levenberg-marquardt"
 TARGET_RULES = ("smooth", "nearest", "precise")
 
 
@@ -21,16 +23,22 @@ def _amount(text: str, *, positive: bool = False, **default: Any) -> Any:
     return field(metadata={"help": text, "type": float, "positive": positive}, **default)
 
 
-def _choice(text: str, *choices: str) -> Any:
-    return field(metadata={"help": text, "type": str, "choices": choices})
+def _choice(text: str, *choices: str, **default: Any) -> Any:
+    return field(metadata={"help": text, "type": str, "choices": choices}, **default)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Each field is a keyword of ``train`` and a flag of ``pinnproj train``."""
+    """Each field but the last is a keyword of ``train`` and a flag of ``pinnproj train``."""
 
-    hidden_layers: int = _count("Hidden tanh layers.", 1, 1000)
+    tolerance: float | None = _amount(
+        "Stop when the estimated relative error is below this.", positive=True, default=None
+    )
+    windows: int = _count("Windows in time, each with its own network.", 1, MAX_WINDOWS, default=1)
+    hidden_layers: int = _count("Hidden layers.", 1, 1000)
     width: int = _count("Neurons in each hidden layer.", 1, 4096)
+    activation: str = _choice("Of the hidden layers.", "tanh", "sine", default="tanh")
+    harmonics: int = _count("Fourier inputs on each periodic axis.", 1, 1000, default=1)
     initialization: str = _choice("How the weights start.", "spread", "xavier")
     dtype: str = _choice("Precision of the network in training.", "float32", "float64")
     device: str = _choice("Torch device, such as cpu or cuda:0.")
@@ -66,7 +74,9 @@ class Settings:
     moment_tolerance: float = _amount(
         "Add nodes when their error passes this fraction of the root of the loss.", positive=True
     )
-    optimizer: str = _choice("Self-scaled Broyden, or L-BFGS.", "broyden", "lbfgs")
+    optimizer: str = _choice(
+        "Self-scaled Broyden, L-BFGS or Levenberg-Marquardt.", "broyden", "lbfgs", LEAST_SQUARES
+    )
     adam_steps: int = _count("Steps of Adam before it.", 0, 10**9, default=0)
     learning_rate: float = _amount("Adam's step size.", positive=True, default=1e-3)
     history: int = _count("Steps that L-BFGS remembers.", 1, 1000)
@@ -82,8 +92,21 @@ class Settings:
         "Stop after optimising for this long.", positive=True, default=None
     )
 
+    # The settings that the run chooses for each window. Their values here are only the first.
+    automatic: frozenset[str] = frozenset()
+
+    @property
+    def point_sets(self) -> int:
+        """A least-squares step nearly interpolates its points, so the next step takes others."""
+        return 4 if self.optimizer == LEAST_SQUARES else 1
+
+    def as_given(self) -> dict[str, Any]:
+        """As keywords of ``train``, with None for what the run chooses."""
+        names = (setting.name for setting in SETTINGS)
+        return {name: None if name in self.automatic else getattr(self, name) for name in names}
+
     def __post_init__(self) -> None:
-        for setting in fields(self):
+        for setting in SETTINGS:
             value, rule = getattr(self, setting.name), setting.metadata
             if value is None and setting.default is None:
                 continue
@@ -95,3 +118,6 @@ class Settings:
                 value = str(value).removeprefix("torch.")
                 require_choice(setting.name, value, rule["choices"])
             object.__setattr__(self, setting.name, rule["type"](value))
+
+
+SETTINGS = [setting for setting in fields(Settings) if setting.metadata]
