@@ -12,8 +12,9 @@ from torch.fx.experimental.proxy_tensor import make_fx
 
 from ..loss import EquationTerm, Moments, Objective, Raw, Term, interpolate
 from ..problems import Array
-from ._engine import Engine, Unsupported
+from ._engine import Engine, Residuals, Unsupported
 from ._taylor import TaylorPlan
+from ._taylor_residuals import TaylorResiduals
 
 
 class CompiledEngine(Engine):
@@ -28,8 +29,7 @@ class CompiledEngine(Engine):
     def _prepare(self, objective: Objective) -> None:
         """What depends on the points is an argument of the graph, so that they may move."""
         started, terms = time.perf_counter(), objective.terms
-        if any(isinstance(term, EquationTerm) and term.equation.uses_numpy for term in terms):
-            raise Unsupported("a Python function of the problem hands its coordinates to NumPy")
+        _refuse_numpy(objective)
         self._arguments = [x for term in terms for x in self._arguments_of(objective, term)]
         layout = objective.ansatz, objective.nodes, [_constants_of(term) for term in terms]
         if layout != self._compiled_for:
@@ -38,6 +38,10 @@ class CompiledEngine(Engine):
             except (BackendCompilerFailed, InductorError) as error:
                 raise Unsupported(f"torch.compile failed: {str(error).splitlines()[0]}") from error
         self.compile_seconds += time.perf_counter() - started
+
+    def _residuals_of(self, objective: Objective) -> Residuals:
+        _refuse_numpy(objective)
+        return TaylorResiduals(objective, self.dtype, self.device)
 
     def _loss_and_gradient(self, objective: Objective, parameters: Array) -> tuple[float, Array]:
         value, gradient = self._compiled(self._tensor(parameters), *self._arguments)
@@ -87,6 +91,11 @@ class CompiledEngine(Engine):
         compiled = torch.compile(graph, fullgraph=True, dynamic=False, backend=self._backend)
         compiled(*example)
         return compiled
+
+
+def _refuse_numpy(objective: Objective) -> None:
+    if any(isinstance(term, EquationTerm) and term.equation.uses_numpy for term in objective.terms):
+        raise Unsupported("a Python function of the problem hands its coordinates to NumPy")
 
 
 def _constants_of(term: Term) -> tuple[object, ...]:

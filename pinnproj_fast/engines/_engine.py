@@ -1,14 +1,26 @@
 """What an engine is, and the evaluations without a gradient that all of them share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..equations import Complex, Symbol, as_tensor
-from ..loss import Ansatz, Moments, Objective, Raw, Series, SpaceRule, Term, interpolate
+from ..loss import (
+    Ansatz,
+    Batch,
+    Formulation,
+    Moments,
+    Objective,
+    Raw,
+    Series,
+    SpaceRule,
+    Term,
+    Window,
+    interpolate,
+)
 from ..models import at_times
 from ..problems import Array
 from ._taylor import TaylorPlan
@@ -18,6 +30,18 @@ _CHUNK_POINTS = 32_768  # In one pass without a gradient.
 
 class Unsupported(Exception):
     """This engine cannot evaluate this objective here. The message says why."""
+
+
+class Residuals(Protocol):
+    """An objective's residuals on a batch: term by term, and in a term one equation after another.
+
+    They are float64 tensors on the engine's device, and their squares sum to the batch's loss.
+    """
+
+    def values(self, batch: Batch, parameters: Array) -> Tensor: ...
+
+    def with_jacobian(self, batch: Batch, parameters: Array) -> tuple[Tensor, Tensor]:
+        """The Jacobian is transposed, parameters × residuals. The next call may overwrite it."""
 
 
 class Engine(ABC):
@@ -38,6 +62,7 @@ class Engine(ABC):
         self.device = torch.device(device)
         self.compile_seconds = 0.0
         self._prepared_for: Objective | None = None
+        self._residuals_for: tuple[Objective, Residuals] | None = None
 
     def prepare(self, objective: Objective) -> None:
         """Gets ready for the objective, or raises ``Unsupported``. The latest one is cached."""
@@ -46,15 +71,21 @@ class Engine(ABC):
             self._prepare(objective)
             self._prepared_for = objective
 
+    def residuals_of(self, objective: Objective) -> Residuals:
+        """The objective as least squares, or raises ``Unsupported``. The latest one is cached."""
+        if self._residuals_for is None or objective is not self._residuals_for[0]:
+            self._residuals_for = objective, self._residuals_of(objective)
+        return self._residuals_for[1]
+
     def loss_and_gradient(self, objective: Objective, parameters: Array) -> tuple[float, Array]:
         self.prepare(objective)
         return self._loss_and_gradient(objective, parameters)
 
-    def loss(self, objective: Objective, parameters: Array) -> float:
-        """Without the gradient, and so without any compilation."""
+    def loss(self, objective: Objective, parameters: Array, terms: Sequence[Term] = ()) -> float:
+        """Of these terms or all, without the gradient, and so without any compilation."""
         return sum(
             term.weight * float(self.pointwise_loss(objective, term, parameters).sum())
-            for term in objective.terms
+            for term in terms or objective.terms
         )
 
     def pointwise_loss(self, objective: Objective, term: Term, parameters: Array) -> Tensor:
@@ -74,11 +105,24 @@ class Engine(ABC):
         self, ansatz: Ansatz, parameters: Array, wanted: Collection[Symbol], coords: list[Array]
     ) -> dict[Symbol, Any]:
         """The model's own derivatives, with exact moments, on the product of the coordinates."""
+        times, *axes = map(torch.tensor, coords)
+        places = torch.cartesian_prod(*axes).reshape(-1, len(axes))
+        return self.symbols_at(ansatz, parameters, wanted, times, places)
+
+    def symbols_at(
+        self,
+        ansatz: Ansatz,
+        parameters: Array,
+        wanted: Collection[Symbol],
+        times: Tensor,
+        places: Tensor,
+    ) -> dict[Symbol, Any]:
+        """The same at rows of (x, …): all of them at the first time, and then at the next."""
         plan = TaylorPlan(
             ansatz.network, ansatz.raw_derivatives({u.derivative for u in wanted}), {}
         )
-        times, points = torch.tensor(coords[0]), torch.cartesian_prod(*map(torch.tensor, coords))
-        frames = torch.arange(len(points)) // (len(points) // len(times))
+        points = at_times(times, places).flatten(0, 1)
+        frames = torch.arange(len(points)) // len(places)
         exact = (
             self.moments(ansatz, times, ansatz.grid_rule, parameters) if ansatz.projects else None
         )
@@ -92,6 +136,28 @@ class Engine(ABC):
             parts.append({u: as_tensor(x, some[:, 0]) for u, x in found.items()})
         whole = {u: torch.cat([part[u] for part in parts]) for u in wanted}
         return {u: Complex.of(x) if x.is_complex() else x for u, x in whole.items()}
+
+    def window_objective(
+        self,
+        formulation: Formulation,
+        window: Window,
+        before: tuple[Window, Array] | None,
+        dropped: Mapping[str, str],
+    ) -> Objective:
+        """It starts from the state in which the window ``before`` ends, at its parameters."""
+        if before is None:
+            return formulation.objective(window).without(dropped)
+        ansatz, start = (
+            formulation.ansatz(before[0], dropped),
+            torch.tensor(window.span[:1], dtype=torch.float64),
+        )
+
+        def handover(wanted: Sequence[Symbol], places: Array) -> Array:
+            found = self.symbols_at(ansatz, before[1], wanted, start, torch.tensor(places))
+            parts = ("real", "imag")[: ansatz.fields.parts]
+            return torch.stack([getattr(found[u], x) for u in wanted for x in parts], 1).numpy()
+
+        return formulation.objective(window, handover).without(dropped)
 
     def moments(self, ansatz: Ansatz, times: Tensor, rule: SpaceRule, parameters: Array) -> Moments:
         plan, found = TaylorPlan.for_moments(ansatz), []
@@ -109,6 +175,9 @@ class Engine(ABC):
 
     @abstractmethod
     def _prepare(self, objective: Objective) -> None: ...
+
+    @abstractmethod
+    def _residuals_of(self, objective: Objective) -> Residuals: ...
 
     @abstractmethod
     def _loss_and_gradient(

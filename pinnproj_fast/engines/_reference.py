@@ -1,14 +1,16 @@
 """The oracle: nested autograd, and the whole grid at every point's time."""
 
+from collections.abc import Callable, Iterator
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from ..equations import Derivative
-from ..loss import Ansatz, Moments, Objective, Raw, Term
+from ..equations import Derivative, as_tensor
+from ..loss import Batch, Moments, Objective, Raw, Term
 from ..models import Network, at_times
 from ..problems import Array
-from ._engine import Engine
+from ._engine import Engine, Residuals
 
 # Network points in one chunk, times the neurons that each passes. Each order of derivative about
 # triples the graph that is kept, so the chunk shrinks by as much.
@@ -20,37 +22,82 @@ class ReferenceEngine(Engine):
     uses_nodes = False
 
     def _prepare(self, objective: Objective) -> None:
-        self._rule = objective.ansatz.grid_rule.to(self.device)
-        self._terms = [term.map_arrays(lambda x: x.to(self.device)) for term in objective.terms]
+        self._terms = _ExactTerms(objective, self.dtype, self.device)
+
+    def _residuals_of(self, objective: Objective) -> Residuals:
+        return _ExactTerms(objective, self.dtype, self.device)
 
     def _loss_and_gradient(self, objective: Objective, parameters: Array) -> tuple[float, Array]:
-        theta = torch.tensor(parameters, dtype=self.dtype, device=self.device, requires_grad=True)
-        ansatz, value, gradient = objective.ansatz, 0.0, np.zeros_like(parameters)
+        return self._terms.loss_and_gradient(parameters)
+
+
+class _ExactTerms:
+    def __init__(self, objective: Objective, dtype: torch.dtype, device: torch.device) -> None:
+        self._ansatz, self._dtype, self._device = objective.ansatz, dtype, device
+        self._rule = objective.ansatz.grid_rule.to(device)
+        self._terms = [term.map_arrays(lambda x: x.to(device)) for term in objective.terms]
+
+    def loss_and_gradient(self, parameters: Array) -> tuple[float, Array]:
+        theta, value, gradient = self._leaf(parameters), 0.0, np.zeros_like(parameters)
         for term in self._terms:
-            rows = self._chunk_rows(ansatz, term)
-            for start in range(0, len(term.points), rows):
-                chunk = term.select(slice(start, start + rows))
-                raw = _derivatives(ansatz.network, theta, chunk.points, term.derivatives(ansatz))
-                moments = None
-                if term.needs_moments(ansatz):
-                    moments = self._exact_moments(ansatz.network, theta, chunk)
-                part = term.weight * chunk.pointwise_loss(ansatz, raw, moments).sum()
+            for chunk in self._chunks(term, range(len(term.points))):
+                losses = chunk.pointwise_loss(self._ansatz, *self._read(chunk, theta))
+                part = term.weight * losses.sum()
                 gradient += torch.autograd.grad(part, theta)[0].cpu().numpy()
                 value += part.item()
         return value, gradient
 
-    def _chunk_rows(self, ansatz: Ansatz, term: Term) -> int:
+    def values(self, batch: Batch, parameters: Array) -> Tensor:
+        theta = self._leaf(parameters)
+        return self._collect(batch, lambda chunk: self._residuals(chunk, theta).detach())
+
+    def with_jacobian(self, batch: Batch, parameters: Array) -> tuple[Tensor, Tensor]:
+        """Each point has its own copy of the parameters, so one backward pass gives every row."""
+
+        def rows_of(chunk: Term) -> Tensor:
+            theta = self._leaf(parameters).expand(len(chunk.points), -1)
+            residuals = self._residuals(chunk, theta)
+            rows = [
+                torch.autograd.grad(x.sum(), theta, retain_graph=True, materialize_grads=True)[0]
+                for x in residuals
+            ]
+            return torch.cat([residuals.detach()[..., None], torch.stack(rows)], dim=-1)
+
+        found = self._collect(batch, rows_of)
+        return found[:, 0], found[:, 1:].T
+
+    def _collect(self, batch: Batch, function: Callable[[Term], Tensor]) -> Tensor:
+        """The function's results are shaped residuals × points × …."""
+        pairs = [(term, rows) for term, rows in zip(self._terms, batch, strict=True) if rows]
+        parts = [torch.cat([*map(function, self._chunks(*pair))], dim=1) for pair in pairs]
+        return torch.cat([part.flatten(0, 1) for part in parts])
+
+    def _leaf(self, parameters: Array) -> Tensor:
+        return torch.tensor(parameters, dtype=self._dtype, device=self._device, requires_grad=True)
+
+    def _chunks(self, term: Term, rows: range) -> Iterator[Term]:
+        ansatz = self._ansatz
         cost = sum(3 ** sum(derivative) for derivative in term.derivatives(ansatz))
         if term.needs_moments(ansatz):
             cost += len(self._rule.cells) * 3 ** (term.time_order + 1)
         cost *= ansatz.fields.outputs
-        return max(1, _CHUNK_ACTIVATIONS // (cost * sum(ansatz.network.layer_sizes)))
+        step = max(1, _CHUNK_ACTIVATIONS // (cost * sum(ansatz.network.layer_sizes)))
+        return (term.select(slice(k, min(k + step, rows.stop))) for k in rows[::step])
 
-    def _exact_moments(self, network: Network, theta: Tensor, term: Term) -> Moments:
+    def _residuals(self, term: Term, theta: Tensor) -> Tensor:
+        found = term.batch_residuals(self._ansatz, *self._read(term, theta))
+        return torch.stack([as_tensor(x, term.points[:, 0]) for x in found])
+
+    def _read(self, term: Term, theta: Tensor) -> tuple[Raw, Moments | None]:
+        network = self._ansatz.network
+        raw = _derivatives(network, theta, term.points, term.derivatives(self._ansatz))
+        if not term.needs_moments(self._ansatz):
+            return raw, None
         points = at_times(term.points[:, 0], self._rule.cells)
         in_time = [(k, *[0] * len(self._rule.shape)) for k in range(term.time_order + 1)]
         found = _derivatives(network, theta, points, set(in_time))
-        return Moments.of(self._rule.sums([torch.stack([x[d] for x in found]) for d in in_time]))
+        frames = [torch.stack([x[d] for x in found]) for d in in_time]
+        return raw, Moments.of(self._rule.sums(frames))
 
 
 def _derivatives(network: Network, theta: Tensor, points: Tensor, wanted: set[Derivative]) -> Raw:

@@ -5,7 +5,7 @@ import torch
 from .._errors import InputError, require_choice, warn
 from .._extension import native
 from ..loss import Objective
-from ..settings import ENGINES, Settings
+from ..settings import ENGINES, LEAST_SQUARES, Settings
 from ._engine import Engine, Unsupported
 from ._native_engine import NativeEngine
 from ._reference import ReferenceEngine
@@ -24,7 +24,8 @@ def select_engine(
     for name in names:
         try:
             engine = _engine_class(name)(settings.dtype, settings.device)
-            engine.prepare(objective)
+            is_least_squares = settings.optimizer == LEAST_SQUARES
+            (engine.residuals_of if is_least_squares else engine.prepare)(objective)
         except Unsupported as reason:
             reasons.append(f"The {name} engine cannot run this: {reason}.")
             continue
