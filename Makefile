@@ -6,7 +6,7 @@ INSTALLED := $(VENV)/installed
 .PHONY: demo test lint bench install
 
 demo: $(INSTALLED)
-	$(BIN)/pinnproj train advection1d --max-evaluations 4000 --out runs/demo --overwrite
+	$(BIN)/pinnproj train advection1d --out runs/demo --overwrite
 	@echo "The plots are in runs/demo/summary.png"
 
 # Most of the time goes to single-threaded compilers, so two workers halve it. Their idle OpenMP

@@ -5,9 +5,15 @@ from dataclasses import dataclass
 from pinnproj_fast.engines._engine import Engine
 from pinnproj_fast.engines._selection import select_engine
 from pinnproj_fast.loss._objective import Objective
+from pinnproj_fast.results import losses_of
 from pinnproj_fast.settings._settings import Settings
 from pinnproj_fast.training._posing import pose
 from pinnproj_fast.training._refinement import refine_nodes
+
+
+def objective_of(result):
+    (only,) = losses_of(result)
+    return only.objective
 
 
 @dataclass

@@ -14,7 +14,6 @@ from rich.table import Table
 
 from ..optimizers import STOP_REASONS
 from ..study import Status
-from ..training import Progress
 from ._ranks import is_rank_zero
 
 # Between updates on a terminal, and between lines in a log. Drawing takes a core from the kernel.
@@ -36,18 +35,28 @@ def warnings_as_notes() -> Iterator[None]:
 
 
 @contextmanager
-def live_progress(name: str) -> Iterator[Progress]:
+def live_progress(name: str) -> Iterator[Callable[..., None]]:
     """One line on standard error: redrawn on a terminal, and otherwise repeated now and then."""
     console = _console(stderr=True)
     live, due = console.is_interactive, 0.0
     with console.status(f"{name}: setting up", refresh_per_second=1 / _TERMINAL_SECONDS) as status:
 
-        def report(loss: float, evaluations: int, seconds: float) -> None:
+        def report(
+            loss: float,
+            evaluations: int,
+            seconds: float,
+            reached: float,
+            seconds_left: float | None,
+        ) -> None:
             nonlocal due
             if seconds < due:
                 return
             due = seconds + (_TERMINAL_SECONDS if live else _LOG_SECONDS)
             line = f"{name}: loss {loss:.3e}, {evaluations:,} evaluations, {seconds:.1f} s"
+            if seconds_left is not None:
+                line += (
+                    f"; at t = {reached:.4g}, about {timedelta(seconds=round(seconds_left))} left"
+                )
             if live:
                 status.update(line)
             else:
@@ -94,11 +103,14 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
         "Conserves": metrics["conserve_note"] or None,
         "Quadrature": "\n".join(f"{axis}: {rule}" for axis, rule in rules.items()),
         "Error u (relative L2)": size("error_u"),
+        "Error estimate": metrics["error_estimate_note"]
+        and f"{size('error_estimate')}. {metrics['error_estimate_note']}",
         "Error c, linear (summed over times)": size("error_linear"),
         "Error c, quadratic": size("error_quadratic"),
         "Targets against the reference": ", ".join(size(name) for name in misfits) or None,
         "Loss": size("loss"),
         "Residual (RMS)": f"{size('residual')}, and {size('fresh_residual')} on fresh points",
+        "Windows": metrics["windows"] if metrics["windows"] > 1 else None,
         "Evaluations": f"{metrics['evaluations']:,} at {each:.1f} ms",
         "Seconds": f"{metrics['seconds']:.1f}, and {metrics['setup_seconds']:.1f} to set up",
         "Stopped because": STOP_REASONS[metrics["stop_reason"]],

@@ -5,7 +5,6 @@ import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
 from textwrap import shorten
 from typing import Any
@@ -14,7 +13,7 @@ import click
 
 from ..problems import RECIPES, read_toml
 from ..results import FILE_NAMES, Result
-from ..settings import DEFAULT_PRESET, ENGINES, METHODS, PRESETS, Settings
+from ..settings import DEFAULT_PRESET, ENGINES, METHODS, PRESETS, SETTINGS
 from ..training import SaveError, train
 from ._display import live_progress, print_summary
 from ._problem_file import is_problem_file, options_of_table
@@ -25,7 +24,7 @@ _NOT_SOLVED = 3  # The exit status under --strict.
 
 
 def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
-    for setting in reversed(fields(Settings)):
+    for setting in reversed(SETTINGS):
         rule = setting.metadata
         kind = click.Choice(rule["choices"]) if rule.get("choices") else rule["type"]
         flag = "--" + setting.name.replace("_", "-")
@@ -48,7 +47,11 @@ def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
 )
 @click.option("--linear", multiple=True, metavar="[NAME=]EXPR", help="The integral of u, in t.")
 @click.option("--quadratic", multiple=True, metavar="[NAME=]EXPR", help="That of |u|^2.")
-@click.option("--preset", type=click.Choice([*PRESETS]), default=DEFAULT_PRESET, show_default=True)
+@click.option(
+    "--preset",
+    type=click.Choice([*PRESETS]),
+    help=f"[default: {DEFAULT_PRESET}, or with --resume the checkpoint's]",
+)
 @click.option("--engine", type=click.Choice(ENGINES), default="auto", show_default=True)
 @click.option("--seed", type=int, default=0, show_default=True)
 @click.option("--out", type=click.Path(path_type=Path), help=f"Folder for {', '.join(FILE_NAMES)}.")
@@ -63,7 +66,7 @@ def train_command(problem: str | None, as_json: bool, **options: Any) -> None:
 
     An equation needs either --data, or --initial, --domain, --time and --boundary.
 
-    The flags from --hidden-layers on change one setting of the preset each.
+    The flags from --tolerance on change one setting of the preset each.
     """
     flags = {name: options.pop(name) for name in PROBLEM_FLAGS}
     options |= {name: by_field(options[name], name) for name in ("conserve", "linear", "quadratic")}

@@ -57,6 +57,12 @@ class EvaluationBudget:
         self.recent.append(self.best.value)
         return sample
 
+    def count_pass(self) -> None:
+        """Before a pass over the points whose loss is not to be compared with the others."""
+        self._check_limits()
+        self.evaluations += 1
+        self.recent.append(self.best.value)
+
     def restart(self, loss: LossFunction) -> Sample:
         """Evaluates the best parameters afresh: at the start, and whenever the loss has changed."""
         self.recent.clear()
@@ -74,8 +80,8 @@ class EvaluationBudget:
         self._started = self._clock() - seconds
         self.recent = deque(recent, self.recent.maxlen)
 
-    def check_gradient(self, sample: Sample) -> None:
-        if np.abs(sample.gradient).max() <= self._limits.gradient_tolerance:
+    def check_gradient(self, gradient: Vector) -> None:
+        if np.abs(gradient).max() <= self._limits.gradient_tolerance:
             raise Stop("gradient_tolerance")
 
     def _check_limits(self) -> None:

@@ -46,3 +46,18 @@ def measure_errors(
 
 def _relative_error(found: np.ndarray, known: np.ndarray) -> float:
     return float(np.linalg.norm(found - known) / (np.linalg.norm(known) or math.nan))
+
+
+def report_estimate(
+    error: float, sizes: Mapping[str, float] | None, prediction: np.ndarray
+) -> dict[str, Any]:
+    """The error is beside ``sizes``, how much each field varies. Error u is beside their RMS."""
+    if sizes is None:  # The run had no tolerance, and so measured nothing.
+        return {"error_estimate": None, "error_estimate_note": None}
+    variation = math.sqrt(np.mean(np.square(list(sizes.values()))))
+    found = error * variation / max(math.sqrt(np.mean(np.abs(prediction) ** 2)), variation)
+    return {
+        "error_estimate": found if math.isfinite(found) else None,
+        "error_estimate_note": "It leaves out how errors grow from one window to the next, as they "
+        "do under chaos or an instability, and any error in the problem's data or targets.",
+    }

@@ -4,7 +4,8 @@ import copy
 import json
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,8 +14,9 @@ import numpy as np
 
 from .._disk import prepare_output, replacing
 from ..conservation import Target, known_targets, target_values
+from ..engines import Engine, select_engine
 from ..equations import AXIS_NAMES
-from ..loss import Objective, build_objective
+from ..loss import Ansatz, Formulation, Objective, Window
 from ..models import save_model
 from ..problems import INTEGRAL_NAMES, Array, Definition, Problem, definition_of, write_arrays
 from ..settings import Settings
@@ -22,6 +24,11 @@ from ._metrics import measure_errors, predict
 
 FORMAT_VERSION = 1
 FILE_NAMES = ("model.pt", "prediction.npz", "metrics.json", "summary.png")
+
+
+class TrainedWindow(NamedTuple):
+    window: Window
+    adaptations: Mapping[str, Any]  # Those of its last objective.
 
 
 class Result:
@@ -37,17 +44,19 @@ class Result:
     def __init__(
         self,
         problem: Problem,
-        objective: Objective,
-        parameters: Array,
+        pieces: Sequence[tuple[Ansatz, Array]],
+        windows: Sequence[TrainedWindow],
         settings: Settings,
         facts: Mapping[str, Any],
         targets: Mapping[str, Target],
     ) -> None:
-        self.model = objective.ansatz.model(parameters)
+        (*earlier, ansatz), parameters = zip(*pieces, strict=True)
+        networks = [each.network for each in earlier]
+        self.model = ansatz.model(np.concatenate(parameters), networks, problem.time[1])
         self.stop_reason: str = facts["stop_reason"]
         self._problem, self._settings = copy.copy(problem), settings
-        # Enough to build the objective again. Unlike the objective, these are stable in a pickle.
-        self._curves, self._adaptations = objective.ansatz.targets, objective.adaptations()
+        # Enough to build the objectives again. Unlike those, these are stable in a pickle.
+        self._curves, self._windows = ansatz.targets, tuple(windows)
         definition = definition_of(problem)
         fields, times = definition.fields, definition.times
         self._enforced = tuple(target_values(fields, self._curves, times[:1]))
@@ -67,12 +76,14 @@ class Result:
         if (loss := state.pop("_loss", None)) is not None:  # The first release pickled its loss.
             pde, settings = loss.terms[0], state["_settings"]
             state["_curves"] = loss.targets
-            state["_adaptations"] = {
+            adaptations = {
                 "nodes": [settings.time_nodes, settings.space_nodes],
                 "is_deferred": False,
                 "points": pde.points.numpy(),
                 "importance": None if pde.emphasis is None else pde.emphasis.numpy(),
             }
+            window = Window(state["_problem"].time, state["metrics"]["seed"])
+            state["_windows"] = (TrainedWindow(window, adaptations),)
         vars(self).update(state)
 
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -125,9 +136,31 @@ def details_of(result: Result) -> ResultDetails:
     )
 
 
-def objective_of(result: Result) -> Objective:
-    """As the run left it, with the projection that its model has."""
-    method, seed = result.metrics["method"], result.metrics["seed"]
-    problem = definition_of(result._problem)
-    first = build_objective(problem, method, result._curves, result._settings, seed)
-    return first.with_adaptations(**result._adaptations).with_deferral(False)
+class WindowLoss(NamedTuple):
+    engine: Engine
+    objective: Objective
+    parameters: Array
+    share: float  # Of the time that the windows cover.
+
+
+def losses_of(result: Result) -> Iterator[WindowLoss]:
+    """In float64, as the run left them, and with the projection that its model has."""
+    problem, settings = definition_of(result._problem), replace(result._settings, dtype="float64")
+    formulation = Formulation(problem, result.metrics["method"], result._curves, settings)
+    choice = "reference" if result.metrics["engine"] == "reference" else "auto"
+    theta, covered = (
+        result.model.theta.detach().cpu().double().numpy(),
+        result._windows[-1].window.span[1] - problem.time[0],
+    )
+    last: WindowLoss | None = None
+    for index, (window, adaptations) in enumerate(result._windows):
+        if last is None:
+            objective = formulation.objective(window)
+        else:
+            before = result._windows[index - 1].window, last.parameters
+            objective = last.engine.window_objective(formulation, window, before, {})
+        objective = objective.with_adaptations(**adaptations).with_deferral(False)
+        engine, _ = select_engine(choice, objective, formulation.settings_of(window))
+        own, theta = np.split(theta, [objective.ansatz.network.size])
+        last = WindowLoss(engine, objective, own, (window.span[1] - window.span[0]) / covered)
+        yield last

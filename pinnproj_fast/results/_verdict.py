@@ -32,7 +32,7 @@ def judge(
     sample: Sampler,
     metrics: Mapping[str, Any],
 ) -> dict[str, Any]:
-    """The keys ``status``, ``verdict``, ``estimated_error``, ``checks`` and ``warnings``."""
+    """The keys ``status``, ``verdict``, ``checked_error``, ``checks`` and ``warnings``."""
     limit, faults, estimate = _LIMITS.get(metrics["stop_reason"]), list(analysis.warnings), None
     if metrics["stop_reason"] == "not_finite":
         faults.append("Training stopped at a loss that is not finite. Check for log, sqrt or 1/u.")
@@ -126,7 +126,7 @@ def _outcome(
     return {
         "status": status,
         "verdict": text,
-        "estimated_error": finite(error),
+        "checked_error": finite(error),
         "checks": estimate and {name: finite(part) for name, part in estimate.parts.items()},
         "warnings": warnings,
     }

@@ -2,9 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,11 +16,10 @@ from pyhessian.utils import hessian_vector_product
 from torch import Tensor
 
 from .._errors import InputError, require_amount, require_count
-from ..engines import select_engine
 from ..loss import lanczos_rule
 from ..optimizers import LossFunction
 from ..problems import Array
-from ..results import Result, details_of, objective_of
+from ..results import Result, WindowLoss, losses_of
 
 GAUSSIAN_VARIANCE = 4e-5
 
@@ -55,7 +54,8 @@ class Hessian:
     """The Hessian of the loss that gave ``result``, at its model's parameters, in float64.
 
     The loss has the run's own points, conditions and projection. ``hessian @ vector`` is a product
-    with it. The estimates use random vectors from ``seed``, and leave torch's generator alone.
+    with it. With several windows it is the mean of their losses, each from the state that it was
+    handed. The estimates use random vectors from ``seed``, and leave torch's generator alone.
     The methods are those of PyHessian (Yao, Gholami, Keutzer and Mahoney, 2020).
 
     Attributes:
@@ -69,12 +69,10 @@ class Hessian:
                 "a model alone does not hold the loss that it was trained on."
             )
         self._seed = require_count("seed", seed, 0, 2**63 - 1)
-        choice = "reference" if result.metrics["engine"] == "reference" else "auto"
-        objective, settings = objective_of(result), details_of(result).settings
-        engine, _ = select_engine(choice, objective, replace(settings, dtype="float64"))
+        losses = list(losses_of(result))
         with self._seeded(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Using backward.. with create_graph")
-            module = _ScaledLoss(partial(engine.loss_and_gradient, objective), result.model.theta)
+            module = _ScaledLoss(partial(_mean_over_windows, losses), result.model.theta)
             self._scale, self.size = module.scale, len(module.theta)
             self._pyhessian = pyhessian.hessian(
                 module, lambda loss, _: loss, data=(None, None), cuda=False
@@ -183,3 +181,13 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, vector: Tensor) -> Any:
         return ctx.loss.product(vector), None
+
+
+def _mean_over_windows(losses: Sequence[WindowLoss], theta: Array) -> tuple[float, Array]:
+    total, gradients = 0.0, []
+    parts = np.split(theta, np.cumsum([loss.parameters.size for loss in losses])[:-1])
+    for (engine, objective, _, share), own in zip(losses, parts, strict=True):
+        value, gradient = engine.loss_and_gradient(objective, own)
+        total += share * value
+        gradients.append(share * gradient)
+    return total, np.concatenate(gradients)

@@ -1,7 +1,6 @@
 """Which runs make up the study."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
 from typing import Any, NamedTuple
 
 from .._errors import require_choice, require_count
@@ -54,7 +53,7 @@ class Plan:
         self.conditions: dict[str, Any] = {"quick": quick}
         for dimensions in sorted({recipe.dimensions for recipe in RECIPES.values()}):
             settings = resolve_settings(PRESET, dimensions, {"max_evaluations": max_evaluations})
-            self.conditions[f"settings_{dimensions}d"] = asdict(settings)
+            self.conditions[f"settings_{dimensions}d"] = settings.as_given()
 
     def runs(self) -> Iterator[Run]:
         """Trial by trial, so that a drift in the machine's speed falls on every method alike."""

@@ -1,11 +1,14 @@
 """How the objective changes between steps: its nodes, its projection, its integrals, its points."""
 
+import math
+
 from ..engines import Engine
 from ..loss import Objective, ValidationPoints
 from ..optimizers import Stop
 from ..problems import Array
-from ..settings import Settings
+from ..settings import LEAST_SQUARES, Settings
 from ._dropping import FIRST_CHECK, drop_false_integrals
+from ._measuring import amplification
 from ._refinement import refine_nodes
 from ._state import Run, TrainingState
 
@@ -28,13 +31,37 @@ def adapt(run: Run, state: TrainingState) -> bool:
     return state.objective is not before
 
 
+def check_error(run: Run, state: TrainingState) -> None:
+    if run.goal and state.amplification * state.budget.best.value**0.5 <= run.goal.error:
+        raise Stop("tolerance")
+
+
+def _measure_amplification(run: Run, state: TrainingState) -> None:
+    """One measurement is noisy, so it moves the value halfway, and down by at most a half."""
+    before, best, known = state.measured_at, state.budget.best.parameters, state.amplification
+    if run.goal is not None and before is not None:
+        found = amplification(run.engine, state.objective, run.goal.sizes, before, best)
+        state.amplification = max(known / 2, math.sqrt(known * (found or known)))
+    state.measured_at = best
+
+
+def double_times(run: Run, state: TrainingState) -> bool:
+    """For a loss that is not finite: between too few times, a variance can come out negative."""
+    times, places = state.objective.nodes.counts
+    if not (run.goal and run.engine.uses_nodes and state.objective.ansatz.projects) or times > 64:
+        return False
+    state.objective = state.objective.with_nodes(2 * times, places)
+    return True
+
+
 def check_objective(run: Run, state: TrainingState) -> bool:
     """Refines the nodes and ends a deferral where it is time to, and says whether it did."""
     before, best, evaluations = state.objective, state.budget.best, state.budget.evaluations
-    state.next_check = evaluations + _EVALUATIONS_BETWEEN_CHECKS
+    interval = _EVALUATIONS_BETWEEN_CHECKS // (2 if run.settings.optimizer == LEAST_SQUARES else 1)
+    state.next_check = evaluations + interval
     tolerance = run.settings.moment_tolerance
     state.objective = refine_nodes(run.engine, before, best.parameters, best.value, tolerance)
-    if before.ansatz.is_deferred and evaluations >= _EVALUATIONS_BETWEEN_CHECKS:
+    if before.ansatz.is_deferred and evaluations >= interval:
         projected = state.objective.with_deferral(False)
         if pde_loss(run.engine, projected, best.parameters) <= _NEAR * best.value:
             state.objective = projected
@@ -61,14 +88,19 @@ def _resample(run: Run, state: TrainingState) -> None:
     best, evaluations = state.budget.best, state.budget.evaluations
     state.next_resampling = evaluations + settings.resample_every
     fresh, squares = validate(engine, objective, best.parameters, (run.seed, evaluations))
-    conditions = max(0.0, best.value - pde_loss(engine, objective, best.parameters))
+    if settings.point_sets == 1:
+        conditions = max(0.0, best.value - pde_loss(engine, objective, best.parameters))
+    else:  # The best loss is then that of one batch, and not of all points.
+        others = [term for term in objective.terms if term is not objective.pde]
+        conditions = engine.loss(objective, best.parameters, others)
+    _measure_amplification(run, state)
     state.validation_losses.append((evaluations, conditions + float(squares.mean())))
     if _is_on_plateau(settings, state):
         raise Stop("no_progress")
     count = len(objective.pde.points)
     moved = objective.with_points(*fresh.choose(squares, count))
     jump = (conditions + pde_loss(engine, moved, best.parameters)) / best.value
-    if jump > _OVERFIT and count < _MOST_GROWTH * settings.collocation_points:
+    if jump > _OVERFIT and count < _MOST_GROWTH * settings.collocation_points * settings.point_sets:
         moved = objective.with_points(*fresh.choose(squares, int(count * _GROWTH)))
     state.objective = moved
 

@@ -3,7 +3,6 @@
 import hashlib
 import json
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -15,10 +14,16 @@ from ..problems import Definition
 from ..settings import LIMITS, Settings
 
 _PROBES = 64
+# What runs had before there were these settings.
+_ADDED = {"windows": 1, "activation": "tanh", "harmonics": 1}
 
 
 def identify(
-    problem: Definition, objective: Objective, choices: Mapping[str, Any], settings: Settings
+    problem: Definition,
+    objective: Objective,
+    choices: Mapping[str, Any],
+    preset: str,
+    settings: Settings,
 ) -> dict[str, Any]:
     """What makes a run this run: its choices, and numbers that any change to the problem moves.
 
@@ -47,10 +52,11 @@ def identify(
         found = [as_tensor(x, at[0]) for x in term.equation.residuals(known, at)]
         orders = [symbol.derivative for symbol in term.equation.symbols]
         sketch(f"condition {index}" if index else "equation", *found, orders, *at)
-    fixed = {name: value for name, value in asdict(settings).items() if name not in LIMITS}
+    fixed = {name: value for name, value in settings.as_given().items() if name not in LIMITS}
     exact = {**choices, **fixed, "periodic": problem.boundary.periodic, "targets": list(targets)}
     exact["fields"] = [*problem.fields.names, *["complex"] * problem.fields.is_complex]
-    return {"version": 2, "choices": json.loads(json.dumps(exact)), "sketches": sketches}
+    exact = json.loads(json.dumps(exact))
+    return {"version": 3, "preset": preset, "choices": exact, "sketches": sketches}
 
 
 def fingerprint(identity: Mapping[str, Any]) -> str:
@@ -58,11 +64,14 @@ def fingerprint(identity: Mapping[str, Any]) -> str:
 
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
-    """A setting that the stored run does not know has a default that leaves runs as they were."""
     for name, now in wanted["choices"].items():
-        if (was := stored["choices"].get(name, now)) != now:
-            yield f"it has {name} = {was}, and this one has {now}"
+        if (was := stored["choices"].get(name, _ADDED.get(name, now))) != now:
+            yield f"it has {name} = {_shown(was)}, and this one has {_shown(now)}"
     for name in {**wanted["sketches"], **stored["sketches"]}:
         (was, _), (now, size) = (x["sketches"].get(name, [np.nan, 0]) for x in (stored, wanted))
         if not abs(was - now) <= 1e-11 * size:
             yield f"it has another {name}"
+
+
+def _shown(value: object) -> object:
+    return "automatic" if value is None else value

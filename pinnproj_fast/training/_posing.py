@@ -6,16 +6,20 @@ from typing import Any, NamedTuple
 
 from .._errors import require_choice, require_count
 from ..conservation import Analysis, Conserve, Constraints, analyse, choose_constraints
-from ..loss import Objective, build_objective
+from ..loss import Formulation, Objective, Window
 from ..problems import Formulas, Problem, definition_of, on_usual_cells
 from ..settings import METHODS, Settings, resolve_settings
+from ._planning import Planner
 
 
 class Posed(NamedTuple):
     problem: Problem
     analysis: Analysis
     constraints: Constraints
-    objective: Objective
+    formulation: Formulation
+    planner: Planner
+    window: Window  # The first to be attempted.
+    objective: Objective  # That window's, with its settings.
     settings: Settings
 
 
@@ -49,5 +53,8 @@ def pose(
         definition, laws, conserve, formulas, settings.target_rule, projects=method == "proj"
     )
     constraints = replace(constraints, is_automatic=is_automatic)
-    objective = build_objective(definition, method, constraints.targets, settings, seed)
-    return Posed(problem, analysis, constraints, objective, settings)
+    formulation = Formulation(definition, method, constraints.targets, settings)
+    planner = Planner(formulation, has_shock=analysis.forecast.shock_time is not None)
+    window = planner.first(seed)
+    first = formulation.objective(window), formulation.settings_of(window)
+    return Posed(problem, analysis, constraints, formulation, planner, window, *first)

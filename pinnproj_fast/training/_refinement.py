@@ -28,7 +28,7 @@ def refine_nodes(
     is_narrow, most_points = objective.spread.features.are_narrow, math.inf
     if is_narrow:
         count, axes = objective.pde.points.shape
-        most_points = _NODES_FOR_EACH_POINT * (axes - 1) ** 2 * count
+        most_points = _NODES_FOR_EACH_POINT * (axes - 1) ** 2 * count // objective.pde.sets
     for sources in [(0, 1)] if is_narrow else [(0,), (1,)]:
         while len(objective.nodes.points) < most_points:
             counts = objective.nodes.counts

@@ -20,7 +20,12 @@ _ADAPTATION_KEYS = {
 
 class Snapshot(NamedTuple):
     contents: dict[str, Any]
-    optimizer: QuasiNewtonState  # The contents share its arrays.
+    optimizer: Any  # The contents share its arrays.
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether a step has changed those arrays since."""
+        return isinstance(self.optimizer, QuasiNewtonState) and self.optimizer.is_overwritten
 
 
 def take_snapshot(run: Run, state: TrainingState) -> Snapshot:
@@ -47,6 +52,8 @@ def take_snapshot(run: Run, state: TrainingState) -> Snapshot:
         "drifts": dict(state.drifts),
         "next_move": state.next_resampling,
         "fresh_losses": list(state.validation_losses),
+        "amplification": state.amplification,
+        "measured_at": state.measured_at,
     }
     return Snapshot(contents, optimizer)
 
@@ -69,6 +76,8 @@ def restore_snapshot(run: Run, state: TrainingState, contents: Mapping[str, Any]
     state.next_balance_check = contents.get("next_balance_check", 0)  # Version 1 has neither.
     state.drifts = dict(contents.get("drifts", {}))
     state.validation_losses = [(count, value) for count, value in contents["fresh_losses"]]
+    state.amplification = contents.get("amplification", 1.0)  # Versions 1 and 2 have neither.
+    state.measured_at = contents.get("measured_at")
 
 
 def _stored(sample: Sample) -> dict[str, Any]:

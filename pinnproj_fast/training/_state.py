@@ -1,8 +1,9 @@
 """A run's two halves: what stays fixed, and what changes from step to step."""
 
 import time
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple
 
 import torch
 
@@ -12,10 +13,12 @@ from ..engines import Engine
 from ..loss import Objective
 from ..optimizers import (
     MAX_BROYDEN_PARAMETERS,
+    MAX_LEAST_SQUARES_PARAMETERS,
     Adam,
     AdamState,
     EvaluationBudget,
     Lbfgs,
+    LevenbergMarquardt,
     Limits,
     Optimizer,
     Sample,
@@ -23,13 +26,16 @@ from ..optimizers import (
     TorchLbfgs,
 )
 from ..problems import Array, Definition
-from ..settings import Settings
+from ..settings import LEAST_SQUARES, Settings
+from ._data_parallel import DataParallelLoss
+from ._ranks import Ranks
 
 MAX_HISTORY_BYTES = 8 << 30
 
 
-class LossEvaluator(Protocol):
-    def loss_and_gradient(self, objective: Objective, parameters: Array) -> tuple[float, Array]: ...
+class Goal(NamedTuple):
+    error: float
+    sizes: Mapping[str, float]  # What it is relative to, for each field, as far as that is known.
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,11 +43,12 @@ class Run:
     settings: Settings
     seed: int
     engine: Engine
-    loss: LossEvaluator  # The engine, or the engines of all ranks together.
-    optimizer: Optimizer
+    loss: DataParallelLoss  # The engines of all ranks together.
+    optimizer: Optimizer | LevenbergMarquardt
     warm_up: Adam
     clock: "Clock"
     checked: tuple[Definition, Constraints] | None  # If its integrals may be dropped.
+    goal: Goal | None = None
 
 
 @dataclass(eq=False)
@@ -60,6 +67,8 @@ class TrainingState:
     validation_losses: list[tuple[int, float]] = field(default_factory=list)
     current: Sample | None = None  # None until the objective has been evaluated.
     is_best_deferred: bool = False  # The best loss is that of the network without its projection.
+    amplification: float = 1.0  # The relative error for each unit of √loss.
+    measured_at: Array | None = None  # The parameters when that was last measured.
 
 
 class Clock:
@@ -77,11 +86,20 @@ def begin(
     objective: Objective,
     settings: Settings,
     seed: int = 0,
-    loss: LossEvaluator | None = None,
+    loss: DataParallelLoss | None = None,
     checked: tuple[Definition, Constraints] | None = None,
+    goal: Goal | None = None,
+    warm_start: Array | None = None,
+    spent: tuple[int, float] = (0, 0.0),
 ) -> tuple[Run, TrainingState]:
-    start = objective.initial_parameters(seed, settings.initialization)
-    optimizer = _choose_optimizer(engine, objective, settings)
+    """``spent`` are the evaluations and seconds that earlier windows have taken of the limits."""
+    is_cold = warm_start is None
+    start = (
+        objective.initial_parameters(seed, settings.initialization)
+        if warm_start is None
+        else warm_start
+    )
+    optimizer = _choose_optimizer(engine, objective, settings, is_cold)
     warm_up, clock = Adam(settings.learning_rate), Clock(engine)
     limits = Limits(
         settings.gradient_tolerance,
@@ -95,13 +113,28 @@ def begin(
         optimizer=optimizer.init(start),
         warm_up=warm_up.init(start),
         budget=EvaluationBudget(start, limits, clock),
-        next_resampling=settings.resample_every,
+        next_resampling=spent[0] + settings.resample_every,
+        measured_at=start,
     )
-    return Run(settings, seed, engine, loss or engine, optimizer, warm_up, clock, checked), state
+    state.budget.resume(state.budget.best, *spent, [])
+    if not is_cold:
+        state.warm_up = state.warm_up._replace(steps=settings.adam_steps)
+    loss = loss or DataParallelLoss(engine, Ranks(None))
+    return Run(settings, seed, engine, loss, optimizer, warm_up, clock, checked, goal), state
 
 
-def _choose_optimizer(engine: Engine, objective: Objective, settings: Settings) -> Optimizer:
+def _choose_optimizer(
+    engine: Engine, objective: Objective, settings: Settings, is_cold: bool
+) -> Optimizer | LevenbergMarquardt:
     size = objective.ansatz.network.size
+    if settings.optimizer == LEAST_SQUARES:
+        if size > MAX_LEAST_SQUARES_PARAMETERS:
+            raise InputError(
+                f"The network has {size:,} parameters, and Levenberg-Marquardt is for at most "
+                f"{MAX_LEAST_SQUARES_PARAMETERS:,}. Lower the width or the hidden layers, or use "
+                "the optimizer 'broyden'."
+            )
+        return LevenbergMarquardt(1e-4 if is_cold else 1e-8)
     if settings.optimizer == "broyden":
         if size <= MAX_BROYDEN_PARAMETERS:
             return SelfScaledBroyden(torch.get_num_threads())

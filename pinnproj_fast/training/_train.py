@@ -2,8 +2,8 @@
 
 import os
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,36 +11,35 @@ from typing import Any
 import torch
 
 from .._errors import InputError, require_amount, warn
-from ..conservation import Conserve
-from ..engines import select_engine
-from ..problems import Formulas, Problem, definition_of
-from ..results import Result, judge
+from ..conservation import Conserve, Constraints
+from ..engines import Engine, sample_windows, select_engine
+from ..problems import Formulas, Problem
+from ..results import Result, TrainedWindow, details_of, judge, report_estimate
 from ..settings import DEFAULT_PRESET
-from ._checkpoint import Checkpoints, choices_of_version_1
+from ._attempts import Trainer
+from ._checkpoint import Checkpoints, StoredChoices, stored_choices
+from ._course import Course
 from ._data_parallel import DataParallelLoss
 from ._identity import identify
-from ._loop import Progress, optimise
-from ._outcome import Outcome, describe_run
+from ._marching import March
+from ._outcome import describe_windows, total_error
 from ._output import RunFolder
-from ._posing import pose
+from ._posing import Posed, pose
 from ._ranks import Ranks
 from ._signals import deferred_signals
-from ._state import begin
-
-_VALIDATION_TIMES = 64
 
 
 def train(
     problem: Problem,
     method: str = "proj",
     conserve: Conserve = None,
-    preset: str = DEFAULT_PRESET,
+    preset: str | None = None,
     seed: int = 0,
     *,
     linear: Formulas | None = None,
     quadratic: Formulas | None = None,
     engine: str = "auto",
-    progress: Progress | None = None,
+    progress: Callable[..., object] | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     overwrite: bool = False,
@@ -61,16 +60,20 @@ def train(
             fields or by field. The default is both with a reference solution, and without one
             each integral whose balance law the equation and its boundaries give. One of those is
             dropped if the solution contradicts it.
-        preset: ``"accurate"``, or ``"paper"`` for the paper's network and optimizer.
+        preset: ``"adaptive"``, the default, chooses windows in time and their networks, and stops
+            at ``tolerance``. ``"accurate"`` trains one large network until it stalls, and
+            ``"paper"`` has the paper's. With ``resume``, the default is the checkpoint's.
         seed: for the initial weights and the points.
         linear, quadratic: a target c(t) of your own: a formula in t, a number or a function.
         engine: ``"auto"``, ``"native"``, ``"compiled"`` or ``"reference"``.
-        progress: called after each step with the best loss, the evaluations and the seconds.
+        progress: called after each step with the best loss, the evaluations and the seconds. If it
+            has parameters named ``reached`` or ``seconds_left``, it also gets the time up to which
+            the windows are done, and the seconds that the rest should take, or None.
         out: a folder for the result, and for a checkpoint every ``checkpoint_seconds``.
         resume: go on from the checkpoint in ``out``.
         overwrite: replace a run that is already in ``out``.
         group: ranks that share the points. All call ``train`` alike, and all get the result.
-        settings: changes to the preset, such as ``max_evaluations=500`` or ``width=32``.
+        settings: changes to the preset, such as ``tolerance=1e-4`` or ``width=32``.
 
     Returns:
         The best model of the run, with its metrics. Their ``status`` says whether to trust it.
@@ -83,45 +86,56 @@ def train(
     # Leaving inference mode also turns gradients on, whatever mode the caller is in.
     with torch.inference_mode(False), ExitStack() as stack:
         signals = stack.enter_context(deferred_signals()) if out or ranks.size > 1 else []
-        earlier = choices_of_version_1(folder.checkpoint_path) if folder and resume else None
-        earlier = ranks.gather(earlier)[0] if resume else None
+        stored = StoredChoices(None, None)
+        if resume:
+            stored = ranks.gather(stored_choices(folder.checkpoint_path) if folder else stored)[0]
+        preset = (stored.preset or DEFAULT_PRESET) if preset is None else preset
         with ranks.sharing_errors():
             formulas = {"linear": linear, "quadratic": quadratic}
-            problem, analysis, constraints, objective, chosen = pose(
-                problem, method, conserve, preset, seed, settings, formulas, earlier
+            posed = pose(
+                problem, method, conserve, preset, seed, settings, formulas, stored.of_version_1
             )
             if folder is not None:
                 stack.enter_context(folder.claimed())
-            for message in [] if ranks.rank else analysis.warnings:
+            for message in [] if ranks.rank else posed.analysis.warnings:
                 warn(message)
-            evaluator, note = select_engine(engine, objective.shard(ranks.rank, ranks.size), chosen)
-        if not evaluator.uses_nodes:  # It still needs some to judge the residual at fresh points.
-            objective = objective.with_nodes(_VALIDATION_TIMES, max(objective.ansatz.grid.shape))
-        definition, loss = definition_of(problem), DataParallelLoss(evaluator, ranks, objective)
+            evaluator, note = select_engine(engine, posed.objective, posed.settings)
+        formulation, constraints = posed.formulation, posed.constraints
+        definition, loss = formulation.problem, DataParallelLoss(evaluator, ranks)
         choices = {"method": method, "conserve": constraints.choice, "seed": int(seed)}
 
         checkpoints = None
         if ranks.rank:
-            outcome = loss.serve()
+            course, run_facts = loss.serve(
+                lambda attempt: attempt.objective(formulation, evaluator)
+            )
         else:
             with loss.broadcasting_errors():
                 setup_seconds = time.perf_counter() - started - evaluator.compile_seconds
-                checked = (definition, constraints) if constraints.is_automatic else None
-                run, state = begin(evaluator, objective, chosen, int(seed), loss, checked)
+                course = Course(posed.window)
                 if folder is not None:
-                    identity = identify(definition, objective, choices, chosen)
-                    checkpoints = Checkpoints(folder.checkpoint_path, identity, interval)
-                    if resume:
-                        checkpoints.restore(run, state)
-                stop_reason = optimise(run, state, progress, checkpoints, signals)
-                facts = describe_run(run, state, stop_reason)
-                facts = {"setup_seconds": setup_seconds + evaluator.compile_seconds, **facts}
-                facts |= {"fingerprint": checkpoints.fingerprint} if checkpoints else {}
-            outcome = Outcome(state.budget.best.parameters, state.objective.adaptations(), facts)
-            loss.finish(outcome)
+                    identity = identify(
+                        definition, posed.objective, choices, preset, formulation.settings
+                    )
+                    checkpoints = Checkpoints(
+                        folder.checkpoint_path, identity, interval, formulation.settings
+                    )
+                    course = checkpoints.resume(course) if resume else course
+                droppable = constraints if constraints.is_automatic else None
+                trainer = Trainer(
+                    formulation, evaluator, loss, droppable, progress, checkpoints, signals
+                )
+                course, stop_reason = March(trainer, posed.planner, posed.window.seed).run(course)
+                run_facts = {
+                    "setup_seconds": setup_seconds + evaluator.compile_seconds,
+                    "seconds": course.spent[1],
+                    "evaluations": course.spent[0],
+                    "stop_reason": stop_reason,
+                }
+                run_facts |= {"fingerprint": checkpoints.fingerprint} if checkpoints else {}
+            loss.finish((course, run_facts))
 
-        objective = objective.with_adaptations(**outcome.adaptations).with_deferral(False)
-        constraints = constraints.without(objective.dropped)
+        constraints = constraints.without(course.dropped)
         facts = {
             "problem": definition.name,
             **choices,
@@ -133,19 +147,37 @@ def train(
             "engine_note": note,
             "threads": torch.get_num_threads(),
             "ranks": ranks.size,
-            **outcome.facts,
-            "settings": asdict(chosen),
+            **run_facts,
+            **describe_windows(course.finished),
+            "settings": formulation.settings.as_given(),
         }
-        result = Result(problem, objective, outcome.parameters, chosen, facts, constraints.targets)
-        sample = partial(evaluator.symbols, objective.ansatz, outcome.parameters)
-        enforced = constraints if objective.ansatz.targets else None
-        result.metrics |= judge(
-            definition, analysis, enforced, result.model, sample, result.metrics
-        )
+        result = _result(posed, constraints, evaluator, course, facts)
         with ranks.sharing_errors():
             if folder is not None and checkpoints is not None:
                 folder.finish(result, checkpoints)
     for message in [] if ranks.rank else result.metrics["warnings"]:
-        if message not in analysis.warnings:
+        if message not in posed.analysis.warnings:
             warn(message)
+    return result
+
+
+def _result(
+    posed: Posed, constraints: Constraints, engine: Engine, course: Course, facts: dict[str, Any]
+) -> Result:
+    """With its errors and its verdict."""
+    formulation, fits = posed.formulation, course.finished
+    problem, pieces = (
+        formulation.problem,
+        [(formulation.ansatz(fit.window, course.dropped), fit.parameters) for fit in fits],
+    )
+    windows = [TrainedWindow(fit.window, fit.adaptations) for fit in fits]
+    result = Result(
+        posed.problem, pieces, windows, formulation.settings, facts, constraints.targets
+    )
+    sizes = fits[-1].traits.sizes if fits[-1].traits else None
+    error, prediction = total_error(fits, problem.time[1]), details_of(result).prediction
+    result.metrics |= report_estimate(error, sizes, prediction)
+    enforced = constraints if pieces[0][0].targets else None
+    sample = partial(sample_windows, engine, pieces)
+    result.metrics |= judge(problem, posed.analysis, enforced, result.model, sample, result.metrics)
     return result

@@ -2,7 +2,6 @@ import json
 import signal
 import subprocess
 import sys
-from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from click.testing import CliRunner
 import pinnproj_fast as pp
 from pinnproj_fast.cli import main
 from pinnproj_fast.problems._builtin import RECIPES
-from pinnproj_fast.settings._settings import Settings
+from pinnproj_fast.settings._settings import SETTINGS
 
 TINY = "--collocation-points 100 --hidden-layers 2 --max-evaluations 5"
 
@@ -113,7 +112,7 @@ def test_a_mistake_gets_status_2_before_any_training(line, message):
 
 def test_every_setting_has_a_flag_and_a_line_in_the_docs():
     shown, docs = run("train --help").stdout, Path(__file__).parents[2] / "docs" / "training.md"
-    for setting in fields(Settings):
+    for setting in SETTINGS:
         assert f"--{setting.name.replace('_', '-')}" in shown
         assert f"`{setting.name}`" in docs.read_text(encoding="utf-8")
 

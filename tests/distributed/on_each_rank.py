@@ -114,12 +114,23 @@ def check_training():
     problem = pp.Problem("u_t + u*u_x = 0.1*u_xx", {"x": (-3, 3)}, (0, 1), "exp(-x^2)", "periodic")
     small = {"collocation_points": 101, "hidden_layers": 2, "resample_every": 8, "time_nodes": 2}
     alone, shared = (
-        pp.train(problem, max_evaluations=20, group=group, **small) for group in (None, WORLD)
+        pp.train(problem, preset="accurate", max_evaluations=20, group=group, **small)
+        for group in (None, WORLD)
     )
     torch.testing.assert_close(shared.model.theta, alone.model.theta, rtol=0, atol=1e-8)
     assert (shared.metrics["evaluations"], shared.metrics["ranks"]) == (20, SIZE)
     with pytest.raises(pp.InputError, match="width"):
         pp.train(problem, width=0 if RANK == 1 else 5, group=WORLD)
+
+
+def check_training_in_windows():
+    problem = pp.Problem(
+        "u_tt = u_xx", {"x": (0, 3)}, (0, 1), "sin(x)", "neumann", initial_velocity=1
+    )
+    small = {"windows": 2, "width": 4, "hidden_layers": 2, "max_evaluations": 60}
+    alone, shared = (pp.train(problem, group=group, **small) for group in (None, WORLD))
+    torch.testing.assert_close(shared.model.theta, alone.model.theta, rtol=0, atol=1e-6)
+    assert (shared.metrics["windows"], shared.metrics["optimizer"]) == (2, "levenberg-marquardt")
 
 
 for name, check in list(globals().items()):

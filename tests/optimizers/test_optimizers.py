@@ -32,7 +32,7 @@ def minimize(loss, start=START, optimizer=None, before_step=lambda state: None, 
         state, current = optimizer.init(start), budget.restart(loss)
         while True:
             before_step(state)
-            budget.check_gradient(current)
+            budget.check_gradient(current.gradient)
             current, state = optimizer.step(partial(budget.evaluate, loss), current, state)
     except Stop as stop:
         budget.stop_reason = stop.reason

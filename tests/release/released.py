@@ -24,6 +24,7 @@ STORED = Path(__file__).parents[1] / "fixtures" / "release"
 
 SMALL = {"collocation_points": 60, "data_points": 20, "hidden_layers": 2, "width": 5}
 SMALL |= {"dtype": "float64", "time_nodes": 3, "space_nodes": 4}
+ACCURATE = {"preset": "accurate"}  # The default of the release that stored these.
 CIRCLE = {"x": (0, 2 * np.pi)}
 PROBLEMS = {
     "burgers": lambda: pp.Problem("u_t + u*u_x = 0.1*u_xx", CIRCLE, (0, 1), "sin(x)", "periodic"),
@@ -79,7 +80,9 @@ def train(name, evaluations):
     problem, options = RUNS[name]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # So short a run is far from a solution.
-        return pp.train(PROBLEMS[problem](), max_evaluations=evaluations, **SMALL | options)
+        return pp.train(
+            PROBLEMS[problem](), max_evaluations=evaluations, **SMALL | ACCURATE | options
+        )
 
 
 def outcome(name):

@@ -19,6 +19,8 @@ def test_the_public_names():
 @pytest.mark.parametrize("name", STORED["signatures"])
 def test_every_call_still_binds(name):
     before, now = STORED["signatures"][name], released.signatures()[name]
+    if name == "train":  # Its default preset is now adaptive, or the checkpoint's.
+        before = [[*p[:2], "None"] if p[0] == "preset" else p for p in before]
     positional = [parameter for parameter in before if parameter[1].startswith("POSITIONAL")]
     assert now[: len(positional)] == positional
     assert all(parameter in now for parameter in before)
@@ -35,6 +37,7 @@ def test_the_flags():
     found = released.flags()
     for flag, before in STORED["flags"].items():
         assert set(before["choices"]) <= set(found[flag]["choices"]), flag
+        before = before | ({"default": None} if flag == "train --preset" else {})
         assert found[flag] | {"choices": []} == before | {"choices": []}, flag
     assert not any(found[flag]["required"] for flag in found.keys() - STORED["flags"].keys())
 

@@ -14,7 +14,7 @@ from pinnproj_fast.results._estimate import estimate_error
 
 UNIT = {"x": (0, 1)}
 SMALL = {"collocation_points": 300, "data_points": 96, "hidden_layers": 2, "width": 14}
-SMALL |= {"stall_window": 200, "resample_every": 100, "stall_tolerance": 0.9}
+SMALL |= {"stall_window": 200, "resample_every": 100, "stall_tolerance": 0.9, "preset": "accurate"}
 
 
 def train(problem, **options):

@@ -6,10 +6,10 @@ import numpy as np
 import pyhessian
 import pytest
 import torch
+from posed import objective_of
 
 import pinnproj_fast as pp
 from pinnproj_fast.loss._lanczos import lanczos_rule
-from pinnproj_fast.results._result import objective_of
 
 SMALL = {
     "collocation_points": 30,

@@ -15,7 +15,7 @@ import pinnproj_fast as pp
 
 FLAGS = "--pde u_t+u*u_x=0.1*u_xx --initial sin(x) --domain x=0:2*pi --time 0:1 --boundary periodic"
 SMALL = {"collocation_points": 100, "hidden_layers": 2, "width": 6, "resample_every": 40}
-SMALL |= {"time_nodes": 3, "space_nodes": 4, "data_points": 30}
+SMALL |= {"time_nodes": 3, "space_nodes": 4, "data_points": 30, "preset": "accurate"}
 
 
 def burgers(pde="u_t+u*u_x=0.1*u_xx", initial="sin(x)"):

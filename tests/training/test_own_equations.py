@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 import torch
+from posed import objective_of
 
 import pinnproj_fast as pp
 from pinnproj_fast.engines._reference import ReferenceEngine
-from pinnproj_fast.results._result import objective_of
 
 QUICK = {"collocation_points": 400, "data_points": 128, "hidden_layers": 3, "max_evaluations": 500}
 CIRCLE, UNIT = {"x": (0, 2 * np.pi)}, {"x": (0, 1)}
@@ -127,7 +127,9 @@ def test_a_target_that_the_network_never_nears_is_announced():
     problem = pp.Problem("u_t = 0.1*u_xx", CIRCLE, (0, 1), "sin(x)", "periodic")
     options = {"conserve": "quadratic", "quadratic": "pi*(1 + t)", "resample_every": 25}
     with pytest.warns(RuntimeWarning) as caught:
-        pp.train(problem, stall_window=25, stall_tolerance=0.9, **options, **QUICK)
+        pp.train(
+            problem, stall_window=25, stall_tolerance=0.9, preset="accurate", **options, **QUICK
+        )
     for part in ("projected only after training", "balance of ∫u²"):
         assert any(part in str(found.message) for found in caught)
 
@@ -135,7 +137,7 @@ def test_a_target_that_the_network_never_nears_is_announced():
 def test_a_stall_far_from_a_solution_is_announced():
     problem = pp.Problem("u_t + u_x^2", UNIT, (0, 1), "x", "dirichlet=5")
     with pytest.warns(RuntimeWarning, match="stalled at a loss"):
-        pp.train(problem, "pinn", stall_window=50, resample_every=25, **QUICK)
+        pp.train(problem, "pinn", preset="accurate", stall_window=50, resample_every=25, **QUICK)
 
 
 def test_the_interior_of_the_data_is_used_only_when_asked():
@@ -146,7 +148,7 @@ def test_the_interior_of_the_data_is_used_only_when_asked():
 
     def trained(values, **more):
         problem = pp.Problem.from_solution(pp.Solution(t, [x], values), "u_t + u_x")
-        return pp.train(problem, "pinn", max_evaluations=10, **more).model.theta
+        return pp.train(problem, "pinn", max_evaluations=30, **more).model.theta
 
     assert torch.equal(trained(u), trained(shuffled))
     assert not torch.equal(*(trained(values, interior_points=20) for values in (u, shuffled)))

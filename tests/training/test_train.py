@@ -146,9 +146,13 @@ def test_an_impossible_setting_is_explained(arguments, message):
         pp.train(pp.problem("wave"), **arguments)
 
 
-def test_the_default_preset_is_far_more_accurate_than_the_paper():
-    metrics = pp.train(pp.problem("advection1d"), max_evaluations=1500).metrics
-    assert (metrics["preset"], metrics["optimizer"]) == ("accurate", "broyden")
+@pytest.mark.parametrize(
+    ("preset", "named", "optimizer"),
+    [("accurate", "accurate", "broyden"), (None, "adaptive", "levenberg-marquardt")],
+)
+def test_the_other_presets_are_far_more_accurate_than_the_paper(preset, named, optimizer):
+    metrics = pp.train(pp.problem("advection1d"), preset=preset, max_evaluations=1500).metrics
+    assert (metrics["preset"], metrics["optimizer"]) == (named, optimizer)
     assert metrics["error_u"] < 1e-6
     assert metrics["error_linear"] + metrics["error_quadratic"] < 1e-12
     assert metrics["fresh_residual"] < 3 * metrics["residual"]
@@ -162,6 +166,7 @@ def test_it_stops_by_itself_at_a_plateau():
 
 def test_overfitting_shows():
     few = {"collocation_points": 5, "resample_every": 0, "max_evaluations": 300}
+    few |= {"preset": "accurate"}
     with pytest.warns(RuntimeWarning, match="overfits"):
         metrics = pp.train(pp.problem("advection1d"), "pinn", **few).metrics
     assert metrics["fresh_residual"] > 100 * metrics["residual"]
