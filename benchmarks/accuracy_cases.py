@@ -1,4 +1,4 @@
-"""The problems on which the default preset is judged."""
+"""The problems on which the preset accurate is judged."""
 
 from collections.abc import Callable
 from typing import NamedTuple

@@ -20,6 +20,22 @@ def draw_plots(cells: list[dict], rows: Rows, folder: Path) -> None:
     with rc_context(STYLE | {"font.size": 10, "axes.titlesize": 11}):
         headline(cells, rows).savefig(folder / "headline.png", dpi=150)
         error_against_time(cells).savefig(folder / "error_against_time.png", dpi=150)
+        long_run(cells).savefig(folder / "long_run.png", dpi=150)
+
+
+def long_run(cells: list[dict]) -> Figure:
+    figure = Figure(figsize=(6.5, 3.4), layout="constrained")
+    axes, curves = figure.subplots(), [x for x in cells if x["column"].endswith(", curves")]
+    styles = ("plain PINN", GREY), ("projected", COLOURS["proj"])
+    for cell, (label, colour) in zip(curves, styles, strict=True):
+        times, *by_seed = np.array(cell["value"])[:, 1:]
+        axes.semilogy(times, np.median(by_seed, axis=0), color=colour, label=label, linewidth=2)
+        axes.fill_between(times, np.min(by_seed, 0), np.max(by_seed, 0), color=colour, alpha=0.2)
+    axes.set(title="A KdV soliton over four laps", xlabel="t", ylabel="relative L2 error")
+    axes.legend(frameon=False)
+    note = "The same windows, networks and evaluations. Median and range of three seeds."
+    figure.supxlabel(note, fontsize=9, color="#555555")
+    return figure
 
 
 def error_against_time(cells: list[dict]) -> Figure:

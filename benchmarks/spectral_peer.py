@@ -38,6 +38,14 @@ PROBLEMS = {
         256,
         4,
     ),
+    "Kuramoto-Sivashinsky": Periodic(
+        (0, 2 * np.pi),
+        lambda x: np.cos(x) * (1 + np.sin(x)),
+        lambda d: -100 / 16**2 * d**2 - 100 / 16**4 * d**4,
+        _advection(100 / 16),
+        512,
+        200,
+    ),
     "soliton": Periodic(
         (-10, 10), lambda x: 2 / np.cosh(x) ** 2, lambda d: -(d**3), _advection(6), 128, 16
     ),

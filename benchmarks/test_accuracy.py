@@ -1,4 +1,4 @@
-"""What the default preset reaches, how soon, and what the projection adds to it."""
+"""What the preset accurate reaches, how soon, and what the projection adds to it."""
 
 import sys
 from pathlib import Path
@@ -31,9 +31,9 @@ def error_c(result):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.parametrize("name", CASES)
-def test_defaults(benchmark, report, name):
+def test_one_recipe(benchmark, report, name):
     case, problem, row = CASES[name], problem_of(name), f"`{name}`, {CASES[name].conserve}"
-    options = {"conserve": case.conserve, "max_evaluations": case.evaluations}
+    options = {"preset": "accurate", "conserve": case.conserve, "max_evaluations": case.evaluations}
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     results = benchmark.pedantic(lambda: [pp.train(problem, seed=k, **options) for k in SEEDS])
     kilobytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
@@ -58,7 +58,9 @@ def test_defaults(benchmark, report, name):
 @pytest.mark.parametrize("name", RECIPES)
 def test_the_papers_problems(benchmark, report, name):
     problem, table, row = pp.problem(name), "the paper's problems", f"`{name}`"
-    result = benchmark.pedantic(pp.train, (problem,), {"max_evaluations": 3000})
+    result = benchmark.pedantic(
+        pp.train, (problem,), {"preset": "accurate", "max_evaluations": 3000}
+    )
     finer = pp.problem(name, refinement=2 * RECIPES[name].refinement).reference.u
     assert error_c(result) <= 1e-12
     assert result.metrics["error_u"] <= published(name, "proj", "both", "error_u") / 20
@@ -72,7 +74,7 @@ def test_the_papers_problems(benchmark, report, name):
 @pytest.mark.parametrize("name", [*CASES, *HARDER])
 def test_what_the_projection_adds(benchmark, report, name):
     case, problem = (CASES | HARDER)[name], problem_of(name)
-    options = {"max_evaluations": 1500, "data_points": case.data_points}
+    options = {"preset": "accurate", "max_evaluations": 1500, "data_points": case.data_points}
 
     def errors(method):
         results = [pp.train(problem, method, case.conserve, seed=k, **options) for k in SEEDS]
@@ -89,7 +91,7 @@ def test_what_the_projection_adds(benchmark, report, name):
         report("gain", row, column, pick(gains), "×")
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", [name for name in PROBLEMS if name in CASES])
 def test_a_spectral_solver(benchmark, report, name):
     known, case = problem_of(name).reference, CASES[name]
     if known is None:

@@ -3,6 +3,7 @@
 import numpy as np
 import ordinary
 import pytest
+from adaptive_cases import error_of
 from plots import draw_profiles
 
 import pinnproj_fast as pp
@@ -19,7 +20,11 @@ def test_defaults(benchmark, report, request, name):
     table, row = "ordinary problems", f"[{name}](#{name})"
     report(table, row, "Status", metrics["status"])
     report(table, row, "Error", error, goal=f"≤ {case.goal:g}" if case.goal else "")
-    report(table, row, "Estimate", metrics["estimated_error"])
+    plain = error_of(name, result.model)
+    report(table, row, "Checked", metrics["checked_error"])
+    report(table, row, "Error u", plain)
+    report(table, row, "Estimate", metrics["error_estimate"])
+    report(table, row, "Windows", str(metrics["windows"]))
     report(table, row, "Evaluations", metrics["evaluations"])
     report("gallery", name, "Note", f"{metrics['conserve_note']} {metrics['verdict']}")
     if folder := request.config.getoption("--gallery"):
