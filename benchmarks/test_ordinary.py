@@ -1,4 +1,4 @@
-"""The problems in examples/problems at the defaults: the verdict beside the true error."""
+"""The problems in examples/problems with both presets: the verdict beside the true error."""
 
 import numpy as np
 import ordinary
@@ -13,24 +13,45 @@ pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("ignore::RuntimeWarni
 
 
 @pytest.mark.parametrize("name", ordinary.CASES)
-def test_defaults(benchmark, report, request, name):
+def test_accurate(benchmark, report, request, name):
     case, problem = ordinary.CASES[name], ordinary.problem_of(name)
-    result = benchmark.pedantic(pp.train, (problem,))
+    result = benchmark.pedantic(pp.train, (problem,), {"preset": "accurate"})
     metrics, error = result.metrics, ordinary.error_of(name, result.model, problem)
     table, row = "ordinary problems", f"[{name}](#{name})"
     report(table, row, "Status", metrics["status"])
     report(table, row, "Error", error, goal=f"≤ {case.goal:g}" if case.goal else "")
-    plain = error_of(name, result.model)
-    report(table, row, "Checked", metrics["checked_error"])
-    report(table, row, "Error u", plain)
-    report(table, row, "Estimate", metrics["error_estimate"])
-    report(table, row, "Windows", str(metrics["windows"]))
+    report(table, row, "Estimate", metrics["checked_error"])
     report(table, row, "Evaluations", metrics["evaluations"])
     report("gallery", name, "Note", f"{metrics['conserve_note']} {metrics['verdict']}")
     if folder := request.config.getoption("--gallery"):
         draw_profiles(result.model, problem, case.answer, folder / f"{name}.png")
+    assert_sound(case, result, error)
 
-    details = details_of(result)
+
+# The adaptive preset hands these over to the recipe of accurate, at once or within seconds.
+HANDED_OVER = "narrow_pulse shock dam_break shock_tube porous_medium small_flux two_materials"
+HANDED_OVER += " loaded_core"
+
+
+@pytest.mark.parametrize("name", [x for x in ordinary.CASES if x not in HANDED_OVER.split()])
+def test_defaults(benchmark, report, name):
+    case, problem = ordinary.CASES[name], ordinary.problem_of(name)
+    result = benchmark.pedantic(pp.train, (problem,))
+    metrics, error = result.metrics, ordinary.error_of(name, result.model, problem)
+    table, row = "ordinary problems by default", f"[{name}](#{name})"
+    error_u = error_of(name, result.model)
+    report(table, row, "Status", metrics["status"])
+    report(table, row, "Error", error, goal=f"≤ {case.goal:g}" if case.goal else "")
+    report(table, row, "Error u", error_u)
+    report(table, row, "Its estimate", metrics["error_estimate"])
+    report(table, row, "Windows", str(metrics["windows"]))
+    report(table, row, "Ends with", metrics["optimizer"])
+    assert error_u / 30 < metrics["error_estimate"] < 30 * error_u
+    assert_sound(case, result, error)
+
+
+def assert_sound(case, result, error):
+    details, metrics = details_of(result), result.metrics
     assert metrics["engine"] == "native"
     assert set(details.enforced) <= set(case.laws.split())  # At a shock, a true one may go too.
     assert case.goal is None or [*details.enforced] == case.laws.split()

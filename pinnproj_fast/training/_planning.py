@@ -133,7 +133,7 @@ class Planner:
 
         alike = (x for x in tried if not x.is_lost and _is_alike(x.window, window))
         residuals = [x.facts["loss"] ** 0.5 for x in alike]
-        may_hand_over = "optimizer" in self._automatic and is_tanh and is_whole
+        may_hand_over = "optimizer" in self._automatic and is_tanh and is_whole and miss > 20
         broyden = sizer.for_broyden(window) if may_hand_over else None
         # At a singularity a larger network gains little here, and Broyden gains more for the time.
         is_slow = len(residuals) > 1 and residuals[-2] < 2 * residuals[-1]

@@ -33,7 +33,11 @@ class Sizer:
         activation = "tanh" if problem.features.are_narrow else "sine"
         window = self.sized(window, activation, wanted, initial_modes(problem))
         is_large = self._formulation.network(window).size > 2 * _MOST_PARAMETERS
-        if "optimizer" in self._automatic and (is_large or has_shock):
+        # The points crowd where a narrow pulse starts. In a plane, too few are left to follow it.
+        has_pulse = (
+            problem.features.are_narrow and problem.dimensions > 1 and problem.boundary.walls
+        )
+        if "optimizer" in self._automatic and (is_large or has_shock or has_pulse):
             return self.for_broyden(window)
         return window
 
