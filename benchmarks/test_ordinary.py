@@ -28,9 +28,9 @@ def test_accurate(benchmark, report, request, name):
     assert_sound(case, result, error)
 
 
-# The adaptive preset hands these over to the recipe of accurate, at once or within seconds.
+# The adaptive preset hands these over to the recipe of accurate, at once or within a minute.
 HANDED_OVER = "narrow_pulse shock dam_break shock_tube porous_medium small_flux two_materials"
-HANDED_OVER += " loaded_core"
+HANDED_OVER += " loaded_core black_scholes reaction_diffusion nernst_planck charged_cell beam"
 
 
 @pytest.mark.parametrize("name", [x for x in ordinary.CASES if x not in HANDED_OVER.split()])
@@ -45,7 +45,6 @@ def test_defaults(benchmark, report, name):
     report(table, row, "Error u", error_u)
     report(table, row, "Its estimate", metrics["error_estimate"])
     report(table, row, "Windows", str(metrics["windows"]))
-    report(table, row, "Ends with", metrics["optimizer"])
     assert error_u / 30 < metrics["error_estimate"] < 30 * error_u
     assert_sound(case, result, error)
 

@@ -32,7 +32,11 @@ def adapt(run: Run, state: TrainingState) -> bool:
 
 
 def check_error(run: Run, state: TrainingState) -> None:
-    if run.goal and state.amplification * state.budget.best.value**0.5 <= run.goal.error:
+    loss = state.budget.best.value
+    if run.settings.point_sets == 1 and state.validation_losses:
+        # That loss is on the very points that were fitted, and may be far too low.
+        loss = max(loss, state.validation_losses[-1][1])
+    if run.goal and state.amplification * loss**0.5 <= run.goal.error:
         raise Stop("tolerance")
 
 

@@ -71,8 +71,13 @@ class Trainer:
         parameters, error, traits = state.budget.best.parameters, 0.0, None
         facts, fresh = describe_run(run, state)
         if run.goal is not None:
-            error = state.amplification * math.sqrt(facts["loss"])
+            loss = facts["loss"]
+            if settings.point_sets == 1:  # That is then the loss on the points that were fitted.
+                loss += max(0.0, facts["fresh_residual"] ** 2 - facts["residual"] ** 2)
+            error = state.amplification * math.sqrt(loss)
             error = error if math.isfinite(error) else math.inf
+            if reason == "tolerance" and error > 2 * run.goal.error:  # Only its own points said so.
+                reason = "no_progress"
             projected = state.objective.with_deferral(False)
             traits = traits_of(self.engine, projected, run.goal.sizes, parameters, error, fresh)
         fit = Fit(

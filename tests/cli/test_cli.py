@@ -121,7 +121,7 @@ def test_every_setting_has_a_flag_and_a_line_in_the_docs():
 def test_ctrl_c_saves_the_best_model(flags, folder):
     command = [sys.executable, "-m", "pinnproj_fast", "train", "wave", "--json", *flags.split()]
     with subprocess.Popen(
-        [*command, "--stall-tolerance", "0", "--max-seconds", "60"],
+        [*command, "--stall-tolerance", "0", "--tolerance", "1e-15", "--max-seconds", "60"],
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,
         text=True,

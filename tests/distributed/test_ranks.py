@@ -16,6 +16,7 @@ from pinnproj_fast.cli import main
 
 TRAIN = "train --pde u_t+u_x --initial sin(x) --domain x=0:2*pi --time 0:1 --boundary periodic"
 TRAIN += " --collocation-points 100 --hidden-layers 1 --stall-window 1000000 --json"
+TRAIN += " --tolerance 1e-15"
 
 # The command, and then a check that no thread of gloo is left when Python shuts down.
 COMMAND = """

@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+import warnings
 from functools import cache
 from itertools import pairwise
 from pathlib import Path
@@ -146,6 +147,15 @@ def test_windows_with_other_settings(more):
     assert result.metrics["windows"] == 3
     given = {name: x for name, x in more.items() if name not in ("preset", "engine", "method")}
     assert given.items() <= result.metrics["settings"].items()
+
+
+def test_overfitted_points_do_not_pass_for_the_tolerance():
+    few = {"optimizer": "broyden", "collocation_points": 4, "data_points": 4, "width": 8}
+    options = {"tolerance": 1e-4, "resample_every": 0, "max_evaluations": 300}
+    with warnings.catch_warnings(action="ignore"):
+        result = pp.train(advection(2), "pinn", **few, **options)
+    error = error_of(result.model, advection(), lambda t, x: sin(x - 2 * t))
+    assert 1e-3 < error < 30 * result.metrics["error_estimate"]
 
 
 def test_a_network_too_large_for_least_squares():
