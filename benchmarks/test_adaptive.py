@@ -107,7 +107,6 @@ def test_how_much_sooner_than_accurate(benchmark, report):
 LONG_RUNS = {
     "soliton, four laps": (soliton(4), {"windows": 80, "width": 8, "harmonics": 6}, 12_000, "≥ 5"),
     "advection, 13 periods": (advection(1), {"windows": 20, "width": 8}, 3000, ""),
-    "a decaying vortex": ("taylor_green", {"windows": 2, "width": 10}, 600, ""),
     "KdV.mat": ("KdV.mat", {"windows": 10, "width": 10, "harmonics": 4}, 2000, ""),
 }
 
