@@ -74,7 +74,8 @@ class Planner:
             return None
         if fit.stop_reason == "gradient_tolerance":
             return None
-        if fit.error <= self._near_enough(fit.window) * wanted:
+        # The wider margin is not on the floor, which would then rise from window to window.
+        if fit.error <= max(NEAR * floor, self._near_enough(fit.window) * self.goal(fit.window, 0)):
             return None
         if switched := self._with_other_activation(tried, traits):
             return switched
