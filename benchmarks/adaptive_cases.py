@@ -24,8 +24,7 @@ def typed(pde, domain, time, initial, boundary, answer, **more):
 
 def spectral(name):
     def answer(t, x):
-        found = spectral_peer.solve(spectral_peer.PROBLEMS[name], t, x)
-        return [found if name == "NLS.mat" else found.real]
+        return [spectral_peer.solve(spectral_peer.PROBLEMS[name], t, x).real]
 
     return answer
 

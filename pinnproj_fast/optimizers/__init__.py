@@ -12,7 +12,6 @@ from ._lbfgs import Lbfgs
 from ._levenberg_marquardt import (
     MAX_LEAST_SQUARES_PARAMETERS,
     LevenbergMarquardt,
-    LevenbergMarquardtState,
     Linearisation,
 )
 from ._quasi_newton import QuasiNewtonState
@@ -28,7 +27,6 @@ __all__ = [
     "EvaluationBudget",
     "Lbfgs",
     "LevenbergMarquardt",
-    "LevenbergMarquardtState",
     "Limits",
     "Linearisation",
     "LossFunction",

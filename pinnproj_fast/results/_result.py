@@ -162,5 +162,5 @@ def losses_of(result: Result) -> Iterator[WindowLoss]:
         objective = objective.with_adaptations(**adaptations).with_deferral(False)
         engine, _ = select_engine(choice, objective, formulation.settings_of(window))
         own, theta = np.split(theta, [objective.ansatz.network.size])
-        last = WindowLoss(engine, objective, own, (window.span[1] - window.span[0]) / covered)
+        last = WindowLoss(engine, objective, own, window.length / covered)
         yield last

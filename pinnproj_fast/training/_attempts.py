@@ -1,7 +1,6 @@
 """One attempt at a window: its objective, its warm start, its training and its measurement."""
 
 import math
-import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,7 +18,7 @@ from ._loop import optimise
 from ._measuring import traits_of
 from ._outcome import describe_run
 from ._reporting import progress_in
-from ._state import Goal, Run, TrainingState, begin
+from ._state import Clock, Goal, Run, TrainingState, begin
 
 _VALIDATION_TIMES = 64
 
@@ -33,8 +32,13 @@ class Attempt(NamedTuple):
     nodes: Sequence[int] | None
     may_defer: bool
 
-    def objective(self, formulation: Formulation, engine: Engine) -> Objective:
-        found = engine.window_objective(formulation, self.window, self.before, self.dropped)
+    def objective(
+        self, formulation: Formulation, engine: Engine, prepared: tuple[Window, Objective] | None
+    ) -> Objective:
+        if prepared and self.before is None and self.window == prepared[0]:
+            found = prepared[1].without(self.dropped)
+        else:
+            found = engine.window_objective(formulation, self.window, self.before, self.dropped)
         if not engine.uses_nodes:  # It still needs some to judge the residual at fresh points.
             found = found.with_nodes(_VALIDATION_TIMES, max(found.ansatz.grid.shape))
         elif self.nodes is not None:
@@ -53,6 +57,8 @@ class Trainer:
     progress: Callable[..., object] | None
     checkpoints: Checkpoints | None
     signals: Sequence[int]
+    # The first window with its objective, for which the engine may already have compiled.
+    prepared: tuple[Window, Objective] | None = None
     _origin: float | None = None  # The clock's reading at zero seconds.
 
     def attempt(
@@ -113,7 +119,8 @@ class Trainer:
             nodes=_nodes_after(source, window, settings) if source else None,
             may_defer=source is None or source.adaptations["is_deferred"],
         )
-        objective, start, checked = attempt.objective(formulation, self.engine), None, None
+        objective = attempt.objective(formulation, self.engine, self.prepared)
+        start, checked = None, None
         self.loss.start_window(objective, attempt)
         if source is not None:
             untrained = objective.initial_parameters(window.seed, settings.initialization)
@@ -141,12 +148,11 @@ class Trainer:
         return None
 
     def _now(self) -> float:
-        return time.perf_counter() - self.engine.compile_seconds
+        return Clock(self.engine)()
 
 
 def _nodes_after(source: Fit, window: Window, settings: Settings) -> tuple[int, int]:
     """Training only ever adds nodes, so each attempt starts with a few less than it may need."""
-    (start, end), (first, last) = window.span, source.window.span
     times, places = source.adaptations["nodes"]
-    times *= 0.9 * min(1.0, (end - start) / (last - first)) ** 0.7
+    times *= 0.9 * min(1.0, window.length / source.window.length) ** 0.7
     return max(settings.time_nodes, math.ceil(times)), places

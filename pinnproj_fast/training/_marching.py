@@ -81,7 +81,7 @@ class March:
         each = fit.seconds / max(1, fit.evaluations)
         least, limit = self._pace.least_length(course, best.window.span[1], each)
         window = following(least)
-        cut_by = cut_by or (limit if window != following(0.0) else None)
+        cut_by = cut_by or (limit if limit and window != following(0.0) else None)
         if cut_by and self._trainer.checkpoints is not None:
             self._trainer.checkpoints.mark_hurry()
         return replace(

@@ -10,7 +10,7 @@ import torch
 from ..engines import Engine
 from ..equations import Symbol, as_tensor
 from ..loss import Batch, Objective
-from ..problems import Array, Definition
+from ..problems import Array, Definition, cell_centres
 
 _COARSE, _FINE = {1: 48, 2: 10, 3: 6}, {1: 512, 2: 48, 3: 16}  # Places on each axis.
 _LEAST_SIZE = 0.05  # Of a field's natural spread, for one that hardly varies.
@@ -114,9 +114,8 @@ def _frames(
 ) -> dict[str, np.ndarray]:
     """Each field on a mesh that is even in the stretched time, and in space."""
     ansatz, (in_time, *in_space) = objective.ansatz, objective.spread.features.stretches
-    unit = (np.arange(count := places[len(in_space)]) + 0.5) / count
     coords = [in_time.from_unit(np.linspace(0, 1, times))]
-    coords += [low + unit * (high - low) for low, high in (x.span for x in in_space)]
+    coords += [cell_centres(x.span, places[len(in_space)]) for x in in_space]
     wanted = [Symbol(field, (0,) * len(coords)) for field in ansatz.fields.names]
     found, shape = engine.symbols(ansatz, parameters, wanted, coords), [x.size for x in coords]
     like = torch.zeros(()).double().expand(math.prod(shape))

@@ -38,11 +38,10 @@ def describe_run(run: Run, state: TrainingState) -> tuple[dict[str, Any], Array]
 
 def describe_windows(fits: Sequence[Fit]) -> dict[str, Any]:
     """The losses are means over the time. The other facts are the last window's, or the worst."""
-    lengths = [fit.window.length for fit in fits]
+    duration = sum(fit.window.length for fit in fits)
 
     def mean(name: str, power: int) -> float:
-        pairs = zip(lengths, fits, strict=True)
-        return float(sum(x / sum(lengths) * fit.facts[name] ** power for x, fit in pairs))
+        return float(sum(x.window.length / duration * x.facts[name] ** power for x in fits))
 
     facts = dict(fits[-1].facts) | {"windows": len(fits)}
     if len(fits) > 1:

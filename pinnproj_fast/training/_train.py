@@ -104,10 +104,10 @@ def train(
         definition, loss = formulation.problem, DataParallelLoss(evaluator, ranks)
         choices = {"method": method, "conserve": constraints.choice, "seed": int(seed)}
 
-        checkpoints = None
+        checkpoints, prepared = None, (posed.window, posed.objective)
         if ranks.rank:
             course, run_facts = loss.serve(
-                lambda attempt: attempt.objective(formulation, evaluator)
+                lambda attempt: attempt.objective(formulation, evaluator, prepared)
             )
         else:
             with loss.broadcasting_errors():
@@ -123,7 +123,14 @@ def train(
                     course = checkpoints.resume(course) if resume else course
                 droppable = constraints if constraints.is_automatic else None
                 trainer = Trainer(
-                    formulation, evaluator, loss, droppable, progress, checkpoints, signals
+                    formulation,
+                    evaluator,
+                    loss,
+                    droppable,
+                    progress,
+                    checkpoints,
+                    signals,
+                    prepared,
                 )
                 course, stop_reason = March(trainer, posed.planner, posed.window.seed).run(course)
                 run_facts = {

@@ -102,6 +102,19 @@ def test_auto_says_why_it_is_not_native():
         pp.train(pp.problem("advection1d"), engine="native", **wide)
 
 
+def test_the_first_objective_is_prepared_once(monkeypatch):
+    """Each preparation of another objective would cost the compiled engine a compilation."""
+    ansatzes, prepare = set(), _selection.NativeEngine._prepare
+
+    def counted(engine, objective):
+        ansatzes.add(objective.ansatz)
+        prepare(engine, objective)
+
+    monkeypatch.setattr(_selection.NativeEngine, "_prepare", counted)
+    pp.train(pp.problem("advection1d"), **TINY | {"preset": "paper"})
+    assert len(ansatzes) == 1
+
+
 def test_auto_ends_at_the_reference_engine(monkeypatch):
     def engine_class(name):
         if name != "reference":
