@@ -12,9 +12,10 @@ from ._moved import register_moved_modules
 if TYPE_CHECKING:
     from ._errors import InputError
     from .files import load_solution
+    from .grids import Solution
     from .models import Model, load_model
     from .ops import Projection, integrals, project, project_onto
-    from .problems import Problem, Solution, problem
+    from .problems import Problem, problem
     from .results import Result
     from .study import Hessian
     from .training import train
@@ -46,7 +47,7 @@ _MODULES = {
     "Problem": ".problems",
     "Projection": ".ops",
     "Result": ".results",
-    "Solution": ".problems",
+    "Solution": ".grids",
     "integrals": ".ops",
     "load_model": ".models",
     "load_solution": ".files",

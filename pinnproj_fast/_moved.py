@@ -10,6 +10,10 @@ from typing import Any
 _MOVED = {
     "ops._api": "ops",
     "ops._onto": "ops",
+    "problems._fields": "grids",
+    "problems._grid": "grids",
+    "problems._quadrature": "grids",
+    "problems._solution": "grids",
     "problems._targets": "conservation",
     "problems.files._load": "files",
     "training._result": "results",

@@ -12,7 +12,8 @@ from .._disk import prepare_output
 from .._errors import InputError
 from ..conservation import facts_of_problem
 from ..files import facts_of
-from ..problems import RECIPES, check_request, definition_of, generate, read_toml, write_arrays
+from ..grids import write_arrays
+from ..problems import RECIPES, check_request, definition_of, generate, read_toml
 from ..study import PRESET, QUICK_EVALUATIONS, TRIALS, Plan, reproduce
 from ..training import LostRank
 from ._display import print_facts, print_problem, study_progress, warnings_as_notes

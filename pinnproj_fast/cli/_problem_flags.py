@@ -11,14 +11,8 @@ import click
 from .._errors import InputError
 from ..equations import AXIS_NAMES, NAME, Vocabulary, field_names
 from ..files import load_solution, repeated_frames
-from ..problems import (
-    RECIPES,
-    Problem,
-    Solution,
-    problem_of_file,
-    read_constants,
-    split_outside_brackets,
-)
+from ..grids import Solution
+from ..problems import RECIPES, Problem, problem_of_file, read_constants, split_outside_brackets
 from ..problems import problem as built_in_problem
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]

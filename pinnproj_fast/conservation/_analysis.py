@@ -3,8 +3,8 @@
 from itertools import product
 from typing import Any, NamedTuple
 
+from ..grids import INTEGRAL_NAMES
 from ..problems import (
-    INTEGRAL_NAMES,
     UNRESOLVED,
     Counting,
     Definition,

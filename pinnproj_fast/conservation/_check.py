@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from ..equations import Symbol, as_tensor
-from ..problems import Array, Definition
+from ..grids import Array
+from ..problems import Definition
 from ._constraints import Constraints, target_values
 from .symbolic import Integral
 

@@ -10,16 +10,8 @@ import torch
 
 from .._errors import InputError, require_choice
 from ..equations import Vocabulary
-from ..problems import (
-    INTEGRAL_NAMES,
-    Array,
-    Definition,
-    Fields,
-    Formula,
-    Formulas,
-    finite_values,
-    read_formula,
-)
+from ..grids import INTEGRAL_NAMES, Array, Fields
+from ..problems import Definition, Formula, Formulas, finite_values, read_formula
 from ._laws import Laws
 from ._targets import Target, follow_curve, known_targets
 from .symbolic import Integral

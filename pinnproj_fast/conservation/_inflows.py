@@ -8,7 +8,8 @@ from functools import reduce
 import numpy as np
 
 from ..equations import Call, Expression, leaves_of, over, summands, times
-from ..problems import Array, Definition, Mesh, find_mesh, joined, values_at
+from ..grids import Array
+from ..problems import Definition, Mesh, find_mesh, joined, values_at
 from .symbolic import Inflow, NoLaw
 
 _ORDER, _LOWER_ORDER = 12, 10  # Gauss points in an interval, and those that check them.

@@ -8,17 +8,8 @@ import numpy as np
 import torch
 
 from ..equations import leaves_of, show
-from ..problems import (
-    INTEGRAL_NAMES,
-    UNRESOLVED,
-    Array,
-    Definition,
-    Forecast,
-    find_mesh,
-    gauss_points,
-    joined,
-    values_at,
-)
+from ..grids import INTEGRAL_NAMES, Array
+from ..problems import UNRESOLVED, Definition, Forecast, find_mesh, gauss_points, joined, values_at
 from ._inflows import InflowRate
 from ._ode import solve_linear
 from ._targets import Target, known_targets, target_of_pieces

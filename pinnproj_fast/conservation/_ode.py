@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from ..problems import Array
+from ..grids import Array
 from .symbolic import NoLaw
 
 # At some times: A shaped times × n × n, and b shaped times × n.

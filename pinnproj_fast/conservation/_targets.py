@@ -13,7 +13,8 @@ from scipy.interpolate import make_interp_spline
 from torch import Tensor
 
 from .._errors import warn
-from ..problems import Array, Definition, Span
+from ..grids import Array, Span
+from ..problems import Definition
 
 # A drift below this fraction of the integral's size is taken for solver noise.
 _NOISE = 1e-5

@@ -10,8 +10,8 @@ from torch._dynamo.exc import BackendCompilerFailed
 from torch._inductor.exc import InductorError
 from torch.fx.experimental.proxy_tensor import make_fx
 
+from ..grids import Array
 from ..loss import EquationTerm, Moments, Objective, Raw, Term, interpolate
-from ..problems import Array
 from ._engine import Engine, Residuals, Unsupported
 from ._taylor import TaylorPlan
 from ._taylor_residuals import TaylorResiduals

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..equations import Complex, Symbol, as_tensor
+from ..grids import Array
 from ..loss import (
     Ansatz,
     Batch,
@@ -22,7 +23,6 @@ from ..loss import (
     interpolate,
 )
 from ..models import at_times
-from ..problems import Array
 from ._taylor import TaylorPlan
 
 _CHUNK_POINTS = 32_768  # In one pass without a gradient.

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from .._extension import native
+from ..grids import Array
 from ..loss import Ansatz, Moments, NotRecordable, Objective, Program, Raw, Series, Tape, Term
 from ..models import Network
-from ..problems import Array
 from ._engine import Engine, Residuals, Unsupported
 from ._native_residuals import Buffer, NativeResiduals
 from ._taylor import TaylorPlan

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .._extension import native
+from ..grids import Array
 from ..loss import Batch, Program
-from ..problems import Array
 
 
 class Buffer:

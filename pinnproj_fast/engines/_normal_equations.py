@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from ..grids import Array
 from ..loss import Batch, Objective
-from ..problems import Array
 from ._engine import Engine
 
 _BLOCK_BYTES = 256 << 20

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ..equations import Derivative, as_tensor
+from ..grids import Array
 from ..loss import Batch, Moments, Objective, Raw, Term
 from ..models import Network, at_times
-from ..problems import Array
 from ._engine import Engine, Residuals
 
 # Network points in one chunk, times the neurons that each passes. Each order of derivative about

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 
 from ..equations import Complex, Symbol, as_tensor, is_complex
+from ..grids import Array
 from ..loss import Ansatz
 from ..models import window_of
-from ..problems import Array
 from ._engine import Engine
 
 

@@ -11,8 +11,8 @@ import torch
 from torch import Tensor
 
 from ..equations import as_tensor
+from ..grids import Array
 from ..loss import Batch, Moments, Objective, Raw
-from ..problems import Array
 from ._taylor import TaylorPlan
 
 Layers = Sequence[tuple[Tensor, Tensor]]  # As ``TaylorPlan.trace`` gives them.

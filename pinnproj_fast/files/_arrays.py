@@ -9,7 +9,7 @@ import numpy as np
 
 from .._errors import InputError
 from ..equations import AXIS_NAMES
-from ..problems import Solution
+from ..grids import Solution
 from ._assembly import assemble
 from ._catalog import Catalog, Entry
 from ._request import Request, axis_named, bare, find_key, listed, require_room

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from ..equations import AXIS_NAMES
-from ..problems import Array, Solution, rule_of_edges, rules_of
+from ..grids import Array, Solution, rule_of_edges, rules_of
 from ._request import Request, bare, find_key
 
 _NEGLIGIBLE = 1e-6  # An imaginary part below this share of the field is an FFT's rounding.

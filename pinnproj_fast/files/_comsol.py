@@ -8,7 +8,7 @@ import numpy as np
 
 from .._errors import InputError
 from ..equations import AXIS_NAMES
-from ..problems import Array, Solution
+from ..grids import Array, Solution
 from ._assembly import assemble
 from ._request import Request, require_room
 from ._scattered import NotAGrid, onto_grid

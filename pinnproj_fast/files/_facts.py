@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..equations import AXIS_NAMES
-from ..problems import Fields, Solution, grid_of
+from ..grids import Fields, Solution, grid_of
 
 
 def facts_of(solution: Solution) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from pathlib import Path
 from numpy.typing import ArrayLike
 
 from .._errors import InputError, require_choice, require_count
-from ..problems import Solution
+from ..grids import Solution
 from ._arrays import read_arrays
 from ._catalog import open_mat, open_netcdf, open_npy, open_npz
 from ._comsol import is_comsol, read_comsol

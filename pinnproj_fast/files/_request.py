@@ -7,7 +7,7 @@ from typing import Any
 
 from .._errors import InputError, suggestion
 from ..equations import MAX_FIELDS
-from ..problems import MAX_VALUES
+from ..grids import MAX_VALUES
 
 _ALIASES = {
     "t": ("t", "tt", "ts", "time", "times", "validtime"),

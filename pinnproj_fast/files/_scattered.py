@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 
 from .._errors import InputError
-from ..problems import Array
+from ..grids import Array
 
 _SAME = 1e-9  # Coordinates this close, beside the axis's length, differ by rounding alone.
 

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from ..conservation import Target
 from ..equations import Derivative, Symbol
+from ..grids import Array, Fields, Grid
 from ..models import Model, Network, output_maps
 from ..ops import Affine
-from ..problems import Array, Fields, Grid, Scales
+from ..problems import Scales
 from ._moments import Moments, SpaceRule
 from ._series import Series
 

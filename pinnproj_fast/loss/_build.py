@@ -10,8 +10,9 @@ import torch
 
 from .._errors import InputError
 from ..conservation import NearestFrameTarget, Target
+from ..grids import Span
 from ..models import Network
-from ..problems import Definition, Scales, Span
+from ..problems import Definition, Scales
 from ..settings import Settings
 from ._ansatz import Ansatz
 from ._moments import MomentNodes

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import eigh_tridiagonal
 from torch import Tensor
 
-from ..problems import Array
+from ..grids import Array
 
 
 def lanczos_rule(

@@ -14,9 +14,10 @@ import torch
 from numpy.polynomial import chebyshev
 from torch import Tensor
 
+from ..grids import Array, Grid, cell_centres
 from ..models import Network, at_times
 from ..ops import integrals
-from ..problems import Array, Grid, Stretch, cell_centres
+from ..problems import Stretch
 from ._lanczos import lanczos_rule
 from ._series import Series
 from ._spread import Spread

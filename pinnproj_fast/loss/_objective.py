@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..problems import Array
+from ..grids import Array
 from ._ansatz import Ansatz
 from ._moments import MomentNodes
 from ._spread import Spread

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from .._errors import InputError
 from ..equations import Equation, Symbol
-from ..problems import Array, Definition, Fields, Scales, finite_values
+from ..grids import Array, Fields
+from ..problems import Definition, Scales, finite_values
 from ..settings import Settings
 from ._spread import Spread
 from ._terms import EquationTerm

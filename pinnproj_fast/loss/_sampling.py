@@ -8,7 +8,7 @@ import torch
 from scipy.stats import qmc
 from torch import Tensor
 
-from ..problems import Array
+from ..grids import Array
 from ._objective import Objective
 
 # For each point that is kept. The sine is for smooth solutions, whose points need crowd less.

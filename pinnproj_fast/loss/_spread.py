@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..equations import Expression
+from ..grids import Array
 from ..models import Network
-from ..problems import Array, Definition, Features, values_at
+from ..problems import Definition, Features, values_at
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from ..conservation import Target
-from ..problems import Array, Fields, Grid, Span
+from ..grids import Array, Fields, Grid, Span
 from ._chunks import is_transformed, map_rows
 from ._network import Network, at_times
 from ._projection import output_maps

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from ..problems import Array, Span
+from ..grids import Array, Span
 
 
 @dataclass(frozen=True)

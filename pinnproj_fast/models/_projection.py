@@ -5,8 +5,8 @@ from functools import reduce
 from operator import add
 from typing import Any
 
+from ..grids import Fields
 from ..ops import Affine, affine_coefficients
-from ..problems import Fields
 
 
 def output_maps(

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from ..problems import Array
+from ..grids import Array
 from ._network import Network
 
 

@@ -12,7 +12,7 @@ import torch
 from .._disk import check_archive, replacing
 from .._errors import InputError
 from ..conservation import NearestFrameTarget, PiecewiseTarget, SmoothTarget, SplineTarget, Target
-from ..problems import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
+from ..grids import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
 from ._model import Model, parts_of
 from ._network import Network
 

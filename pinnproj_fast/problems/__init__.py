@@ -7,41 +7,29 @@ from ._characteristics import Forecast, follow_characteristics
 from ._counting import Counting, count_conditions
 from ._definition import Definition
 from ._features import Features
-from ._fields import INTEGRAL_NAMES, Fields
 from ._formulas import Formula, Formulas, finite_values, read_constants, read_formula, values_at
-from ._grid import MAX_VALUES, Array, Grid, Span, cell_centres
 from ._mesh import Mesh, find_mesh, gauss_points, joined
 from ._problem import Problem, definition_of, on_usual_cells, problem_of_file
-from ._quadrature import rule_of_edges
 from ._scales import Scales
 from ._sides import split_outside_brackets
-from ._solution import Solution, grid_of, rules_of, write_arrays
 from ._stretch import Stretch
 from ._toml import read_toml
 
 __all__ = [
-    "INTEGRAL_NAMES",
-    "MAX_VALUES",
     "RECIPES",
     "UNRESOLVED",
-    "Array",
     "Condition",
     "Counting",
     "Definition",
     "Features",
-    "Fields",
     "Forecast",
     "Formula",
     "Formulas",
-    "Grid",
     "Mesh",
     "Problem",
     "Scales",
     "Side",
-    "Solution",
-    "Span",
     "Stretch",
-    "cell_centres",
     "check_request",
     "count_conditions",
     "definition_of",
@@ -50,7 +38,6 @@ __all__ = [
     "follow_characteristics",
     "gauss_points",
     "generate",
-    "grid_of",
     "joined",
     "on_usual_cells",
     "problem",
@@ -58,10 +45,7 @@ __all__ = [
     "read_constants",
     "read_formula",
     "read_toml",
-    "rule_of_edges",
-    "rules_of",
     "solve_frames",
     "split_outside_brackets",
     "values_at",
-    "write_arrays",
 ]

@@ -20,8 +20,8 @@ from ..equations import (
     plus,
     symbols_in,
 )
+from ..grids import Span
 from ._formulas import read_formula
-from ._grid import Span
 from ._sides import KINDS, BoundarySpec, Entry, EntryReader
 
 _NAMED = re.compile(r"\s*([A-Za-z][A-Za-z -]*?)\s*(?:[=:](.*))?", re.DOTALL)

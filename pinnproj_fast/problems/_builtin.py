@@ -7,9 +7,8 @@ from functools import lru_cache
 import numpy as np
 
 from .._errors import require_choice, require_count
-from ._grid import Array, cell_centres
+from ..grids import Array, Solution, cell_centres
 from ._problem import Problem
-from ._solution import Solution
 
 _SPAN = (0.0, 2.0)
 _TIMES: Array = np.arange(100, dtype=np.float64) / 100

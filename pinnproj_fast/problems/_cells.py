@@ -7,9 +7,9 @@ import numpy as np
 
 from .._errors import InputError
 from ..equations import Expression, leaves_of, times
+from ..grids import Array, Grid, Span, cell_centres
 from ._features import Features
 from ._formulas import finite_values, values_at
-from ._grid import Array, Grid, Span, cell_centres
 from ._mesh import find_mesh
 
 USUAL_CELLS = {1: 256, 2: 32, 3: 16}  # On each axis, by the number of axes.

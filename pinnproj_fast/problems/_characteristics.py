@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from ..equations import as_tensor, partial_derivative, symbols_in
+from ..grids import Array, Grid
 from ._boundary import Side
 from ._definition import Definition
 from ._formulas import values_at
-from ._grid import Array, Grid
 
 _STEPS = 64
 _MOST_PATHS = {1: 4096, 2: 96, 3: 24}  # On each axis.

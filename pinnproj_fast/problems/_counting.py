@@ -18,9 +18,9 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from ..equations import Equation, Symbol
+from ..grids import Array
 from ._boundary import Side
 from ._definition import Definition
-from ._grid import Array
 
 # A field's values at rows of (t, x, …).
 State = Callable[[str, Array], np.ndarray]

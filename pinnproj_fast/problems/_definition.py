@@ -7,12 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..equations import Equation, Expression, Symbol
+from ..grids import Array, Fields, Grid, Solution, Span
 from ._boundary import Boundary
 from ._features import Features
-from ._fields import Fields
 from ._formulas import values_at
-from ._grid import Array, Grid, Span
-from ._solution import Solution
 
 
 @dataclass(frozen=True, eq=False)

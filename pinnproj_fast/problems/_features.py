@@ -17,9 +17,9 @@ from ..equations import (
     substitute,
     symbols_in,
 )
+from ..grids import Array, Span
 from ._boundary import Boundary
 from ._formulas import values_at
-from ._grid import Array, Span
 from ._mesh import Mesh, find_mesh, gauss_points, joined
 from ._stretch import Feature, Stretch
 

@@ -21,7 +21,7 @@ from ..equations import (
     parse,
     show,
 )
-from ._grid import Array, Span
+from ..grids import Array, Span
 
 # A formula or a number, or a function of the coordinates.
 Formula = str | complex | Callable[..., Any]

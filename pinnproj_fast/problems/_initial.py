@@ -21,9 +21,8 @@ from ..equations import (
     symbols_in,
     times,
 )
-from ._fields import Fields
+from ..grids import Fields, Grid
 from ._formulas import Formula, Formulas, finite_values, read_formula, values_at
-from ._grid import Grid
 
 # A formula in space, or else values on the cells.
 InitialValue = Expression | np.ndarray

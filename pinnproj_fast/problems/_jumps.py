@@ -21,8 +21,8 @@ from ..equations import (
     switch_of,
     symbols_in,
 )
+from ..grids import Span
 from ._formulas import values_at
-from ._grid import Span
 from ._mesh import find_mesh
 
 _LINES = 7  # Along which a formula of several axes is searched.

@@ -30,7 +30,7 @@ from ..equations import (
     leaves_of,
     switch_of,
 )
-from ._grid import Array, Grid, Span
+from ..grids import Array, Grid, Span
 
 _SAMPLES = {1: 9, 2: 9, 3: 7, 4: 5}  # On each axis of a box, by the number of axes.
 _OPAQUE_BOXES = {1: 512, 2: 32, 3: 6, 4: 3}  # On each axis at first, where only samples can help.

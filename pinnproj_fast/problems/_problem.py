@@ -16,11 +16,20 @@ from ..equations import (
     is_opaque,
     leaves_of,
 )
+from ..grids import (
+    DESCRIPTIONS,
+    MAX_VALUES,
+    Fields,
+    Grid,
+    Solution,
+    Span,
+    fitting_rule,
+    with_fields,
+)
 from ._boundary import Boundary
 from ._cells import USUAL_CELLS, InitialIntegrals, grid_of_cells, is_pinned_by_cells, weighted
 from ._definition import Definition
 from ._features import Features, find_features
-from ._fields import Fields
 from ._formulas import (
     Constants,
     Formula,
@@ -30,12 +39,9 @@ from ._formulas import (
     read_formula,
     read_span,
 )
-from ._grid import MAX_VALUES, Grid, Span
 from ._initial import InitialValue, frames_of, read_initial, read_velocities
 from ._jumps import refuse_jumps_in_brackets
-from ._quadrature import DESCRIPTIONS
 from ._sides import BoundarySpec
-from ._solution import Solution, fitting_rule, with_fields
 from ._toml import read_toml
 
 _FRAMES = 100

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from .._errors import InputError, require_choice
 from ..equations import NAME, Symbol, Vocabulary, require_text, respell
+from ..grids import Span
 from ._formulas import read_number
-from ._grid import Span
 
 KINDS = ("periodic", "dirichlet", "neumann", "data", "free")
 BoundarySpec = str | complex | Callable[..., Any] | Sequence[Any] | Mapping[str, Any]

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ._grid import Array, Span
+from ..grids import Array, Span
 
 
 class Feature(NamedTuple):

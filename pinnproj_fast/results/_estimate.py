@@ -17,7 +17,8 @@ from scipy.optimize import linear_sum_assignment
 
 from ..conservation import Sampler
 from ..equations import Symbol
-from ..problems import Array, Definition, Scales, Side, values_at
+from ..grids import Array
+from ..problems import Definition, Scales, Side, values_at
 from ._instability import coupled_growth
 from ._survey import Survey, take_survey
 

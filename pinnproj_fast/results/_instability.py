@@ -10,7 +10,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from ..equations import Symbol
-from ..problems import Array, Definition
+from ..grids import Array
+from ..problems import Definition
 
 _SHIFT = 0.83 + 0.37j  # In units of one over the duration. Any number that is no root will do.
 _FASTEST = 1e4  # Likewise. A constraint gives roots at infinity, which rounding makes finite.

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
+from ..grids import INTEGRAL_NAMES
 from ..models import Model
-from ..problems import INTEGRAL_NAMES, Definition
+from ..problems import Definition
 
 
 def predict(problem: Definition, model: Model, dtype: str) -> np.ndarray:

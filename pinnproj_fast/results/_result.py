@@ -16,9 +16,10 @@ from .._disk import prepare_output, replacing
 from ..conservation import Target, known_targets, target_values
 from ..engines import Engine, select_engine
 from ..equations import AXIS_NAMES
+from ..grids import INTEGRAL_NAMES, Array, write_arrays
 from ..loss import Ansatz, Formulation, Objective, Window
 from ..models import save_model
-from ..problems import INTEGRAL_NAMES, Array, Definition, Problem, definition_of, write_arrays
+from ..problems import Definition, Problem, definition_of
 from ..settings import Settings
 from ._metrics import measure_errors, predict
 

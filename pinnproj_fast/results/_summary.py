@@ -9,7 +9,8 @@ from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
-from ..problems import Array, Definition
+from ..grids import Array
+from ..problems import Definition
 
 _COLOURS = {"linear": "#0072B2", "quadratic": "#D55E00"}
 

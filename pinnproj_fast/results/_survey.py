@@ -15,7 +15,8 @@ from torch import Tensor
 
 from ..conservation import Sampler
 from ..equations import Bracket, Expression, Symbol, as_tensor, evaluate, symbols_in
-from ..problems import Array, Definition, gauss_points, joined, values_at
+from ..grids import Array
+from ..problems import Definition, gauss_points, joined, values_at
 
 _ORDER = 3  # Gauss points in each interval. With its edge, an interval has four points.
 _FIRST_INTERVALS = {1: 24, 2: 8, 3: 4}  # On each axis, by the dimensions in space.

@@ -9,8 +9,9 @@ import torch
 
 from ..conservation import Analysis, Constraints, Sampler, contradictions
 from ..equations import as_tensor
+from ..grids import Array
 from ..models import Model
-from ..problems import Array, Definition, count_conditions
+from ..problems import Definition, count_conditions
 from ._estimate import Estimate, estimate_error
 
 TOLERANCE = 0.01  # The relative error below which a run is solved.

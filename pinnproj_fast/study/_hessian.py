@@ -16,9 +16,9 @@ from pyhessian.utils import hessian_vector_product
 from torch import Tensor
 
 from .._errors import InputError, require_amount, require_count
+from ..grids import Array
 from ..loss import lanczos_rule
 from ..optimizers import LossFunction
-from ..problems import Array
 from ..results import Result, WindowLoss, losses_of
 
 GAUSSIAN_VARIANCE = 4e-5

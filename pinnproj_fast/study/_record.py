@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..problems import Array, problem
+from ..grids import Array
+from ..problems import problem
 from ..results import Result, details_of
 from ..training import Progress, train
 from ._hessian import Hessian

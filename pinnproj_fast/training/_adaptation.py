@@ -3,9 +3,9 @@
 import math
 
 from ..engines import Engine
+from ..grids import Array
 from ..loss import Objective, ValidationPoints
 from ..optimizers import Stop
-from ..problems import Array
 from ..settings import LEAST_SQUARES, Settings
 from ._dropping import FIRST_CHECK, drop_false_integrals
 from ._measuring import amplification

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 from ..conservation import Constraints
 from ..engines import Engine
+from ..grids import Array
 from ..loss import Formulation, Objective, Window
 from ..models import carry_over
-from ..problems import Array
 from ..settings import LEAST_SQUARES, Settings
 from ._checkpoint import Checkpoints
 from ._course import Course, Fit

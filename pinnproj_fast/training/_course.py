@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from ..grids import Array
 from ..loss import Window
-from ..problems import Array
 from ._measuring import Traits
 
 Spent = tuple[int, float]  # Evaluations and seconds.

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from ..engines import Engine, NormalEquations
+from ..grids import Array
 from ..loss import Objective
 from ..optimizers import Linearisation
-from ..problems import Array
 from ._ranks import LostRank, Ranks, picklable
 
 

@@ -8,8 +8,8 @@ import numpy as np
 from torch import Tensor
 
 from .._errors import InputError
+from ..grids import Array
 from ..optimizers import LevenbergMarquardt, LossFunction, Sample, Stop
-from ..problems import Array
 from ._adaptation import adapt, check_error, check_objective, double_times
 from ._checkpoint import Checkpoints
 from ._dropping import drop_false_integrals

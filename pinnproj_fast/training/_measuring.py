@@ -9,8 +9,9 @@ import torch
 
 from ..engines import Engine
 from ..equations import Symbol, as_tensor
+from ..grids import Array, cell_centres
 from ..loss import Batch, Objective
-from ..problems import Array, Definition, cell_centres
+from ..problems import Definition
 
 _COARSE, _FINE = {1: 48, 2: 10, 3: 6}, {1: 512, 2: 48, 3: 16}  # Places on each axis.
 _LEAST_SIZE = 0.05  # Of a field's natural spread, for one that hardly varies.

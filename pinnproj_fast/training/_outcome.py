@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from ..problems import Array
+from ..grids import Array
 from ._adaptation import pde_loss, validate
 from ._course import Fit
 from ._refinement import node_errors

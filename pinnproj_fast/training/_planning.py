@@ -13,8 +13,8 @@ from statistics import fmean
 import numpy as np
 
 from .._errors import InputError
+from ..grids import Span
 from ..loss import Formulation, Window
-from ..problems import Span
 from ..settings import LEAST_SQUARES, MAX_WINDOWS
 from ._course import Fit
 from ._measuring import Traits

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 
 from .._errors import InputError
-from ..problems import Array
+from ..grids import Array
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ from functools import partial
 import torch
 
 from ..engines import Engine
+from ..grids import Array
 from ..loss import Objective, interpolate, moment_error
-from ..problems import Array
 from ..settings import MAX_TIME_NODES
 
 _NODES_FOR_EACH_POINT = 6  # Of the collocation points, in one dimension.

@@ -10,6 +10,7 @@ import torch
 from .._errors import InputError, warn
 from ..conservation import Constraints
 from ..engines import Engine
+from ..grids import Array
 from ..loss import Objective
 from ..optimizers import (
     MAX_BROYDEN_PARAMETERS,
@@ -25,7 +26,7 @@ from ..optimizers import (
     SelfScaledBroyden,
     TorchLbfgs,
 )
-from ..problems import Array, Definition
+from ..problems import Definition
 from ..settings import LEAST_SQUARES, Settings
 from ._data_parallel import DataParallelLoss
 from ._ranks import Ranks
