@@ -127,14 +127,17 @@ class Network {
   }
 
   // Fills `out` term by term, and in each term result by result. `jacobian` is as in NetworkCall,
-  // with a slot for each of `curves`. Returns those curves' gradients at the node times.
+  // with a slot for each of `curves`. Returns those curves' gradients at the node times. What
+  // `parameters` holds beyond the network's are the unknowns.
   Doubles residuals(const Doubles& parameters, const std::vector<const Term*>& terms,
                     const std::vector<Rows>& rows, const Nodes* nodes, py::array out,
                     std::optional<py::array> jacobian, const std::vector<int>& curves,
                     int threads) const {
     require(rows.size() == terms.size(), "each term needs its rows");
-    std::vector<Batch> batches = batches_of(terms, nodes);
+    const int unknowns = int(std::max<py::ssize_t>(0, parameters.size() - parameter_count_));
+    std::vector<Batch> batches = batches_of(terms, nodes, unknowns);
     NetworkCall call = call_of(nullptr, batches.data(), int(batches.size()), threads, nodes);
+    call.unknown_count = unknowns;
     std::vector<int> slots(call.curve_count, -1);
     for (size_t slot = 0; slot < curves.size(); ++slot) slots.at(curves[slot]) = int(slot);
     int64_t count = 0;
@@ -157,8 +160,8 @@ class Network {
     if (jacobian) {
       call.jacobian_stride =
           jacobian->ndim() == 2 ? std::max<int64_t>(count, jacobian->shape(1)) : count;
-      require_array(*jacobian, {parameter_count_ + curve_rows, call.jacobian_stride}, is_double_,
-                    "the Jacobian does not fit the terms");
+      require_array(*jacobian, {parameter_count_ + unknowns + curve_rows, call.jacobian_stride},
+                    is_double_, "the Jacobian does not fit the terms");
       call.jacobian = jacobian->mutable_data();
       call.curve_slots = slots.data();
     }
@@ -173,8 +176,9 @@ class Network {
   template <class T>
   void residuals_as(const Doubles& parameters, NetworkCall call, const Nodes* nodes,
                     double* gradients) const {
-    const std::vector<T> rounded = round_parameters<T>(parameters);
+    const std::vector<T> rounded = round_parameters<T>(parameters, call.unknown_count);
     call.parameters = rounded.data();
+    call.unknowns = parameters.data() + parameter_count_;
     const MomentNodes moments = nodes ? moment_nodes(*nodes) : MomentNodes{};
     py::gil_scoped_release released;
     const auto run_network = active_kernels().run_network;
@@ -200,7 +204,7 @@ class Network {
   py::tuple loss_as(const Doubles& parameters, const std::vector<const Term*>& terms,
                     const Nodes* nodes, int threads) const {
     const std::vector<T> rounded = round_parameters<T>(parameters);
-    const std::vector<Batch> batches = batches_of(terms, nodes);
+    const std::vector<Batch> batches = batches_of(terms, nodes, 0);
     NetworkCall call = call_of(rounded.data(), batches.data(), int(batches.size()), threads, nodes);
     const MomentNodes moments = nodes ? moment_nodes(*nodes) : MomentNodes{};
     std::vector<double> totals(parameter_count_ + call.curve_count * call.curve_terms + 1);
@@ -214,8 +218,9 @@ class Network {
   }
 
   template <class T>
-  std::vector<T> round_parameters(const Doubles& parameters) const {
-    require(parameters.size() == parameter_count_, "the parameters do not fit the network");
+  std::vector<T> round_parameters(const Doubles& parameters, int unknowns = 0) const {
+    require(parameters.size() == parameter_count_ + unknowns,
+            "the parameters do not fit the network");
     return std::vector<T>(parameters.data(), parameters.data() + parameter_count_);
   }
 
@@ -254,10 +259,13 @@ class Network {
     return nodes ? 2 * int(nodes->points.inputs.shape(0)) * widths_.back() : 0;
   }
 
-  std::vector<Batch> batches_of(const std::vector<const Term*>& terms, const Nodes* nodes) const {
+  std::vector<Batch> batches_of(const std::vector<const Term*>& terms, const Nodes* nodes,
+                                int unknowns) const {
     std::vector<Batch> batches;
     for (const Term* term : terms) {
       require(term, "a term cannot be None");
+      require(term->rows_read(Op::kUnknown) <= unknowns,
+              "the tape reads an unknown that is not given");
       batches.push_back(batch_of(*term, curve_count(nodes)));
     }
     return batches;

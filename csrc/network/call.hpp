@@ -19,9 +19,10 @@ struct Chain {
 };
 
 enum class Op : int {
-  kOutput,  // Row `a` of the network's outputs, counted as channel * outputs + output.
-  kColumn,  // Row `a` of the per-point constants.
-  kCurve,   // Chebyshev series `a` at the point's time.
+  kOutput,   // Row `a` of the network's outputs, counted as channel * outputs + output.
+  kColumn,   // Row `a` of the per-point constants.
+  kCurve,    // Chebyshev series `a` at the point's time.
+  kUnknown,  // Entry `a` of the numbers that are fitted beside the network.
   kConstant,
   kAdd,
   kSubtract,
@@ -65,10 +66,10 @@ constexpr NamedOp kOps[] = {
     {"sign", Op::kSign},         {"mask", Op::kMask},     {"erf", Op::kErf},
     {"erfc", Op::kErfc},         {"asin", Op::kAsin},     {"acos", Op::kAcos},
     {"atan", Op::kAtan},         {"asinh", Op::kAsinh},   {"acosh", Op::kAcosh},
-    {"atanh", Op::kAtanh},       {"atan2", Op::kAtan2},
+    {"atanh", Op::kAtanh},       {"atan2", Op::kAtan2},   {"unknown", Op::kUnknown},
 };
 
-// Instruction i writes register i. Except for the first four ops, `a` and `b` are registers.
+// Instruction i writes register i. Except for the first five ops, `a` and `b` are registers.
 struct Instruction {
   Op op;
   int a, b;
@@ -107,12 +108,14 @@ struct NetworkCall {
   int batch_count;
   const double* curves;  // curve_count x curve_terms
   int curve_count, curve_terms;
+  const double* unknowns;  // Only for batches with results.
+  int unknown_count;
 
   // Added to, unless null: the parameters' gradient, then the curves', then the loss.
   double* totals;
 
   // For batches with results. The Jacobian, unless null, is written transposed: a row over the
-  // residuals for each parameter, and then one for each term of each curve that has a slot.
+  // residuals for each parameter, each unknown, and each term of each curve that has a slot.
   void *residuals, *jacobian;
   int64_t jacobian_stride;
   const int* curve_slots;  // For each curve its place among those, or -1 if no tape reads it.

@@ -90,7 +90,8 @@ class NetworkWorker {
     spare_ = take(sizes.cotangents);
     T* curves = reinterpret_cast<T*>(take(sizes.curves));
     for (size_t i = 0; i < sizes.curves; ++i) curves[i] = T(call.curves[i]);
-    tape_ = {curves,
+    tape_ = {call.unknowns,
+             curves,
              call.curve_terms,
              call.totals ? sums_ + sizes.parameters : nullptr,
              reinterpret_cast<Register*>(take(sizes.registers)),
@@ -160,8 +161,10 @@ class NetworkWorker {
       T* const jacobian = static_cast<T*>(call_.jacobian) + index;
       __builtin_memset(cotangent_, 0, rows * sizeof(Register));
       tape_.differentiate(batch, span, batch.results[k], cotangent_);
+      T* const by_unknowns = jacobian + sizes_.parameters * stride;
+      tape_.store_unknown_jacobian(batch, span, call_.unknown_count, by_unknowns, stride);
       tape_.store_curve_jacobian(batch, span, call_.curve_slots, call_.curve_count,
-                                 jacobian + sizes_.parameters * stride, stride);
+                                 by_unknowns + call_.unknown_count * stride, stride);
       if (!batch.channels) {
         for (size_t i = 0; i < sizes_.parameters; ++i)
           __builtin_memset(jacobian + i * stride, 0, span.count * sizeof(T));

@@ -77,6 +77,7 @@ struct TapeMachine {
   using V = Vec<T>;
   using Register = V[kTile];
 
+  const double* unknowns;
   const T* curves;
   int curve_terms;
   V* curve_gradients;  // Null if they are not wanted.
@@ -105,6 +106,18 @@ struct TapeMachine {
     V total = {};
     for (const V& part : values[result]) total += part;
     return sum_lanes<T>(total);
+  }
+
+  // After `differentiate`: each point's derivative by each unknown.
+  void store_unknown_jacobian(const Batch& batch, TileSpan span, int count, T* jacobian,
+                              int64_t stride) const {
+    for (int k = 0; k < count; ++k)
+      __builtin_memset(jacobian + k * stride, 0, span.count * sizeof(T));
+    for (int i = 0; count && i < batch.tape_length; ++i) {
+      if (batch.tape[i].op != Op::kUnknown) continue;
+      const T* given = reinterpret_cast<const T*>(adjoints[i]);
+      for (int k = 0; k < span.count; ++k) jacobian[batch.tape[i].a * stride + k] += given[k];
+    }
   }
 
   // After `differentiate`: each point's derivative by the terms of the curves that have a slot.
@@ -158,6 +171,7 @@ struct TapeMachine {
     switch (step.op) {
       case Op::kOutput: return each([&](int v) { out[v] = outputs[step.a * kTile + v]; });
       case Op::kColumn: return load_row<T>(batch.columns, step.a, span, out);
+      case Op::kUnknown: return each([&](int v) { out[v] = splat(T(unknowns[step.a])); });
       case Op::kConstant: return each([&](int v) { out[v] = splat(T(step.constant)); });
       case Op::kAdd: return each([&](int v) { out[v] = a[v] + b[v]; });
       case Op::kSubtract: return each([&](int v) { out[v] = a[v] - b[v]; });
@@ -191,6 +205,7 @@ struct TapeMachine {
     V *to_a = adjoints[first], *to_b = adjoints[step.b];
     switch (step.op) {
       case Op::kColumn:
+      case Op::kUnknown:
       case Op::kConstant:
       case Op::kSign: return;
       case Op::kMask: return each([&](int v) { to_b[v] += a[v] != 0 ? given[v] : V{}; });

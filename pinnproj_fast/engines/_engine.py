@@ -36,6 +36,7 @@ class Residuals(Protocol):
     """An objective's residuals on a batch: term by term, and in a term one equation after another.
 
     They are float64 tensors on the engine's device, and their squares sum to the batch's loss.
+    The parameters are the network's, and then any numbers that are fitted beside it.
     """
 
     def values(self, batch: Batch, parameters: Array) -> Tensor: ...
@@ -63,6 +64,10 @@ class Engine(ABC):
         self.compile_seconds = 0.0
         self._prepared_for: Objective | None = None
         self._residuals_for: tuple[Objective, Residuals] | None = None
+
+    def twin(self) -> "Engine":
+        """Another of its kind, so that each can keep its own objective and Jacobian."""
+        return type(self)(str(self.dtype).removeprefix("torch."), str(self.device))
 
     def prepare(self, objective: Objective) -> None:
         """Gets ready for the objective, or raises ``Unsupported``. The latest one is cached."""

@@ -99,5 +99,6 @@ def _record(ansatz: Ansatz, term: Term, plan: TaylorPlan | None, as_residuals: b
         ]
         moments = Moments(means=series[::2], variances=series[1::2])
     if as_residuals:
-        return tape.finish(*term.batch_residuals(ansatz, raw, moments))
+        fitted = [tape.emit("unknown", k) for k in range(len(ansatz.estimates))]
+        return tape.finish(*term.batch_residuals(ansatz, raw, moments, fitted))
     return tape.finish(term.weight * term.pointwise_loss(ansatz, raw, moments))

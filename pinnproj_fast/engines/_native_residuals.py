@@ -53,8 +53,8 @@ class NativeResiduals:
         at_nodes = torch.from_numpy(self._run(batch, parameters, values, rows.numpy()))
         local, by_curves = rows[:, : len(values)].double().split([size, len(at_nodes)])
         if self._curves:
-            of_curves = self._to_coefficients.T @ at_nodes[:, :size].reshape(-1, times, size)
-            local.addmm_(of_curves.flatten(0, 1).T, by_curves)
+            of_curves = self._to_coefficients.T @ at_nodes[:, :-1].unflatten(0, (-1, times))
+            local[: of_curves.shape[-1]].addmm_(of_curves.flatten(0, 1).T, by_curves)
         return values.double(), local
 
     def _length(self, batch: Batch) -> int:

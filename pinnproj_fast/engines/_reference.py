@@ -85,7 +85,9 @@ class _ExactTerms:
         return (term.select(slice(k, min(k + step, rows.stop))) for k in rows[::step])
 
     def _residuals(self, term: Term, theta: Tensor) -> Tensor:
-        found = term.batch_residuals(self._ansatz, *self._read(term, theta))
+        size = self._ansatz.network.size
+        fitted = [x.double().expand(len(term.points)) for x in theta[..., size:].unbind(-1)]
+        found = term.batch_residuals(self._ansatz, *self._read(term, theta[..., :size]), fitted)
         return torch.stack([as_tensor(x, term.points[:, 0]) for x in found])
 
     def _read(self, term: Term, theta: Tensor) -> tuple[Raw, Moments | None]:

@@ -24,6 +24,7 @@ class _Traced(NamedTuple):
     residuals: list[Tensor]
     layers: Layers
     moments: Tensor | None  # At each point.
+    fitted: Tensor  # The numbers that are fitted beside the network, with a copy for each point.
     interpolation: Tensor  # Node times × points.
 
 
@@ -42,20 +43,23 @@ class TaylorResiduals:
             self._terms.append((moved, plan, inputs.to(device, dtype), matrix))
 
     def values(self, batch: Batch, parameters: Array) -> Tensor:
-        theta = torch.tensor(parameters, dtype=self._dtype, device=self._device)
-        terms = self._trace(batch, theta, self._moments(theta)[0])
+        theta, estimates = self._split(parameters)
+        terms = self._trace(batch, theta, estimates, self._moments(theta)[0])
         return torch.cat([residual for term in terms for residual in term.residuals])
 
     def with_jacobian(self, batch: Batch, parameters: Array) -> tuple[Tensor, Tensor]:
-        theta = torch.tensor(parameters, dtype=self._dtype, device=self._device).requires_grad_()
-        sums, layers = self._moments(theta)
+        theta, estimates = self._split(parameters)
+        sums, layers = self._moments(theta.requires_grad_())
         if sums is not None:
             curves = sums.flatten(0, 2)
             of_moments = torch.cat([_gradients(curve, layers) for curve in curves], dim=1)
         values, blocks = [], []
-        for term in self._trace(batch, theta, sums):
+        for term in self._trace(batch, theta, estimates, sums):
             for residual in term.residuals:
-                block = residual.new_zeros(len(theta), len(residual))
+                whole = residual.new_zeros(parameters.size, len(residual))
+                block, by_fitted = whole.split([len(theta), len(estimates)])
+                if len(estimates) and residual.requires_grad:
+                    by_fitted += _cotangents(residual, [term.fitted])[0]
                 if term.layers and residual.requires_grad:
                     block += _gradients(residual, term.layers)
                 if term.moments is not None and residual.requires_grad:
@@ -63,8 +67,12 @@ class TaylorResiduals:
                     by_nodes = by_moments[:, None] * term.interpolation
                     block.addmm_(of_moments, by_nodes.flatten(0, 1))
                 values.append(residual.detach())
-                blocks.append(block)
+                blocks.append(whole)
         return torch.cat(values), torch.cat(blocks, dim=1)
+
+    def _split(self, parameters: Array) -> tuple[Tensor, Tensor]:
+        whole, size = torch.tensor(parameters, device=self._device), self._ansatz.network.size
+        return whole[:size].to(self._dtype), whole[size:]
 
     def _moments(self, theta: Tensor) -> tuple[Tensor | None, Layers]:
         if not self._ansatz.targets:
@@ -73,7 +81,9 @@ class TaylorResiduals:
         times = self._node_inputs.shape[-1] // len(self._rule.cells)
         return self._rule.sums(self._in_time.read_frames(channels, times)), layers
 
-    def _trace(self, batch: Batch, theta: Tensor, sums: Tensor | None) -> Iterator[_Traced]:
+    def _trace(
+        self, batch: Batch, theta: Tensor, estimates: Tensor, sums: Tensor | None
+    ) -> Iterator[_Traced]:
         for (whole, plan, inputs, matrix), own in zip(self._terms, batch, strict=True):
             rows = slice(own.start, own.stop)
             term, moments = whole.select(rows), None
@@ -85,9 +95,10 @@ class TaylorResiduals:
             if sums is not None and term.needs_moments(self._ansatz):
                 moments = (sums.detach() @ matrix[:, rows]).requires_grad_(theta.requires_grad)
             at_points = None if moments is None else Moments.of(moments)
-            found = term.batch_residuals(self._ansatz, raw, at_points)
+            fitted = estimates[:, None].repeat(1, len(own)).requires_grad_(theta.requires_grad)
+            found = term.batch_residuals(self._ansatz, raw, at_points, fitted.unbind())
             residuals = [as_tensor(x, term.points[:, 0]) for x in found]
-            yield _Traced(residuals, layers, moments, matrix[:, rows])
+            yield _Traced(residuals, layers, moments, fitted, matrix[:, rows])
 
 
 def _cotangents(values: Tensor, by: Sequence[Tensor]) -> Sequence[Tensor]:

@@ -3,6 +3,7 @@
 from ._complex import Complex, as_tensor, is_complex
 from ._derivative import differentiate, partial_derivative
 from ._equation import Equation, Pde
+from ._expansion import Basis, Expansion
 from ._expression import (
     Bracket,
     Call,
@@ -21,7 +22,15 @@ from ._expression import (
     times,
 )
 from ._fields import field_names
-from ._functions import FUNCTIONS, MODULUS_SQUARED, PRIMITIVES, Function, is_jump, switch_of
+from ._functions import (
+    FUNCTIONS,
+    MODULUS_SQUARED,
+    PRIMITIVES,
+    Function,
+    applied,
+    is_jump,
+    switch_of,
+)
 from ._intervals import extremes, intervals
 from ._opaque import OpaqueFunction, is_opaque
 from ._parser import parse, require_text
@@ -37,17 +46,20 @@ __all__ = [
     "MODULUS_SQUARED",
     "NAME",
     "PRIMITIVES",
+    "Basis",
     "Bracket",
     "Call",
     "Complex",
     "Derivative",
     "Equation",
+    "Expansion",
     "Expression",
     "Function",
     "OpaqueFunction",
     "Pde",
     "Symbol",
     "Vocabulary",
+    "applied",
     "as_formula",
     "as_tensor",
     "axes_of",

@@ -50,12 +50,16 @@ class Equation:
                 if isinstance(u, Symbol) and uses[u] == 1 and factor != 0
             }
 
+        self._estimates = {
+            leaf: torch.tensor(x, dtype=torch.float64) for leaf, x in vocabulary.fitted.items()
+        }
         sample = torch.tensor([0.5, 0.7, 0.2], dtype=torch.float64)
         self._residuals: Callable[[Values], list[Any]] = self._evaluate_formulas
         if self._function is not None:
-            values = dict.fromkeys([*self.symbols, *self.axes], sample)
+            values = dict.fromkeys([*self.symbols, *self.axes, *vocabulary.fitted], sample)
             self._residuals = self._function.way_to_evaluate(values)
-        found = self._probe(sample, what)
+        with torch.inference_mode(False), torch.enable_grad():  # To see any trainable tensor.
+            found = self._probe(sample.clone(), what)
         self.count, self.is_complex = len(found), any(map(is_complex, found))
 
     @property
@@ -67,11 +71,22 @@ class Equation:
         """A tree for each residual, or None for a function that cannot be analysed."""
         return self._expressions if self._function is None else self._function.expressions()
 
+    @property
+    def inputs(self) -> list[Expression]:
+        """What a Python function's parameters stand for."""
+        return list(self._function.meanings.values()) if self._function else []
+
     def calls(self) -> list[Call]:
         return calls_in(*self.expressions() or ())
 
-    def residuals(self, known: Mapping[Symbol, Any], coordinates: Sequence[Any]) -> list[Any]:
-        return self._residuals({**known, **dict(zip(self.axes, coordinates, strict=True))})
+    def residuals(
+        self, known: Mapping[Symbol, Any], coordinates: Sequence[Any], fitted: Sequence[Any] = ()
+    ) -> list[Any]:
+        """``fitted`` take the place of the values that the vocabulary's fitted leaves have."""
+        values: dict[Any, Any] = {**known, **self._estimates}
+        values.update(zip(self._estimates, fitted, strict=False))
+        values.update(zip(self.axes, coordinates, strict=True))
+        return self._residuals(values)
 
     def order_in_time(self, field: str) -> int:
         return max((orders[0] for name, orders in self.symbols if name == field), default=0)

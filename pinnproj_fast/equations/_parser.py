@@ -12,7 +12,7 @@ from typing import NoReturn
 
 from .._errors import InputError
 from ._derivative import differentiate
-from ._expression import Bracket, Call, Expression, symbols_in
+from ._expression import Bracket, Call, Expression, leaves_of, symbols_in
 from ._operations import CALLABLE, OPERATIONS, usual_name
 from ._spelling import remedy_for_call, remedy_for_name, respell, typo_of, with_products
 from ._symbols import MAX_ORDER, NAME, Symbol, Vocabulary, axes_of
@@ -140,12 +140,27 @@ class _Reader:
     def _name(self, node: ast.expr) -> Expression:
         name = self._typed(node)
         found = self.vocabulary.meaning(name) if NAME.fullmatch(name) else None
+        varying, orders = self.vocabulary.symbol(name)
+        if found is None and self._axes_of(varying):
+            found = self.vocabulary.constants[varying]
+            for axis in axes_of(orders):
+                found = self._checked(node, differentiate(found, self.vocabulary.axes, axis))
         if found is None:
             remedy = remedy_for_name(name, self.text, self.vocabulary)
             self._refuse(node.col_offset, f"unknown name {name!r}. {remedy}")
         return self._checked(node, found)
 
+    def _axes_of(self, name: str) -> list[str]:
+        """Those on which the name depends, if it is an unknown function."""
+        leaves = leaves_of(self.vocabulary.constants.get(name, 0.0))
+        return [axis for axis in self.vocabulary.axes if axis in leaves]
+
     def _call(self, node: ast.expr, name: str, parts: list[ast.expr], depth: int) -> Expression:
+        if axes := self._axes_of(name):
+            if sorted(map(self._typed, parts)) != sorted(axes):
+                typed = f"{name}({', '.join(axes)})"
+                self._refuse(node.col_offset, f"type {typed!r} or {name!r}. For a product, add *.")
+            return self.vocabulary.constants[name]
         if (usual := usual_name(name)) not in CALLABLE:
             remedy = remedy_for_call(name, list(map(self._typed, parts)), self.vocabulary)
             if remedy is None and (typo := typo_of(name, CALLABLE)):

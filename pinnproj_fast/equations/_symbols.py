@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 AXIS_NAMES = ("t", "x", "y", "z")  # Unless the domain names its own.
 MAX_FIELDS = 16
@@ -34,13 +34,19 @@ class Symbol(NamedTuple):
 
 @dataclass(frozen=True)
 class Vocabulary:
-    """What each name stands for. With ``fields=None``, any other name is taken for a field."""
+    """What each name stands for. With ``fields=None``, any other name is taken for a field.
+
+    Attributes:
+        constants: numbers, or for an unknown an expression in the axes and the fitted leaves.
+        fitted: the leaves that stand for the numbers that a fit changes, with their present values.
+    """
 
     axes: tuple[str, ...]  # Time first.
     fields: tuple[str, ...] | None = ()
-    constants: Mapping[str, float | complex] = field(default_factory=dict)
+    constants: Mapping[str, Any] = field(default_factory=dict)
+    fitted: Mapping[str, float] = field(default_factory=dict)
 
-    def meaning(self, name: str) -> float | complex | str | Symbol | None:
+    def meaning(self, name: str) -> Any:
         if name in self.constants:
             return self.constants[name]
         if name in self.axes:

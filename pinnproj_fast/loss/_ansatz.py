@@ -1,7 +1,7 @@
 """The function that the loss is about: the network, in the problem's units, projected or not."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from torch import Tensor
 from ..conservation import Target
 from ..equations import Derivative, Symbol
 from ..grids import Array, Fields, Grid
-from ..models import Model, Network, output_maps
+from ..models import Estimate, Model, Network, output_maps
 from ..ops import Affine
 from ..problems import Scales
 from ._moments import Moments, SpaceRule
@@ -21,6 +21,10 @@ from ._series import Series
 Raw = Sequence[Mapping[Derivative, Any]]
 # For each target, c(t)/V and its time derivatives at some times, one row an order.
 TargetValues = Mapping[str, Tensor]
+# The numbers that are fitted beside the network, or none for the values at which it was posed.
+Fitted = Sequence[Any]
+# From times and an order, to that derivative.
+Curve = Callable[[Tensor, int], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,8 @@ class Ansatz:
         moment_order: the highest time derivative of the moments that a term reads.
         is_deferred: the equations still read the network without its projection. A quadratic target
             that grows would magnify an untrained network, and trap the run in a false minimum.
+        estimates: the numbers that are fitted beside the network, as the targets have them.
+        target_slopes: how a target changes with one of those, by its key and that one's index.
     """
 
     network: Network
@@ -42,20 +48,28 @@ class Ansatz:
     projects: bool
     moment_order: int
     is_deferred: bool
+    estimates: tuple[float, ...] = ()
+    target_slopes: Mapping[tuple[str, int], Curve] = field(default_factory=dict)
 
     @cached_property
     def grid_rule(self) -> SpaceRule:
         return SpaceRule.of(self.grid)
 
     def model(
-        self, parameters: Array, earlier: Sequence[Network] = (), end: float | None = None
+        self,
+        parameters: Array,
+        earlier: Sequence[Network] = (),
+        end: float | None = None,
+        estimates: Sequence[Estimate] = (),
     ) -> Model:
         """As users get it: projected by exact sums, even if the run ended while deferred.
 
         The parameters are those of the earlier windows' networks, and then this one's.
         """
         targets = self.targets if self.projects else {}
-        return Model(self.network, parameters, self.grid, targets, self.fields, earlier, end)
+        return Model(
+            self.network, parameters, self.grid, targets, self.fields, earlier, end, estimates
+        )
 
     def without(self, labels: Collection[str]) -> "Ansatz":
         """No longer enforces the integrals with these labels."""
@@ -66,10 +80,21 @@ class Ansatz:
         return replace(self, targets=targets, projects=projects, is_deferred=is_deferred)
 
     def targets_at(self, times: Tensor, order: int) -> TargetValues:
+        slopes = {f"{key} by {index}": x for (key, index), x in self.target_slopes.items()}
         return {
-            name: torch.stack([target(times, k) for k in range(order + 1)]) / self.grid.volume
-            for name, target in self.targets.items()
+            name: torch.stack([curve(times, k) for k in range(order + 1)]) / self.grid.volume
+            for name, curve in {**self.targets, **slopes}.items()
         }
+
+    def followed(self, targets: TargetValues, fitted: Fitted) -> Mapping[str, Any]:
+        """The targets at other values of the fitted numbers, to first order."""
+        found: dict[str, Any] = dict(targets)
+        for key, index in self.target_slopes if fitted else ():
+            if key in targets:
+                change = fitted[index] - self.estimates[index]
+                pairs = zip(found[key], targets[f"{key} by {index}"], strict=True)
+                found[key] = [value + change * slope for value, slope in pairs]
+        return found
 
     def raw_derivatives(self, wanted: Collection[Derivative]) -> set[Derivative]:
         """The derivatives of the raw network that ``symbols`` reads to give the wanted ones."""

@@ -22,8 +22,9 @@ class NotRecordable(Exception):
 class Instruction(NamedTuple):
     """Instruction i writes register i.
 
-    A leaf reads row ``a`` of the network's outputs, the columns or the moments' curves, or is the
-    constant. Any other op reads the registers ``a`` and ``b``, which are equal for a function.
+    A leaf reads row ``a`` of the network's outputs, the columns, the moments' curves or the
+    unknowns, or is the constant. Any other op reads the registers ``a`` and ``b``, which are equal
+    for a function.
     """
 
     op: str
@@ -38,7 +39,7 @@ class Program(NamedTuple):
     results: list[int]  # Their registers. A single result is in the last one.
 
 
-_LEAVES = ("output", "column", "curve", "constant")
+_LEAVES = ("output", "column", "curve", "unknown", "constant")
 _UNARY = {name for name, arity in PRIMITIVES.items() if arity == 1}
 _OPERATORS = {op: getattr(operator, op) for op in ("add", "sub", "mul", "pow")}
 _OPERATORS["div"] = operator.truediv

@@ -9,9 +9,9 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from ..equations import Derivative, Equation, Symbol, is_complex
+from ..equations import Derivative, Equation, is_complex
 from ..models import sum_squares
-from ._ansatz import Ansatz, Raw, TargetValues
+from ._ansatz import Ansatz, Fitted, Raw, TargetValues
 from ._moments import Moments
 
 
@@ -39,18 +39,22 @@ class Term(ABC):
         return True
 
     @abstractmethod
-    def residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+    def residuals(
+        self, ansatz: Ansatz, raw: Raw, moments: Moments | None, fitted: Fitted = ()
+    ) -> list[Any]:
         """Real values, one a point each: tensors, or values recorded on a tape if ``raw`` is."""
 
     def pointwise_loss(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> Any:
         total = sum_squares(self.residuals(ansatz, raw, moments))
         return total if self.importance is None else total * self.importance
 
-    def batch_residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+    def batch_residuals(
+        self, ansatz: Ansatz, raw: Raw, moments: Moments | None, fitted: Fitted
+    ) -> list[Any]:
         """Weighted so that their squares over one set of points sum to the term's loss."""
         factor: Any = (self.weight * self.sets) ** 0.5
         factor = factor if self.importance is None else factor * self.importance.sqrt()
-        return [residual * factor for residual in self.residuals(ansatz, raw, moments)]
+        return [residual * factor for residual in self.residuals(ansatz, raw, moments, fitted)]
 
     def with_targets(self, ansatz: Ansatz) -> Self:
         if not self.needs_moments(ansatz):
@@ -102,11 +106,12 @@ class EquationTerm(Term):
     def needs_moments(self, ansatz: Ansatz) -> bool:
         return ansatz.projects
 
-    def symbols(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> dict[Symbol, Any]:
-        return ansatz.symbols(self.equation.symbols, raw, moments, self.targets)
-
-    def residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
-        found = self.equation.residuals(self.symbols(ansatz, raw, moments), self.points.unbind(1))
+    def residuals(
+        self, ansatz: Ansatz, raw: Raw, moments: Moments | None, fitted: Fitted = ()
+    ) -> list[Any]:
+        targets = ansatz.followed(self.targets, fitted)
+        known = ansatz.symbols(self.equation.symbols, raw, moments, targets)
+        found = self.equation.residuals(known, self.points.unbind(1), fitted)
         parts = [
             (part, size)
             for residual, size in zip(found, self.sizes, strict=True)
@@ -131,10 +136,12 @@ class GaugeTerm(Term):
     collapses, and the projection then magnifies the network's rounding errors.
     """
 
-    def residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+    def residuals(
+        self, ansatz: Ansatz, raw: Raw, moments: Moments | None, fitted: Fitted = ()
+    ) -> list[Any]:
         assert moments is not None
         fields, moments = ansatz.fields, ansatz.in_units(moments)
-        maps, found = ansatz.maps(moments, self.targets), []
+        maps, found = ansatz.maps(moments, ansatz.followed(self.targets, fitted)), []
         for name in fields.names:
             outputs = fields.outputs_of(name)
             means = [moments.means[k] for k in outputs]
@@ -154,9 +161,12 @@ class GaugeTerm(Term):
 class SoftConstraintTerm(Term):
     """How far each integral is from its target."""
 
-    def residuals(self, ansatz: Ansatz, raw: Raw, moments: Moments | None) -> list[Any]:
+    def residuals(
+        self, ansatz: Ansatz, raw: Raw, moments: Moments | None, fitted: Fitted = ()
+    ) -> list[Any]:
         assert moments is not None
         fields, scales, moments, found = ansatz.fields, ansatz.scales, ansatz.in_units(moments), []
+        targets = ansatz.followed(self.targets, fitted)
         for name in fields.names:
             outputs = fields.outputs_of(name)
             means = [moments.means[k].entries[0] for k in outputs]
@@ -165,7 +175,7 @@ class SoftConstraintTerm(Term):
             spread, level = scales.spreads[name], abs(scales.levels[name])
             sizes = [spread] * len(means) + [spread * (spread + level)]
             for key, average, size in zip(keys, [*means, square], sizes, strict=True):
-                if key in self.targets:
+                if key in targets:
                     factor = 1 / size if scales.is_applied else ansatz.grid.volume
-                    found.append(factor * (average - self.targets[key][0]))
+                    found.append(factor * (average - targets[key][0]))
         return found
