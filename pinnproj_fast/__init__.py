@@ -11,7 +11,7 @@ from ._moved import register_moved_modules
 
 if TYPE_CHECKING:
     from ._errors import InputError
-    from .files import load_solution
+    from .files import load_observations, load_solution
     from .grids import Solution
     from .models import Model, load_model
     from .ops import Projection, integrals, project, project_onto
@@ -33,6 +33,7 @@ __all__ = [
     "Solution",
     "integrals",
     "load_model",
+    "load_observations",
     "load_solution",
     "problem",
     "project",
@@ -50,6 +51,7 @@ _MODULES = {
     "Solution": ".grids",
     "integrals": ".ops",
     "load_model": ".models",
+    "load_observations": ".files",
     "load_solution": ".files",
     "problem": ".problems",
     "project": ".ops",

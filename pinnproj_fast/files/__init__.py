@@ -1,6 +1,17 @@
-"""Reading solutions from the files that people have."""
+"""Reading solutions and measurements from the files that people have."""
 
 from ._facts import facts_of, repeated_frames
 from ._load import load_solution
+from ._measurements import Measured, Sensor, arrange
+from ._table import Table, load_observations
 
-__all__ = ["facts_of", "load_solution", "repeated_frames"]
+__all__ = [
+    "Measured",
+    "Sensor",
+    "Table",
+    "arrange",
+    "facts_of",
+    "load_observations",
+    "load_solution",
+    "repeated_frames",
+]

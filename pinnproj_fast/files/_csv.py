@@ -1,6 +1,6 @@
 """CSV in long form: a column for each axis and each field, and a row for each point."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -11,17 +11,22 @@ from ..grids import Solution
 from ._assembly import assemble
 from ._request import Request, axis_named, bare, find_key, listed, require_room
 from ._scattered import onto_grid
-from ._text import SEPARATORS, is_number, read_numbers, split
+from ._text import SEPARATORS, is_number, is_spreadsheet_error, read_numbers, split
 
-_MOST_TITLE_LINES = 1000
-_MOST_COLUMNS = 1000
-_LONGEST_HEADER = 100_000
+MOST_TITLE_LINES = 1000
+MOST_COLUMNS = 1000
+LONGEST_HEADER = 100_000
 _NOT_FIELDS = ("", "index", "id", "row", "unnamed: 0")
 
 
 def read_csv(lines: Sequence[str], request: Request) -> Solution:
     start, separator, header, axes = _find_header(lines, request)
-    numbers, rows = _read_rows(lines, start, separator, header, list(axes.values()), request)
+    at_axes = [header.index(key) for key in axes.values()]
+
+    def is_data(cells: Sequence[str]) -> bool:
+        return any(is_number(cells[k]) for k in at_axes if k < len(cells))
+
+    numbers, rows = read_rows(lines, start, separator, header, is_data, request.notes)
     cells = dict(zip(header, zip(*rows, strict=True), strict=True))
     others = [key for key in header if key not in axes.values() and key.lower() not in _NOT_FIELDS]
     keys = [key for key in others if any(map(is_number, cells[key]))]
@@ -51,8 +56,8 @@ def _find_header(
 ) -> tuple[int, str, list[str], dict[str, str]]:
     """The first line of data, its separator, the columns' names, and which of them are the axes."""
     found = None
-    for index, line in enumerate(lines[:_MOST_TITLE_LINES]):
-        for separator in SEPARATORS if len(line) <= _LONGEST_HEADER else ():
+    for index, line in enumerate(lines[:MOST_TITLE_LINES]):
+        for separator in SEPARATORS if len(line) <= LONGEST_HEADER else ():
             cells = split(line, separator)
             is_data = sum(map(is_number, cells)) >= max(3, len([*filter(None, cells)]) / 2)
             if is_data and found:
@@ -60,7 +65,7 @@ def _find_header(
             if is_data and request.axes and len(cells) == len(request.axes):
                 return index, separator, [*request.axes], _axes_in([*request.axes], request)
             header = split(line.lstrip("#% "), separator)
-            axes = _axes_in(header, request) if 3 <= len(header) <= _MOST_COLUMNS else {}
+            axes = _axes_in(header, request) if 3 <= len(header) <= MOST_COLUMNS else {}
             if "t" in axes and len(axes) > 1 and not any(map(is_number, header)):
                 found = index + 1, separator, header, axes  # A later line beats a title.
                 break
@@ -91,31 +96,31 @@ def _axes_in(header: list[str], request: Request) -> dict[str, str]:
     return axes
 
 
-def _read_rows(
+def read_rows(
     lines: Sequence[str],
     start: int,
     separator: str,
     header: list[str],
-    axes: list[str],
-    request: Request,
+    is_data: Callable[[Sequence[str]], bool],
+    notes: list[str],
 ) -> tuple[list[int], list[list[str]]]:
     """The rows of data and their line numbers, without blanks, comments, units and footers."""
     named = [key for key in header if key]
     for key in (key for key in named if named.count(key) > 1):
         raise InputError(f"It has two columns named {key!r}. Rename one.")
-    at_axes, width = [header.index(key) for key in axes], header.index(named[-1]) + 1
+    width = header.index(named[-1]) + 1
     numbers: list[int] = []
     rows: list[list[str]] = []
     aside = None
     for number, line in enumerate(lines[start:], start + 1):
-        if line.lstrip().startswith(("#", "%")):
+        if line.lstrip().startswith(("#", "%")) and not is_spreadsheet_error(line):
             continue
         if not rows and separator not in line:  # NumPy's header need not match its separator.
             separator = next((s for s in SEPARATORS if len(split(line, s)) == width), separator)
         cells = split(line, separator)
         if not any(cells) or cells[:width] == header[:width]:
             continue
-        if not any(is_number(cells[k]) for k in at_axes if k < len(cells)):
+        if not is_data(cells):
             aside = aside or (number if rows else None)
             continue
         if aside or len(cells) < width or any(cells[len(header) :]):
@@ -126,7 +131,9 @@ def _read_rows(
         numbers.append(number)
         rows.append((cells + [""] * len(header))[: len(header)])
     if not rows:
-        raise InputError("It has a header, but no rows of numbers. Export it again.")
+        raise InputError(
+            "It has a header, but no rows of numbers. Export it again, with no units in cells."
+        )
     if aside:
-        request.notes.append(f"The text from line {aside} on is not read.")
+        notes.append(f"The text from line {aside} on is not read.")
     return numbers, rows

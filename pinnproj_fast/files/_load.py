@@ -74,6 +74,12 @@ def load_solution(
     raise InputError(f"{file} is truncated or damaged ({cause}). Fetch or save it again.")
 
 
+def is_binary(file: Path) -> bool:
+    with file.open("rb") as opened:
+        start = opened.read(4096 + len(_HDF5))
+    return _HDF5 in start or (b"\0" in start and start.startswith((*_BY_START, b"\x80")))
+
+
 def _read(file: Path, request: Request) -> tuple[Solution, str]:
     with file.open("rb") as opened:
         start = opened.read(4096 + len(_HDF5))

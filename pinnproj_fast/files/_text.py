@@ -60,12 +60,19 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip(" \t\"'") for cell in cells]
 
 
+def is_spreadsheet_error(cell: str) -> bool:
+    return re.match(r"#(N/A|[A-Z/0]+[!?])", cell) is not None
+
+
 def is_number(cell: str) -> bool:
     return re.fullmatch(r"[(+-]*[\d.,][\d.,' eEdDij)+-]*", cell) is not None
 
 
 def read_numbers(
-    columns: Mapping[str, Sequence[str]], lines: Sequence[int], decimal: str | None
+    columns: Mapping[str, Sequence[str]],
+    lines: Sequence[int],
+    decimal: str | None,
+    word: str = "line",
 ) -> dict[str, np.ndarray]:
     """The cells of each column, which are on those lines of the file."""
     has_commas = any("," in cell for cells in columns.values() for cell in cells)
@@ -78,9 +85,11 @@ def read_numbers(
             found[name] = np.array(cells if marks == {"."} else "?", dtype=np.float64)
         except ValueError:
             pairs = zip(cells, lines, strict=True)
-            found[name] = np.array([_number(cell, marks, name, line) for cell, line in pairs])
+            found[name] = np.array(
+                [_number(cell, marks, name, f"{word} {line}") for cell, line in pairs]
+            )
         for row in np.flatnonzero(~np.isfinite(found[name])).tolist():
-            raise _missing(cells[row], name, lines[row])
+            raise _missing(cells[row], name, f"{word} {lines[row]}")
     return found
 
 
@@ -92,11 +101,11 @@ def _decimal_mark(cell: str) -> str:
     return "".join(present[-1:])
 
 
-def _number(cell: str, marks: set[str], column: str, line: int) -> complex:
+def _number(cell: str, marks: set[str], column: str, line: str) -> complex:
     mark = next(iter(marks)) if len(marks) == 1 else _decimal_mark(cell)
     if not mark and ("," in cell or "." in cell):
         raise InputError(
-            f"On line {line}, {cell!r} could have a decimal mark or a thousands mark. Say which is "
+            f"On {line}, {cell!r} could have a decimal mark or a thousands mark. Say which is "
             "the decimal mark with --decimal , or --decimal ."
         )
     mark = mark or "."
@@ -114,8 +123,8 @@ def _number(cell: str, marks: set[str], column: str, line: int) -> complex:
     raise _missing(cell, column, line)
 
 
-def _missing(cell: str, column: str, line: int) -> InputError:
+def _missing(cell: str, column: str, line: str) -> InputError:
     return InputError(
-        f"On line {line}, {column} is {cell[:40]!r}: a missing value, or not a number. Fill it in. "
+        f"On {line}, {column} is {cell[:40]!r}: a missing value, or not a number. Fill it in. "
         "If it is the last line, the file may be truncated."
     )

@@ -1,5 +1,6 @@
 """A solution known on a grid."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._disk import replacing
-from .._errors import InputError, require_choice
+from .._errors import InputError, require_choice, require_count
 from ..equations import AXIS_NAMES
 from ._fields import Fields
 from ._grid import Array, Grid
@@ -85,6 +86,16 @@ class Solution:
     def integrals(self) -> dict[str, np.ndarray]:
         """``linear`` (∫u) and ``quadratic`` (∫|u|²) at each time; with several, ``linear_h``."""
         return Fields(self.fields).integrals(grid_of(self), self.u)
+
+    def sample(self, count: int, seed: int = 0) -> dict[str, np.ndarray]:
+        """Distinct points of the grid at random, as columns for ``Problem(observations=…)``."""
+        axes = self.t, *self.coords
+        shape = [axis.size for axis in axes]
+        count = require_count("count", count, 1, math.prod(shape))
+        chosen = np.random.default_rng(seed).choice(math.prod(shape), count, replace=False)
+        index = np.unravel_index(chosen, shape)
+        places = {name: x[k] for name, x, k in zip(AXIS_NAMES, axes, index, strict=False)}
+        return places | dict(Fields(self.fields).each(self.u[index]))
 
     def __repr__(self) -> str:
         return f"Solution(fields={self.fields}, shape={self.u.shape}, domain={self.domain})"
