@@ -23,11 +23,12 @@ class Analysis(NamedTuple):
 
 
 def analyse(problem: Definition) -> Analysis:
-    counting = count_conditions(problem)
+    # Observations take the place of any condition that is lacking.
+    counting = Counting([], [], []) if problem.observations else count_conditions(problem)
     warnings = list(counting.lacking)
     if problem.reference is not None:  # Its integrals are known, and so is the error.
         return Analysis(Laws({}, {}, []), counting, Forecast(), warnings)
-    forecast = follow_characteristics(problem)
+    forecast = Forecast() if problem.open_starts else follow_characteristics(problem)
     for name in (side.name(problem.axes) for side in forecast.conflicts):
         warnings.append(
             f"Too many conditions: the side {name} is an outflow, and the solution reaches it with "
@@ -44,6 +45,7 @@ def analyse(problem: Definition) -> Analysis:
 def facts_of_problem(problem: Definition) -> dict[str, Any]:
     """What ``pinnproj inspect`` tells of a problem file."""
     (laws, counting, _, warnings), fields, axes = analyse(problem), problem.fields, problem.axes
+    measured = problem.observations.measured if problem.observations else {}
     return {
         "name": problem.name,
         "fields": list(fields.names),
@@ -69,6 +71,8 @@ def facts_of_problem(problem: Definition) -> dict[str, Any]:
             }
             for pair in product(fields.names, INTEGRAL_NAMES)
         },
-        "notes": counting.surplus,
+        "observations": {field: x.values.size for field, x in measured.items()},
+        "unknowns": [x.name for x in problem.unknowns.each] if problem.unknowns else [],
+        "notes": [*counting.surplus, *(problem.observations.notes if problem.observations else ())],
         "warnings": warnings,
     }

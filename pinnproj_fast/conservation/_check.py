@@ -56,6 +56,7 @@ def contradictions(
         size = max(size, 1e-3 * _sums(problem, np.abs(_density(pair, u, u))).max())
         if (
             pair in constraints.unproven
+            and not any(u.field == field for u in problem.open_starts)
             and _start_mismatch(problem, constraints, pair) > _MISMATCH * size
         ):
             found[pair] = Contradiction(

@@ -114,6 +114,8 @@ class _System:
 
     def _start(self, pair: Integral, order: int) -> tuple[complex, float]:
         problem, field = self._problem, pair[0]
+        if (fitted := problem.start_integrals.get((*pair, order))) is not None:
+            return fitted, abs(fitted)
         u = (
             problem.velocities[field]
             if order

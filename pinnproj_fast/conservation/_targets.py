@@ -123,8 +123,11 @@ def known_targets(problem: Definition, pair: tuple[str, str], rule: str) -> dict
     (field, integral), grid, times = pair, problem.grid, problem.times
     every = problem.initial[None] if problem.reference is None else problem.reference.u
     frames = dict(problem.fields.each(every))[field]
-    values = np.broadcast_to(grid.integrals(frames)[integral], times.shape)
-    size = float(grid.integrals(np.abs(frames))[integral].max())
+    fitted = problem.start_integrals.get((*pair, 0))
+    values = np.broadcast_to(
+        grid.integrals(frames)[integral] if fitted is None else fitted, times.shape
+    )
+    size = float(max(grid.integrals(np.abs(frames))[integral].max(), abs(fitted or 0)))
     parts = zip(problem.fields.keys(*pair), (values.real, values.imag), strict=False)
     return {key: fit_target(times, part, size, rule) for key, part in parts}
 

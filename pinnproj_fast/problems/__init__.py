@@ -9,13 +9,16 @@ from ._definition import Definition
 from ._features import Features
 from ._formulas import Formula, Formulas, finite_values, read_constants, read_formula, values_at
 from ._mesh import Mesh, find_mesh, gauss_points, joined
-from ._problem import Problem, definition_of, on_usual_cells, problem_of_file
+from ._observations import Observations
+from ._problem import Problem, definition_of, on_usual_cells, problem_at, problem_of_file
 from ._scales import Scales
 from ._sides import split_outside_brackets
 from ._stretch import Stretch
 from ._toml import read_toml
+from ._unknowns import MAX_COEFFICIENTS, Unknown, Unknowns, read_unknowns
 
 __all__ = [
+    "MAX_COEFFICIENTS",
     "RECIPES",
     "UNRESOLVED",
     "Condition",
@@ -26,10 +29,13 @@ __all__ = [
     "Formula",
     "Formulas",
     "Mesh",
+    "Observations",
     "Problem",
     "Scales",
     "Side",
     "Stretch",
+    "Unknown",
+    "Unknowns",
     "check_request",
     "count_conditions",
     "definition_of",
@@ -41,10 +47,12 @@ __all__ = [
     "joined",
     "on_usual_cells",
     "problem",
+    "problem_at",
     "problem_of_file",
     "read_constants",
     "read_formula",
     "read_toml",
+    "read_unknowns",
     "solve_frames",
     "split_outside_brackets",
     "values_at",

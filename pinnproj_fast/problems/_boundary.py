@@ -45,13 +45,21 @@ class Condition:
 class Boundary:
     """For each side and field, the most specific of the given choices counts."""
 
-    def __init__(self, given: BoundarySpec, equation: Equation, spans: Sequence[Span]) -> None:
+    def __init__(
+        self,
+        given: BoundarySpec | None,
+        equation: Equation,
+        spans: Sequence[Span],
+        may_be_open: bool = False,
+    ) -> None:
+        """With ``may_be_open``, a side is free if it is left out or has the boundary "data"."""
+        self._may_be_open = may_be_open
         self._names, axes = equation.vocabulary, equation.axes
         self._fields = self._names.fields or ()
         # A pressure, a flux or an equation of state takes no condition unless it is named.
         usual = {field for field, orders in equation.symbols if orders[0] or sum(orders) > 1}
         self._usual_fields = [field for field in self._fields if field in usual]
-        entries = EntryReader(self._names, spans).read(given)
+        entries = EntryReader(self._names, spans).read([] if given is None else given)
         self._entries = [entry._replace(choice=self._meaning(entry.choice)) for entry in entries]
         self.periodic = [False] * len(axes)
         self.data_sides: list[Side] = []
@@ -82,7 +90,7 @@ class Boundary:
         found: dict[Any, Condition] = {}
         for side, choices in ends.items():
             for choice, fields in choices:
-                if choice.kind == "data" and side not in self.data_sides:
+                if choice.kind == "data" and not (self._may_be_open or side in self.data_sides):
                     self.data_sides.append(side)
                 if choice.kind not in ("data", "free"):
                     # Neumann values are along the outward normal, so their sign is the side's.
@@ -99,7 +107,8 @@ class Boundary:
         levels = {"all": 0, name[:-1]: 1, name: 2}
         entries = [entry for entry in self._entries if entry.side in levels]
         # As on paper, a side is free if conditions such as u(0,t) = 1 leave it out.
-        if not entries and not any(x.fields and not x.is_by_field for x in self._entries):
+        is_free = self._may_be_open or any(x.fields and not x.is_by_field for x in self._entries)
+        if not entries and not is_free:
             raise InputError(
                 f"The side {name} has no boundary condition. Give it one, or 'free' for none."
             )

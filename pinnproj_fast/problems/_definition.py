@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -10,7 +10,10 @@ from ..equations import Equation, Expression, Symbol
 from ..grids import Array, Fields, Grid, Solution, Span
 from ._boundary import Boundary
 from ._features import Features
+from ._fitted import Forms
 from ._formulas import values_at
+from ._observations import Observations
+from ._unknowns import Unknowns
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +37,14 @@ class Definition:
     features: Features
     reference: Solution | None
     is_window: bool = False  # It covers only a part of the time.
+    # The rest is for a fit. All of the above is then at the unknowns' present values.
+    observations: Observations | None = None
+    unknowns: Unknowns | None = None
+    forms: Forms | None = None
+    # Each initial u or u_t that is not given. ``initial`` has a mere level for those.
+    open_starts: frozenset[Symbol] = frozenset()
+    # What stands for an integral, or for its rate, at the start: by field, kind and order.
+    start_integrals: Mapping[tuple[str, str, int], complex] = field(default_factory=dict)
 
     @property
     def time(self) -> Span:
@@ -53,22 +64,32 @@ class Definition:
         return tuple(name for name in self.fields.names if self.equation.order_in_time(name))
 
     @property
+    def starts(self) -> list[Symbol]:
+        """What makes up the state at one time: each u, and u_t where it is of second order."""
+        plain, order = self.equation.vocabulary.plain, self.equation.order_in_time
+        return [plain(name).along(0, k) for name in self.evolving for k in range(order(name))]
+
+    @property
     def floating(self) -> tuple[str, ...]:
         """The fields that are fixed only up to a function of time, as a pressure often is."""
         equations = [self.equation, *(c.equation for c in self.boundary.conditions)]
         fixed = {u.field for each in equations for u in each.symbols if not any(u.derivative[1:])}
+        fixed |= set(self.observations.measured if self.observations else ())
         return tuple(name for name in self.fields.names if name not in {*fixed, *self.evolving})
 
     def during(self, span: Span) -> "Definition":
         """A window of the problem, with the frames that lie in it.
 
-        The initial values stay those of the whole. A later window gets its own from the one before.
+        The initial values stay those of the whole. A later window gets its own from the one before,
+        or in a fit has none.
         """
         if span == self.time:
             return self
         inside = self.times[(self.times > span[0]) & (self.times < span[1])]
+        is_joined = self.forms is not None and span[0] > self.time[0]
         return replace(
             self,
+            open_starts=frozenset(self.starts) if is_joined else self.open_starts,
             spans=(span, *self.spans[1:]),
             times=np.concatenate([span[:1], inside, span[1:]]),
             features=self.features.during(span),

@@ -18,8 +18,9 @@ from ..equations import (
     symbols_in,
 )
 from ..grids import Array, Span
-from ._boundary import Boundary
+from ._boundary import Boundary, Side
 from ._formulas import values_at
+from ._gaps import Gap, disagreements
 from ._mesh import Mesh, find_mesh, gauss_points, joined
 from ._stretch import Feature, Stretch
 
@@ -35,10 +36,12 @@ class Features:
     """Attributes:
     stretches: one for each axis, time first.
     mesh: within its intervals, every formula of the problem is smooth.
+    gaps: for a fit, the jumps of the conditions. They take the place of features.
     """
 
     stretches: tuple[Stretch, ...]
     mesh: Mesh
+    gaps: tuple[Gap, ...] = ()
 
     @classmethod
     def none(cls, spans: Sequence[Span]) -> "Features":
@@ -59,7 +62,7 @@ class Features:
         edges = self.mesh.edges[0]
         edges = np.concatenate([[first], edges[(edges > first) & (edges < last)], [last]])
         mesh = Mesh((edges, *self.mesh.edges[1:]), self.mesh.is_resolved)
-        return Features((Stretch(span, near), *self.stretches[1:]), mesh)
+        return Features((Stretch(span, near), *self.stretches[1:]), mesh, self.gaps)
 
     def place(self, unit: Array) -> Array:
         """From rows in the unit cube to rows of (t, x, …), which crowd at the features."""
@@ -73,19 +76,32 @@ def find_features(
     initial: Mapping[Symbol, Expression],
     frames: Mapping[str, np.ndarray],
     spans: Sequence[Span],
+    sizes: Mapping[str, float] | None = None,
 ) -> Features:
+    """A fit gives its fields' ``sizes``, and gets gaps where its conditions jump."""
     axes, meshes = equation.axes, [Features.none(spans).mesh]
     found: list[list[Feature]] = [[] for _ in spans]
-    formulas = [*initial.items(), *((None, x) for x in _known_parts(equation, boundary, spans))]
-    for symbol, formula in formulas[:_MOST_FORMULAS]:
+    gaps = [] if sizes is None else list(disagreements(boundary, initial, spans, sizes))
+    formulas = [*initial.items(), *_known_parts(equation, boundary, spans)]
+    for owner, formula in formulas[:_MOST_FORMULAS]:
         meshes.append(find_mesh(formula, axes, spans))
         for axis in (k for k, name in enumerate(axes) if name in leaves_of(formula)):
             own = _features_along(formula, axes, meshes[-1], axis)
+            is_condition = isinstance(owner, Symbol) or (owner is not None and axis == 0)
+            if sizes is not None and is_condition:
+                jumps = [
+                    x for x in own if x.width == _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
+                ]
+                gaps += [
+                    Gap.around(spans, axis, x.centre, owner if isinstance(owner, Side) else None)
+                    for x in jumps
+                ]
+                own = [x for x in own if x not in jumps]
             found[axis] += own
-            if own and symbol is not None:
+            if own and isinstance(owner, Symbol):
                 width = min(feature.width for feature in own)
-                found[0] += _spreading(equation, frames, spans, symbol.field, axis, width)
-    for field, axis, wall in _sudden_walls(boundary, initial, frames, axes, spans):
+                found[0] += _spreading(equation, frames, spans, owner.field, axis, width)
+    for field, axis, wall in () if sizes else _sudden_walls(boundary, initial, frames, axes, spans):
         width = _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
         if in_time := _spreading(equation, frames, spans, field, axis, width):
             found[0] += in_time
@@ -97,19 +113,20 @@ def find_features(
             x.size < 16 for x in find_mesh(formula, axes, spans).edges
         )
     stretches = tuple(Stretch(span, _distinct(own)) for span, own in zip(spans, found, strict=True))
-    return Features(stretches, Mesh(edges, is_resolved))
+    return Features(stretches, Mesh(edges, is_resolved), tuple(gaps))
 
 
 def _known_parts(
     equation: Equation, boundary: Boundary, spans: Sequence[Span]
-) -> Iterator[Expression]:
+) -> Iterator[tuple[Side | None, Expression]]:
+    """Each with the side whose condition it is in, if any."""
     for expression in equation.expressions() or ():
-        yield from known_parts(expression)
+        yield from ((None, part) for part in known_parts(expression))
     for condition in boundary.conditions:
         for side in condition.sides:
             wall = {equation.axes[side.axis]: spans[side.axis][side.end]}
             for expression in condition.equation.expressions() or ():
-                yield from (substitute(part, wall) for part in known_parts(expression))
+                yield from ((side, substitute(part, wall)) for part in known_parts(expression))
 
 
 def _sudden_walls(

@@ -13,6 +13,7 @@ from .._errors import InputError
 from ..equations import (
     AXIS_NAMES,
     NAME,
+    Call,
     Expression,
     Vocabulary,
     as_formula,
@@ -32,25 +33,36 @@ MAX_CONSTANTS = 1000
 _MOST_LETTERS = 40  # In the name of an axis.
 
 
-def read_constants(given: Constants | None) -> dict[str, float | complex]:
-    """Each is a number, or a formula in those before it."""
+def read_constants(
+    given: Constants | None, unknowns: Mapping[str, Expression] | None = None
+) -> dict[str, Any]:
+    """Each is a number, or a formula in the unknowns and those before it."""
     if not isinstance(given, Mapping | None) or len(given or ()) > MAX_CONSTANTS:
         raise InputError(f"Give up to {MAX_CONSTANTS:,} constants by name, as in {{'D': 1e-9}}.")
-    found: dict[str, float | complex] = {}
+    found: dict[str, Any] = dict(unknowns or {})
+    value: Any
     for name, value in (given or {}).items():
         if not isinstance(name, str) or not NAME.fullmatch(name) or name in ("and", "or", "not"):
             raise InputError(f"A constant is named {name!r}. Start with a letter, as in c_v or k2.")
-        found[name] = read_number(value, f"constant {name}", found)
+        if name in found:
+            raise InputError(f"{name} is both a constant and an unknown. Keep one of the two.")
+        if unknowns and isinstance(value, str):
+            value = parse(value, f"constant {name}", Vocabulary((), (), found))
+        found[name] = (
+            value if isinstance(value, Call) else read_number(value, f"constant {name}", found)
+        )
     return found
 
 
 def read_number(given: Any, what: str, constants: Mapping[str, complex]) -> float | complex:
     if getattr(given, "requires_grad", False):
         raise InputError(
-            f"The {what} requires a gradient, but training changes the network alone. Give "
-            "float(parameter)."
+            f"The {what} requires a gradient, but training would leave it as it is. To fit it, "
+            "name it in unknowns. Or give float(parameter)."
         )
     value = parse(given, what, Vocabulary((), (), constants)) if isinstance(given, str) else given
+    if isinstance(value, Call):
+        raise InputError(f"The {what} depends on an unknown. Give a number.")
     try:
         number = complex(cast(Any, value))
     except (OverflowError, RuntimeError, TypeError, ValueError):

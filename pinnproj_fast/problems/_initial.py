@@ -29,9 +29,26 @@ InitialValue = Expression | np.ndarray
 
 
 def read_initial(
+    given: Formulas | None, equation: Equation, start: float, grid: Grid, may_be_open: bool = False
+) -> dict[Symbol, InitialValue]:
+    """For each field whose value is known. Those with a time derivative must be, unless open."""
+    names, found = equation.vocabulary, initial_values(given, equation, start, grid)
+    evolving = [field for field in names.fields or () if equation.order_in_time(field)]
+    missing = [field for field in evolving if names.plain(field) not in found]
+    if missing and not (may_be_open and isinstance(given, Mapping | None)):
+        raise InputError(
+            f"The equations give the time derivatives of {', '.join(evolving)}. Give an initial "
+            f"condition for each, as in {dict.fromkeys(evolving, '…')}, or --initial {missing[0]}=…"
+        )
+    for field in given.keys() - evolving if isinstance(given, Mapping) else ():
+        _check_agreement(names.plain(field), found, equation, start, grid)
+    return found
+
+
+def initial_values(
     given: Formulas | None, equation: Equation, start: float, grid: Grid
 ) -> dict[Symbol, InitialValue]:
-    """For every field with a time derivative, and for any other whose value is known."""
+    """Those that are given, and those that follow from them."""
     names = equation.vocabulary
     fields = Fields(names.fields or ())
     evolving = [field for field in fields.names if equation.order_in_time(field)]
@@ -44,18 +61,11 @@ def read_initial(
     for _ in fields.names:
         for expression in equation.expressions() or ():
             found |= _solved_for_the_missing(expression, found, equation, start)
-    for field in (field for field in evolving if names.plain(field) not in found):
-        raise InputError(
-            f"The equations give the time derivatives of {', '.join(evolving)}. Give an initial "
-            f"condition for each, as in {dict.fromkeys(evolving, '…')}, or --initial {field}=…"
-        )
-    for field in given.keys() - evolving:
-        _check_agreement(names.plain(field), found, equation, start, grid)
     return found
 
 
 def read_velocities(
-    given: Formulas | None, equation: Equation, start: float, grid: Grid
+    given: Formulas | None, equation: Equation, start: float, grid: Grid, may_be_open: bool = False
 ) -> dict[Symbol, InitialValue]:
     fields = Fields(equation.vocabulary.fields or ())
     second = [field for field in fields.names if equation.order_in_time(field) == 2]
@@ -63,7 +73,7 @@ def read_velocities(
         given = dict.fromkeys(second or fields.names, given)
     by_field = fields.for_each(given, "the initial velocity")
     for field in fields.names:
-        if field in second and field not in by_field:
+        if field in second and field not in by_field and not may_be_open:
             raise InputError(
                 f"An equation with {field}_tt has no unique solution without {field}_t at the "
                 "start. Give initial_velocity (--initial-velocity): '0' is a start from rest."

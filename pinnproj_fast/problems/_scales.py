@@ -1,6 +1,7 @@
 """The sizes of the fields and the residuals, so that a problem trains alike in any units.
 
-They come from the equations and the initial and boundary values, never from the interior.
+They come from the equations, the initial and boundary values and any observations, and never from
+a reference solution's interior.
 """
 
 import copy
@@ -180,4 +181,6 @@ def _known_values(problem: Definition) -> Iterator[tuple[str, np.ndarray]]:
     later = dict(problem.fields.each(problem.reference.u)) if problem.reference else {}
     for field, initial in problem.fields.each(problem.initial):
         walls = [later[field].take(-end, axis) for axis, end in problem.boundary.data_sides]
+        if problem.observations and field in problem.observations.measured:
+            walls.append(problem.observations.measured[field].values)
         yield field, np.concatenate([values.ravel() for values in (initial, *walls)])

@@ -13,6 +13,7 @@ _MOST_LINE_CHARACTERS = 20_000  # The time that a dotted key takes grows with it
 _KEYS = (
     *("pde", "domain", "time", "initial", "boundary", "initial_velocity"),
     *("cells", "name", "constants", "weight", "train"),
+    *("observations", "unknowns", "noise", "sensors"),
 )
 
 
@@ -31,6 +32,8 @@ def read_toml(path: str | os.PathLike[str]) -> ProblemFile:
     train = contents.pop("train", {})
     if not isinstance(train, dict) or not isinstance(contents.get("name", ""), str):
         raise InputError(f"In {path}: train must be a [table], and name must be text.")
+    if isinstance(contents.get("observations"), str):  # It is found from wherever the command runs.
+        contents["observations"] = Path(path).parent / contents["observations"]
     train = {key.replace("-", "_"): value for key, value in train.items()}
     return ProblemFile({"name": Path(path).stem} | contents, train)
 
