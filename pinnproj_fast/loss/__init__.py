@@ -1,8 +1,9 @@
 """The objective: named terms that give residual vectors, their points, and the moment nodes."""
 
-from ._ansatz import Ansatz, Raw
+from ._ansatz import Ansatz, Curve, Raw
 from ._build import Formulation, Window
 from ._lanczos import lanczos_rule
+from ._misfits import observed_term, roughness_terms, seam_terms
 from ._moment_error import moment_error
 from ._moments import Moments, SpaceRule, interpolate
 from ._objective import Batch, Objective
@@ -14,6 +15,7 @@ from ._terms import EquationTerm, Term
 __all__ = [
     "Ansatz",
     "Batch",
+    "Curve",
     "EquationTerm",
     "Formulation",
     "Moments",
@@ -30,4 +32,7 @@ __all__ = [
     "interpolate",
     "lanczos_rule",
     "moment_error",
+    "observed_term",
+    "roughness_terms",
+    "seam_terms",
 ]

@@ -14,7 +14,7 @@ from ..grids import Span
 from ..models import Network
 from ..problems import Definition, Scales
 from ..settings import Settings
-from ._ansatz import Ansatz
+from ._ansatz import Ansatz, Curve
 from ._moments import MomentNodes
 from ._objective import Objective
 from ._points import Handover, draw_equation_terms
@@ -51,6 +51,9 @@ class Formulation:
     method: str
     targets: Mapping[str, Target]
     settings: Settings
+    # For a fit, as in ``Ansatz``.
+    estimates: tuple[float, ...] = ()
+    target_slopes: Mapping[tuple[str, int], Curve] = field(default_factory=dict)
 
     @cached_property
     def scales(self) -> Scales:
@@ -84,14 +87,15 @@ class Formulation:
             )
         scales = self.scales.during(problem.during(window.span), window.spreads)
         parts = self.network(window), problem.fields, problem.grid, scales, targets
-        return Ansatz(*parts, projects, order, is_deferred=False).without(dropped)
+        fitted = self.estimates, self.target_slopes if targets else {}
+        return Ansatz(*parts, projects, order, False, *fitted).without(dropped)
 
     def objective(self, window: Window, handover: Handover | None = None) -> Objective:
         """Each window but the first needs the state in which the one before it has ended."""
         problem, settings = self.problem.during(window.span), self.settings_of(window)
         ansatz, spread = self.ansatz(window), Spread.of(problem)
         targets, projects = ansatz.targets, ansatz.projects
-        if projects and settings.defer_projection == "auto":
+        if projects and settings.defer_projection == "auto" and problem.forms is None:
             ansatz = replace(ansatz, is_deferred=_has_moving_square(problem, targets))
         pde, conditions = draw_equation_terms(
             problem, ansatz.scales, spread, settings, window.seed, handover

@@ -1,6 +1,6 @@
 """The objective: all that the loss depends on, apart from the network's parameters."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -37,6 +37,9 @@ class Objective:
         nodes: where the moments are taken.
         spread: where new points go, and how much the residual counts there.
         dropped: the integrals that are no longer enforced, by their labels, with the reasons.
+        observed: the misfits to measurements, and the prior on what those alone determine.
+        seams: the state at the window's start and at its end, where other windows meet it. They
+            are no part of its own loss: a fit takes their differences between the windows.
     """
 
     ansatz: Ansatz
@@ -47,17 +50,21 @@ class Objective:
     nodes: MomentNodes
     spread: Spread
     dropped: Mapping[str, str] = field(default_factory=dict)
+    observed: tuple[EquationTerm, ...] = ()
+    seams: tuple[EquationTerm, ...] = ()
 
     @property
     def terms(self) -> list[Term]:
         """Those that have points. A shard may lack some."""
-        every = self.pde, *self.conditions, self.gauge, self.soft_constraint
+        own = self.pde, *self.conditions, self.gauge, self.soft_constraint
+        every = *own, *self.observed, *self.seams
         return [term for term in every if term is not None and len(term.points)]
 
-    def batch(self, index: int) -> "Batch":
-        """The points of one step: of each term, the next of its sets."""
+    def batch(self, index: int, but: Collection[Term | None] = ()) -> "Batch":
+        """The points of one step: of each term but those named, the next of its sets."""
         return Batch(
-            _part(range(len(term.points)), index % term.sets, term.sets) for term in self.terms
+            _part(range(len(term.points) * (term not in but)), index % term.sets, term.sets)
+            for term in self.terms
         )
 
     def pde_at(self, points: Tensor, importance: Tensor | None = None) -> EquationTerm:

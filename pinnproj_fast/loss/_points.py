@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ def draw_equation_terms(
     handover: Handover | None = None,
 ) -> tuple[EquationTerm, list[EquationTerm]]:
     """The PDE, and the initial and boundary conditions, each at ``point_sets`` sets of points."""
-    sets = settings.point_sets
+    sets, forms = settings.point_sets, problem.forms
 
     def term(
         name: str,
@@ -42,7 +43,11 @@ def draw_equation_terms(
         values: Array | None = None,
         sets: int = sets,
     ) -> EquationTerm:
-        at = torch.from_numpy(points)
+        at, is_initial = torch.from_numpy(points), (points[:, 0] == problem.time[0]).all()
+        for gap in problem.features.gaps if equation is not problem.equation else ():
+            if (gap.side is None) == is_initial:
+                kept = torch.tensor(~gap.holds(points, problem.spans)).double()
+                local_weights = kept if local_weights is None else kept * local_weights
         return EquationTerm(
             name=name,
             points=at,
@@ -57,21 +62,27 @@ def draw_equation_terms(
     rng, place, count = np.random.default_rng(seed), problem.features.place, len(problem.spans)
     if sets > 1:
         points = place(
-            _toward_ends(problem, _even_runs(sets * settings.collocation_points, count, rng))
+            _toward_ends(problem, even_runs(sets * settings.collocation_points, count, rng))
         )
     else:
         points = place(qmc.LatinHypercube(count, rng=rng).random(settings.collocation_points))
     pde = term("pde", problem.equation, points, 1 / len(points), spread.weights_of_pde(points))
+    pde = pde if forms is None else replace(pde, equation=forms.equation)
 
     conditions = []
+    for symbol, equation in forms.initial.items() if forms else ():
+        if symbol not in problem.open_starts:
+            points = draw_at_start(problem, sets * settings.data_points, sets, rng)
+            weight, name = settings.condition_weight / len(points), f"initial {symbol.field}"
+            conditions.append(term(name, equation, points, weight, spread.weights_in_space(points)))
     for known in _known_values(problem, settings, handover is not None):
         local_weights = None
         if handover is not None and known.is_initial:
-            points = _draw_at_start(problem, sets * known.most, sets, rng)
+            points = draw_at_start(problem, sets * known.most, sets, rng)
             values = handover(known.symbols, points[:, 1:])
             local_weights = spread.weights_in_space(points)
         elif _needs_formulas(problem, known, sets):
-            points = _draw_at_start(problem, sets * known.most, sets, rng)
+            points = draw_at_start(problem, sets * known.most, sets, rng)
             values = _from_formulas(problem, known, points)
             local_weights = spread.weights_in_space(points)
         else:
@@ -80,12 +91,12 @@ def draw_equation_terms(
         weight = 1 / len(points) * settings.condition_weight
         own = max(1, len(points) // known.most)
         conditions.append(term(known.name, equation, points, weight, local_weights, values, own))
-    for condition in problem.boundary.conditions:
+    for condition in (forms or problem.boundary).conditions:
         sides, shape = condition.sides, problem.grid.shape
         on_side = 2 * problem.times.size * int(np.prod(shape)) // shape[sides[0].axis - 1]
         wanted = max(2, settings.data_points // problem.dimensions)
         if sets > 1:  # The sides share each point of the sequence, so that each gets an even run.
-            unit = _even_runs(sets * max(1, wanted // 2), count, rng).repeat(len(sides), axis=0)
+            unit = even_runs(sets * max(1, wanted // 2), count, rng).repeat(len(sides), axis=0)
             unit = _toward_ends(problem, unit)
         else:
             unit = rng.random((min(wanted, 2 * on_side) * len(sides) // 2, count))
@@ -119,12 +130,12 @@ def _known_values(
         raise InputError("Interior points come from data, and there is none. Drop interior_points.")
     needs_later = problem.reference is not None and (sides or settings.interior_points)
     u = problem.reference.u if problem.reference and needs_later else problem.initial[None]
-    # The fields that have a time derivative come first. The others are known only from data.
+    # Fields without a time derivative are known only from data.
     names = fields.names if problem.reference else problem.evolving
-    frames, plain = (
-        fields.split(u)[..., : len(names) * fields.parts],
-        problem.equation.vocabulary.plain,
-    )
+    plain = problem.equation.vocabulary.plain
+    left_out = {*problem.open_starts, *(problem.forms.initial if problem.forms else ())}
+    names = tuple(name for name in names if plain(name) not in left_out)
+    frames = fields.split(u)[..., [k for name in names for k in fields.outputs_of(name)]]
     symbols = [plain(name) for name in names]
     initial, walls = np.zeros((2, *frames.shape[:-1]), dtype=bool)
     initial[0] = True
@@ -140,12 +151,12 @@ def _known_values(
     if settings.conditions == "pooled" and not is_handed_over:
         groups = {"initial and boundary values": initial | walls}
     for name, is_known in groups.items():
-        if is_known.any():
+        if symbols and is_known.any():
             yield _KnownValues(name, symbols, frames, is_known, most, is_known is initial)
     for name, velocity in problem.velocities.items():
         values = Fields((name,), fields.is_complex).split(velocity[None])
-        rate = [plain(name).along(0)]
-        yield _KnownValues(f"initial {name}_t", rate, values, initial[:1], most, True)
+        if (rate := plain(name).along(0)) not in left_out:
+            yield _KnownValues(f"initial {name}_t", [rate], values, initial[:1], most, True)
     if settings.interior_points and (inside := later & ~walls).any():
         yield _KnownValues("interior values", symbols, frames, inside, settings.interior_points)
 
@@ -157,7 +168,7 @@ def _needs_formulas(problem: Definition, known: _KnownValues, sets: int) -> bool
     return (is_rough or sets > 1) and all(symbol in problem.formulas for symbol in known.symbols)
 
 
-def _even_runs(count: int, axes: int, rng: np.random.Generator) -> Array:
+def even_runs(count: int, axes: int, rng: np.random.Generator) -> Array:
     """Rows in the unit cube, of which any run is evenly spread (Roberts's additive sequence)."""
     ratio = np.roots([1, *[0] * (axes - 1), -1, -1]).real.max()
     return (rng.random(axes) + np.outer(np.arange(count), ratio ** -np.arange(1.0, axes + 1))) % 1
@@ -169,9 +180,9 @@ def _toward_ends(problem: Definition, unit: Array) -> Array:
     return unit - strength * np.sin(2 * np.pi * unit) / (2 * np.pi)
 
 
-def _draw_at_start(problem: Definition, count: int, sets: int, rng: np.random.Generator) -> Array:
+def draw_at_start(problem: Definition, count: int, sets: int, rng: np.random.Generator) -> Array:
     if sets > 1:
-        unit = _even_runs(count, problem.dimensions, rng)
+        unit = even_runs(count, problem.dimensions, rng)
     else:
         unit = qmc.Halton(problem.dimensions, rng=rng).random(count)
     unit = np.column_stack([np.zeros(count), unit])

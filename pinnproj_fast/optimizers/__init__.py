@@ -7,6 +7,7 @@ loop around them is the caller's.
 from ._adam import Adam, AdamState
 from ._broyden import MAX_BROYDEN_PARAMETERS, SelfScaledBroyden
 from ._budget import EvaluationBudget, Limits, LossFunction
+from ._cholesky import BorderedFactor, BorderedMatrix, largest_diagonal
 from ._interface import STOP_REASONS, Evaluate, Optimizer, Sample, Stop
 from ._lbfgs import Lbfgs
 from ._levenberg_marquardt import (
@@ -23,6 +24,8 @@ __all__ = [
     "STOP_REASONS",
     "Adam",
     "AdamState",
+    "BorderedFactor",
+    "BorderedMatrix",
     "Evaluate",
     "EvaluationBudget",
     "Lbfgs",
@@ -36,4 +39,5 @@ __all__ = [
     "SelfScaledBroyden",
     "Stop",
     "TorchLbfgs",
+    "largest_diagonal",
 ]

@@ -7,6 +7,7 @@ from ._vectors import Vector
 
 STOP_REASONS = {
     "tolerance": "the estimated error fell below the tolerance",
+    "noise": "the fit is as close as the noise of the observations allows",
     "gradient_tolerance": "the largest gradient entry fell below the tolerance",
     "no_progress": "the loss no longer falls",
     "max_evaluations": "it reached the limit on evaluations",

@@ -16,6 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ._cholesky import BorderedMatrix, Solve, factorise, largest_diagonal
 from ._interface import Stop
 from ._vectors import Vector
 
@@ -33,9 +34,10 @@ class Linearisation(NamedTuple):
 
     value: float  # |r|²
     pulled: Tensor  # Jᵀr
-    matrix: Tensor  # JᵀJ, in its lower triangle.
+    matrix: Tensor | BorderedMatrix  # JᵀJ, in its lower triangle.
     # |r|² and Jᵀr for the residuals at other parameters, but with this J.
     probe: Callable[[Vector], tuple[float, Tensor]]
+    floor: float = 0.0  # A part of |r|² that no step is expected to remove, such as noise.
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,11 @@ class LevenbergMarquardt:
         self, local: Linearisation, parameters: Vector, state: LevenbergMarquardtState
     ) -> tuple[Vector, LevenbergMarquardtState]:
         """Parameters with a lower loss. It raises ``Stop`` if no damping gives any."""
-        largest, damping = float(local.matrix.diagonal().max()), state.damping
+        largest, damping = largest_diagonal(local.matrix), state.damping
         if not math.isfinite(largest + local.value):
             raise Stop("not_finite")
         for tried in range(_TRIES):
-            if solve := _factorise(local.matrix, damping * largest):
+            if solve := factorise(local.matrix, damping * largest):
                 value, found = _corrected_step(local, parameters, solve, damping * largest)
                 if value < local.value:
                     damping = damping if tried else max(damping / 5, _LEAST_DAMPING)
@@ -71,23 +73,8 @@ class LevenbergMarquardt:
         raise Stop("no_progress")
 
 
-def _factorise(matrix: Tensor, damping: float) -> Callable[[Tensor], Tensor] | None:
-    """What solves with the damped matrix, or None if rounding has left that indefinite."""
-    # Seen by columns, as LAPACK does, the copy is an upper triangle, and is factorised in place.
-    upper = matrix.clone().T
-    upper.diagonal().add_(damping)
-    failure = torch.empty((), dtype=torch.int32, device=matrix.device)
-    torch.linalg.cholesky_ex(upper, upper=True, out=(upper, failure))
-
-    def solve(vector: Tensor) -> Tensor:
-        half = torch.linalg.solve_triangular(upper.T, vector[:, None], upper=False)
-        return torch.linalg.solve_triangular(upper, half, upper=True)[:, 0]
-
-    return None if failure else solve
-
-
 def _corrected_step(
-    local: Linearisation, start: Vector, solve: Callable[[Tensor], Tensor], damping: float
+    local: Linearisation, start: Vector, solve: Solve, damping: float
 ) -> tuple[float, Vector]:
     def moved(step: Tensor) -> Vector:
         return start + step.cpu().numpy()
@@ -105,7 +92,8 @@ def _corrected_step(
             break
         step = corrected.new_tensor(weights) @ corrected
         lower, pulled = local.probe(moved(step))
-        useless = 0 if lower < _USEFUL * value else useless + 1
+        is_useful = value - lower > (1 - _USEFUL) * abs(value - local.floor)
+        useless = 0 if is_useful else useless + 1
         if lower < value:
             best, value = step, lower
         if useless == 2:
