@@ -2,17 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._errors import InputError
+from .._errors import InputError, require_choice
 from ..conservation import Target
+from ..equations import evaluate
 from ..grids import Array, Fields, Grid, Span
 from ._chunks import is_transformed, map_rows
+from ._estimates import Estimate
 from ._network import Network, at_times
 from ._projection import output_maps
 from ._windows import evaluate_windows
@@ -33,9 +35,10 @@ class Model(torch.nn.Module):
         theta: the parameters of all windows, one after another.
     """
 
-    # Pickles of the first release have one network, and neither of these.
+    # Pickles of the first release have one network, and none of these.
     _earlier: tuple[Network, ...] = ()
     _end: float | None = None
+    _estimates: tuple[Estimate, ...] = ()
 
     def __init__(
         self,
@@ -46,10 +49,11 @@ class Model(torch.nn.Module):
         fields: Fields | None = None,
         earlier: Sequence[Network] = (),
         end: float | None = None,
+        estimates: Sequence[Estimate] = (),
     ) -> None:
         """``network`` is the last window's. It serves until ``end``, if a run stopped short."""
         super().__init__()
-        self._earlier, self._end = tuple(earlier), end
+        self._earlier, self._end, self._estimates = tuple(earlier), end, tuple(estimates)
         self._fields = fields or Fields()
         self.fields = self._fields.names
         self.theta = torch.nn.Parameter(torch.tensor(parameters))
@@ -66,6 +70,22 @@ class Model(torch.nn.Module):
         """The first and last time of each window."""
         *earlier, (start, end) = (network.spans[0] for network in (*self._earlier, self._network))
         return (*earlier, (start, end if self._end is None else self._end))
+
+    @property
+    def unknowns(self) -> dict[str, dict[str, Any]]:
+        """Each fitted unknown's ``value`` and ``standard_error``, as in the fit's metrics."""
+        return {estimate.unknown.name: estimate.report() for estimate in self._estimates}
+
+    def unknown(self, name: str, *coords: Tensor | ArrayLike) -> Tensor:
+        """A fitted function, such as k(x), at the points that its own coordinates give."""
+        found = {estimate.unknown.name: estimate for estimate in self._estimates}
+        require_choice("fitted name", name, found)
+        unknown, coefficients, _ = found[name]
+        if len(coords) != len(unknown.axes):
+            raise TypeError(f"Call this as unknown({', '.join([repr(name), *unknown.axes])}).")
+        arguments, dtype = self._as_tensors(*coords)
+        values = evaluate(unknown.at(coefficients), dict(zip(unknown.axes, arguments, strict=True)))
+        return torch.as_tensor(values, dtype=dtype)
 
     def forward(self, t: Tensor | ArrayLike, *coords: Tensor | ArrayLike) -> Tensor:
         """u at the points that the arguments give when broadcast together.
@@ -154,7 +174,14 @@ class ModelParts(NamedTuple):
     grid: Grid
     targets: Mapping[str, Target]
     fields: Fields
+    estimates: tuple[Estimate, ...]
 
 
 def parts_of(model: Model) -> ModelParts:
-    return ModelParts((*model._earlier, model._network), model._grid, model._targets, model._fields)
+    return ModelParts(
+        (*model._earlier, model._network),
+        model._grid,
+        model._targets,
+        model._fields,
+        model._estimates,
+    )

@@ -13,22 +13,25 @@ from .._disk import check_archive, replacing
 from .._errors import InputError
 from ..conservation import NearestFrameTarget, PiecewiseTarget, SmoothTarget, SplineTarget, Target
 from ..grids import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
+from ._estimates import pack_estimates, unpack_estimates
 from ._model import Model, parts_of
 from ._network import Network
 
 FORMAT = "pinnproj-fast model"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MAX_BYTES = 1 << 30
 
-# What each earlier version lacks. The third had one tanh network. The second also had the axes x, y
-# and z, and no volume element. The first also held one real field, unscaled.
-_DEFAULTS: dict[int, dict[str, Any]] = {FORMAT_VERSION: {}, 3: {"windows": None}}
+# What each earlier version lacks. The fourth had no unknowns. The third also had one tanh network.
+# The second also had the axes x, y and z, and no volume element. The first also held one real
+# field, unscaled.
+_DEFAULTS: dict[int, dict[str, Any]] = {FORMAT_VERSION: {}, 4: {"unknowns": []}}
+_DEFAULTS[3] = _DEFAULTS[4] | {"windows": None}
 _DEFAULTS[2] = _DEFAULTS[3] | {"axes": [], "factor": None}
 _DEFAULTS[1] = _DEFAULTS[2] | {"fields": ["u"], "complex": False, "offsets": [0.0], "scales": [1.0]}
 
 
 def save_model(model: Model, path: Path) -> None:
-    networks, grid, targets, fields = parts_of(model)
+    networks, grid, targets, fields, estimates = parts_of(model)
     whole = model.windows[0][0], model.windows[-1][1]
     contents = {
         "format": FORMAT,
@@ -44,6 +47,7 @@ def save_model(model: Model, path: Path) -> None:
         "coords": list(map(torch.tensor, grid.coords)),
         "widths": list(map(torch.tensor, grid.widths)),
         "targets": {name: _pack(target) for name, target in targets.items()},
+        "unknowns": pack_estimates(estimates),
     }
     buffer = io.BytesIO()  # torch.save would hide a full disk behind an error of its own.
     torch.save(contents, buffer)
@@ -110,7 +114,8 @@ def _unpack_model(contents: dict[str, Any]) -> Model:
     ):
         raise ValueError("its parts do not fit together")
     targets = {name: _unpack(packed, spans[0]) for name, packed in contents["targets"].items()}
-    return Model(networks[-1], parameters, grid, targets, fields, networks[:-1], spans[0][1])
+    more = networks[:-1], spans[0][1], unpack_estimates(contents["unknowns"])
+    return Model(networks[-1], parameters, grid, targets, fields, *more)
 
 
 def _pack_window(network: Network) -> dict[str, Any]:

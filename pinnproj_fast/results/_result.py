@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._disk import prepare_output, replacing
+from .._errors import InputError
 from ..conservation import Target, known_targets, target_values
 from ..engines import Engine, select_engine
 from ..equations import AXIS_NAMES
 from ..grids import INTEGRAL_NAMES, Array, write_arrays
 from ..loss import Ansatz, Formulation, Objective, Window
-from ..models import save_model
+from ..models import Estimate, save_model
 from ..problems import Definition, Problem, definition_of
 from ..settings import Settings
 from ._metrics import measure_errors, predict
@@ -50,10 +51,11 @@ class Result:
         settings: Settings,
         facts: Mapping[str, Any],
         targets: Mapping[str, Target],
+        estimates: Sequence[Estimate] = (),
     ) -> None:
         (*earlier, ansatz), parameters = zip(*pieces, strict=True)
         networks = [each.network for each in earlier]
-        self.model = ansatz.model(np.concatenate(parameters), networks, problem.time[1])
+        self.model = ansatz.model(np.concatenate(parameters), networks, problem.time[1], estimates)
         self.stop_reason: str = facts["stop_reason"]
         self._problem, self._settings = copy.copy(problem), settings
         # Enough to build the objectives again. Unlike those, these are stable in a pickle.
@@ -113,7 +115,7 @@ class Result:
 
         from ._summary import draw_summary  # Loading Matplotlib takes half a second.
 
-        figure = draw_summary(problem, self._prediction, self._targets, self.metrics)
+        figure = draw_summary(problem, self._prediction, self._targets, self.metrics, self.model)
         with replacing(path / "summary.png") as file:
             figure.savefig(file, format="png", dpi=130)
 
@@ -147,6 +149,11 @@ class WindowLoss(NamedTuple):
 def losses_of(result: Result) -> Iterator[WindowLoss]:
     """In float64, as the run left them, and with the projection that its model has."""
     problem, settings = definition_of(result._problem), replace(result._settings, dtype="float64")
+    if problem.observations is not None:
+        raise InputError(
+            "This result is a fit, whose windows share one loss. Its standard errors and "
+            "correlations are in its metrics."
+        )
     formulation = Formulation(problem, result.metrics["method"], result._curves, settings)
     choice = "reference" if result.metrics["engine"] == "reference" else "auto"
     theta, covered = (

@@ -10,7 +10,10 @@ from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from ..grids import Array
+from ..models import Model
 from ..problems import Definition
+from ._fit_plots import count_rows, draw_fit
+from ._fit_verdict import estimates_in_words
 
 _COLOURS = {"linear": "#0072B2", "quadratic": "#D55E00"}
 
@@ -20,18 +23,25 @@ def draw_summary(
     u: np.ndarray,
     targets: Mapping[str, np.ndarray],
     metrics: Mapping[str, Any],
+    model: Model,
 ) -> Figure:
-    """Two rows of plots for each field. A complex value is shown by its modulus."""
+    """Two rows for each field, below those of a fit. A complex value is shown by its modulus."""
     fields = problem.fields
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
-    figure = Figure(figsize=(13, 7 * len(fields.names)), layout="constrained")
-    panels = figure.subplots(2 * len(fields.names), 3).reshape(-1, 2, 3)
+    of_fit = count_rows(problem, metrics)
+    count = of_fit + 2 * len(fields.names)
+    figure = Figure(figsize=(13, 3.5 * count), layout="constrained")
+    rows = figure.subplots(count, 3)
+    panels = rows[of_fit:].reshape(-1, 2, 3)
     title = f"{shorten(problem.name, 60)}: method {metrics['method']}"
     if metrics["method"] != "pinn" and isinstance(metrics["conserve"], str):
         title += f", conserve {metrics['conserve']}"
     title += f", {metrics['evaluations']:,} evaluations in {metrics['seconds']:.1f} s"
     if "verdict" in metrics:
         title = f"{fill(metrics['verdict'], 140)}\n{title}"
+    if of_fit:
+        draw_fit(rows[:of_fit], problem, model, metrics)
+        title += "\n" + fill("; ".join(estimates_in_words(metrics)), 140)
     figure.suptitle(title, parse_math=False)
     references = dict(fields.each(problem.reference.u)) if problem.reference else {}
     for (field, values), (above, below) in zip(fields.each(u), panels, strict=True):

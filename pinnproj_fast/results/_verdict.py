@@ -36,8 +36,7 @@ def judge(
     """The keys ``status``, ``verdict``, ``checked_error``, ``checks`` and ``warnings``."""
     limit, faults, estimate = _LIMITS.get(metrics["stop_reason"]), list(analysis.warnings), None
     if metrics["stop_reason"] == "not_finite":
-        faults.append("Training stopped at a loss that is not finite. Check for log, sqrt or 1/u.")
-        return _outcome("suspect", f"Suspect. {faults[0]}", math.inf, None, faults)
+        return conclude("not_finite", faults, [], "", math.inf, None)
     if limit is None and not analysis.counting.lacking:  # An inflow may have begun later.
         faults += count_conditions(problem, lambda f, points: _at(model, f, points)).lacking
     if constraints is not None:  # Halfway through training, even a true law may seem to drift.
@@ -45,28 +44,49 @@ def judge(
         faults += [x.message for k, x in found.items() if not limit or k in constraints.unproven]
     if metrics["error_u"] is not None:
         error = max(x or 0.0 for key, x in metrics.items() if key.startswith("error_u"))
-        amount = f"it is {_percent(error)} from the reference"
+        amount = f"it is {percent(error)} from the reference"
     else:
         estimate = estimate_error(problem, sample)
         error = estimate.total
-        amount = f"the checks put its error near {_percent(error)}"
+        amount = f"the checks put its error near {percent(error)}"
     if not problem.features.mesh.is_resolved:
         faults.append(
             "A formula of the problem has more fine detail than the checks can follow. Shorten the "
             "time, shrink the domain, or widen its features."
         )
     signs = _signs(analysis, metrics, estimate, limit is None) if not error <= TOLERANCE else []
-    if faults or (limit is None and not error <= TOLERANCE):
-        causes = faults + signs or [f"The solution may be wrong: {amount}. {_TRY_MORE}"]
-        return _outcome("suspect", f"Suspect. {causes[0]}", error, estimate, causes)
-    if limit is not None:
-        resume = (
-            ", with --resume if it has --out" if metrics["stop_reason"] == "interrupted" else ""
-        )
+    if limit is None and not error <= TOLERANCE and not faults:
+        faults, signs = signs or [f"The solution may be wrong: {amount}. {_TRY_MORE}"], []
+    return conclude(metrics["stop_reason"], faults, signs, amount, error, estimate)
+
+
+def is_cut_short(stop_reason: str) -> bool:
+    return stop_reason in (*_LIMITS, "not_finite")
+
+
+def conclude(
+    stop_reason: str,
+    faults: list[str],
+    signs: list[str],
+    amount: str,
+    error: float,
+    estimate: Estimate | None,
+) -> dict[str, Any]:
+    """Any fault makes the run suspect. The signs only add to its warnings."""
+    if stop_reason == "not_finite":
+        faults = [
+            *faults,
+            "Training stopped at a loss that is not finite. Check for log, sqrt or 1/u.",
+        ]
+    if faults:
+        return _outcome("suspect", f"Suspect. {faults[0]}", error, estimate, faults + signs)
+    if limit := _LIMITS.get(stop_reason):
+        resume = ", with --resume if it has --out" * (stop_reason == "interrupted")
         text = f"Unfinished: {limit[0]}, and {amount}. {limit[1]}{resume}."
         return _outcome("unfinished", text, error, estimate, signs)
-    text = f"Solved: training ended by itself, and {amount}."
-    return _outcome("solved", text, error, estimate, [])
+    return _outcome(
+        "solved", f"Solved: training ended by itself, and {amount}.", error, estimate, []
+    )
 
 
 _TRY_MORE = "Try a shorter time, a wider network or a lower --stall-tolerance."
@@ -106,7 +126,7 @@ def _signs(
 
 
 def _largest_part(estimate: Estimate) -> str:
-    error = f"which may mean an error of {_percent(estimate.total)}"
+    error = f"which may mean an error of {percent(estimate.total)}"
     return {
         "residual": f"The equation is not met at fresh points, {error}. {_TRY_MORE}",
         "initial": f"The initial condition is not met, {error}. Smooth any jump in it, or raise "
@@ -133,7 +153,7 @@ def _outcome(
     }
 
 
-def _percent(error: float) -> str:
+def percent(error: float) -> str:
     if not error < 1:
         return "100% or more"
     return f"{100 * error:.2g}%" if 1e-4 <= error < 0.995 else f"{error:.0e}".replace("e-0", "e-")
