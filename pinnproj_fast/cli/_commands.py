@@ -73,9 +73,8 @@ def generate_command(problem: str, out: Path, refinement: int | None, overwrite:
 def inspect_command(file: Path, as_json: bool, **flags: Any) -> None:
     """Show a problem file's balance laws, or a solution file's axes and drifting integrals."""
     if is_problem_file(file):
-        problem = build_problem(
-            str(file), dict.fromkeys(PROBLEM_FLAGS, ()) | flags, read_toml(file).problem
-        )
+        flags = dict.fromkeys(PROBLEM_FLAGS, ()) | {"count": None} | flags
+        problem = build_problem(str(file), flags, read_toml(file).problem)
         facts, show = facts_of_problem(definition_of(problem)), print_problem
     else:
         facts, show = facts_of(read_file(file, flags)), print_facts

@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
+from itertools import combinations, islice
 from pathlib import Path
 from typing import Any
 
@@ -13,11 +14,13 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 
 from ..optimizers import STOP_REASONS
+from ..results import estimates_in_words
 from ..study import Status
 from ._ranks import is_rank_zero
 
 # Between updates on a terminal, and between lines in a log. Drawing takes a core from the kernel.
 _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
+_MOST_CORRELATIONS = 15  # The rest are in the metrics.
 
 
 def _console(*, stderr: bool) -> Console:
@@ -99,6 +102,7 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
     each = 1e3 * metrics["seconds"] / max(1, metrics["evaluations"])
     rows = {
         "Status": metrics["verdict"],
+        **_rows_of_fit(metrics),
         "Run": "{problem}, {method}, {preset}, seed {seed}".format_map(metrics),
         "Conserves": metrics["conserve_note"] or None,
         "Quadrature": "\n".join(f"{axis}: {rule}" for axis, rule in rules.items()),
@@ -119,6 +123,24 @@ def print_summary(metrics: Mapping[str, Any], out: Path | None, *, stderr: bool)
         "Saved in": out,
     }
     _print_table(rows, stderr=stderr)
+
+
+def _rows_of_fit(metrics: Mapping[str, Any]) -> dict[str, str | None]:
+    if "observations" not in metrics:
+        return {}
+    correlations, misfits = metrics["correlations"], []
+    pairs = (f"{a}, {b}: {correlations[a][b]:.3f}" for a, b in combinations(correlations, 2))
+    for field, facts in metrics["observations"].items():
+        kind = "stated" if facts["noise_is_stated"] else "estimated"
+        misfits.append(
+            f"{field}: {facts['count']:,} values, misfit {facts['misfit']:.3g} (RMS), {kind} noise "
+            f"{facts['noise']:.3g}"
+        )
+    return {
+        "Unknowns (± standard error)": "\n".join(estimates_in_words(metrics)) or None,
+        "Correlations": "\n".join(islice(pairs, _MOST_CORRELATIONS)) or None,
+        "Observations": "\n".join(filter(None, [*misfits, metrics["observations_note"]])),
+    }
 
 
 def print_facts(facts: Mapping[str, Any]) -> None:
@@ -152,6 +174,9 @@ def print_problem(facts: Mapping[str, Any]) -> None:
         rows[axis] = (
             f"{low:g} to {high:g}{cells}{''.join(map(narrow.format_map, facts['features'][axis]))}"
         )
+    observed = (f"{count:,} of {field}" for field, count in facts["observations"].items())
+    rows["Observations"] = ", ".join(observed) or None
+    rows["Unknowns, at whose guesses the rest holds"] = ", ".join(facts["unknowns"]) or None
     for side, count in facts["conditions"].items():
         rows[f"Conditions at {side}"] = "{given} given, {needed} needed".format_map(count)
     for found in facts["integrals"].values():

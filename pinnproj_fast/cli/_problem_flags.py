@@ -10,9 +10,16 @@ import click
 
 from .._errors import InputError
 from ..equations import AXIS_NAMES, NAME, Vocabulary, field_names
-from ..files import load_solution, repeated_frames
+from ..files import load_observations, load_solution, repeated_frames
 from ..grids import Solution
-from ..problems import RECIPES, Problem, problem_of_file, read_constants, split_outside_brackets
+from ..problems import (
+    RECIPES,
+    Problem,
+    problem_of_file,
+    read_constants,
+    read_unknowns,
+    split_outside_brackets,
+)
 from ..problems import problem as built_in_problem
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
@@ -57,13 +64,38 @@ problem_flags = _all_of(
     click.option("--constant", multiple=True, metavar="NAME=VALUE", help="A number by name."),
     click.option("--weight", metavar="EXPR", help="The volume element, such as r^2."),
     click.option("--cells", type=int, help="Cells on each axis for the integrals, without --data."),
+    click.option(
+        "--observations",
+        type=click.Path(path_type=Path),
+        help="Measurements to fit: a CSV file, or a solution file to take a sample of.",
+    ),
+    click.option(
+        "--unknown",
+        multiple=True,
+        metavar="NAME=GUESS",
+        help="A constant to fit, or a function such as k(x). Add :LOW:HIGH for a range.",
+    ),
+    click.option(
+        "--noise",
+        multiple=True,
+        metavar="[NAME=]SIZE",
+        help="The observations' standard deviation, or one such as 1%. [default: estimated]",
+    ),
+    click.option(
+        "--sensor",
+        multiple=True,
+        metavar="COLUMN=X",
+        help="The place of a column's sensor: X, X:Y, or FIELD@X in a system.",
+    ),
+    click.option("--count", type=int, help="Fit so many of the rows or points, taken at random."),
     file_flags,
     refinement_flag,
 )
 _OF_FILE = ("field", "t_key", "x_key", "y_key", "z_key", "axes", "sample", "grid", "decimal")
 _OF_FORMULAS = ("initial", "domain", "time", "cells")
 _OF_EQUATION = ("pde", "data", "boundary", "initial_velocity", "constant", "weight")
-PROBLEM_FLAGS = (*_OF_FILE, *_OF_FORMULAS, *_OF_EQUATION, "refinement")
+_OF_FIT = ("observations", "unknown", "noise", "sensor", "count")
+PROBLEM_FLAGS = (*_OF_FILE, *_OF_FORMULAS, *_OF_EQUATION, *_OF_FIT, "refinement")
 
 
 def read_file(path: Path, flags: dict[str, Any], names: Sequence[str] = ("u",)) -> Solution:
@@ -75,11 +107,10 @@ def read_file(path: Path, flags: dict[str, Any], names: Sequence[str] = ("u",)) 
         (name if key else default): key or name
         for (name, _, key), default in zip(pairs, defaults, strict=True)
     }
-    grid = _items([flags["grid"] or "auto"])
     return load_solution(
         path,
         field=field,
-        grid=grid if len(grid) > 1 else "".join(grid),
+        grid=_grid(flags),
         **{axis: flags[f"{axis}_key"] for axis in "txyz"},
         **{name: flags[name] for name in ("axes", "sample", "decimal")},
     )
@@ -90,10 +121,16 @@ def build_problem(
 ) -> Problem:
     """From a built-in's name, from flags, or from a problem file's keys, which flags override."""
     if name is not None and of_file is not None:
-        _refuse(flags, ("data", "refinement", *_OF_FILE), f"the problem file {name}")
-        return problem_of_file(_overridden(of_file, _arguments(flags)), name)
+        given = _overridden(of_file, _arguments(flags))
+        refused = () if "observations" in given else (*_OF_FILE, "count")
+        _refuse(flags, ("data", "refinement", *refused), f"the problem file {name}")
+        return problem_of_file(_with_table(given, flags), name)
     if name is not None:
-        _refuse(flags, (*_OF_EQUATION, *_OF_FORMULAS, *_OF_FILE), f"the built-in problem {name}")
+        _refuse(
+            flags,
+            (*_OF_EQUATION, *_OF_FORMULAS, *_OF_FILE, *_OF_FIT),
+            f"the built-in problem {name}",
+        )
         return built_in_problem(name, refinement=flags["refinement"])
     if not flags["pde"]:
         raise InputError(
@@ -104,12 +141,21 @@ def build_problem(
     if flags["data"] is not None:
         _refuse(flags, _OF_FORMULAS, "--data, which gives the grid and the initial frame")
         given = _arguments(flags)
-        names = Vocabulary(AXIS_NAMES, (), read_constants(given.get("constants")))
+        unknowns = read_unknowns(given.get("unknowns"), AXIS_NAMES).present()
+        names = Vocabulary(AXIS_NAMES, (), read_constants(given.get("constants"), unknowns))
         solution = read_file(flags["data"], flags, field_names(given["pde"], names))
         for note in (*solution.notes[1:], *repeated_frames(solution)):
             warnings.warn(note, RuntimeWarning, stacklevel=1)
+        if flags["count"] is not None:
+            source = given.get("observations", solution)
+            given["observations"] = load_observations(source, count=flags["count"])
         return Problem.from_solution(solution, **given)
-    _refuse(flags, _OF_FILE, "an equation without --data")
+    if flags["observations"] is not None:
+        given = _with_table(_arguments(flags), flags)
+        if not (flags["domain"] or given["observations"].solution):
+            raise InputError("The observations do not say where the domain ends. Give --domain.")
+        return Problem(**given)
+    _refuse(flags, (*_OF_FILE, *_OF_FIT), "an equation without --data or --observations")
     if missing := [f"--{f}" for f in ("initial", "domain", "time", "boundary") if not flags[f]]:
         raise InputError(f"Without --data, the equation needs {', '.join(missing)}. See --help.")
     return Problem(**_arguments(flags))
@@ -139,8 +185,30 @@ def _arguments(flags: dict[str, Any]) -> dict[str, Any]:
         "constants": _by_name(flags["constant"], "--constant", "D=1e-9"),
         "weight": flags["weight"],
         "cells": flags["cells"],
+        "observations": flags["observations"],
+        "unknowns": _by_name(flags["unknown"], "--unknown", "nu=0.01"),
+        "noise": by_field(flags["noise"], "noise"),
+        "sensors": _by_name(flags["sensor"], "--sensor", "T1=0.1"),
     }
     return {name: value for name, value in found.items() if value or value == 0}
+
+
+def _with_table(arguments: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags about a file say how to read the observations."""
+    if "observations" not in arguments:
+        return arguments
+    columns = {axis: key for axis in "txyz" if (key := flags[f"{axis}_key"])}
+    columns |= _by_name(flags["field"], "--field", "T=Temperature", default="u")
+    layout = {name: flags[name] for name in ("axes", "sample") if flags[name] is not None}
+    layout |= {"grid": _grid(flags)} if flags["grid"] else {}
+    options = {"count": flags["count"], "decimal": flags["decimal"]}
+    table = load_observations(arguments["observations"], columns=columns, **options, **layout)
+    return arguments | {"observations": table}
+
+
+def _grid(flags: dict[str, Any]) -> str | list[str]:
+    kinds = _items([flags["grid"] or "auto"])
+    return kinds if len(kinds) > 1 else "".join(kinds)
 
 
 def _overridden(arguments: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:

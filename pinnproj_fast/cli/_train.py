@@ -64,7 +64,8 @@ def _setting_flags(command: Callable[..., None]) -> Callable[..., None]:
 def train_command(problem: str | None, as_json: bool, **options: Any) -> None:
     """Train on a PROBLEM, or on your own --pde. Ctrl-C keeps the best model so far.
 
-    An equation needs either --data, or --initial, --domain, --time and --boundary.
+    An equation needs --data; or --initial, --domain, --time and --boundary; or, to fit each
+    --unknown, --observations and --domain.
 
     The flags from --tolerance on change one setting of the preset each.
     """

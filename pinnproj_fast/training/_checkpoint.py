@@ -20,7 +20,7 @@ from ._snapshot import Snapshot, restore_snapshot, take_snapshot
 from ._state import Run, TrainingState
 
 FORMAT = "pinnproj-fast checkpoint"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MAX_BYTES = 16 << 30
 
 _REMEDY = "Start afresh with --overwrite (overwrite=True), or choose another folder."
@@ -62,7 +62,7 @@ class Checkpoints:
         self._course, stored, self._stored_state = course, self._stored_state, None
         if stored is None:
             return
-        with self._blaming_the_file():
+        with blaming_the_file(self._path):
             restore_snapshot(run, state, stored)
         if isinstance(run.optimizer, TorchLbfgs):
             warn("torch.optim.LBFGS goes on from the best point, without its history.")
@@ -84,36 +84,14 @@ class Checkpoints:
         if self._latest is None or self._latest[0].is_stale:
             return
         snapshot, course, unhurried = self._latest
-        arrays: dict[str, Any] = {}
-
-        def set_aside(array: np.ndarray) -> dict[str, str]:
-            arrays[name := f"array_{len(arrays)}"] = array
-            return {"__array__": name}
-
-        header = {"format": FORMAT, "format_version": FORMAT_VERSION, "identity": self._identity}
         windows = {"course": asdict(course), "unhurried": unhurried and asdict(unhurried)}
-        contents = {**header, "state": snapshot.contents, **windows, "limits": self._limits}
-        text = json.dumps(contents, default=set_aside)
-        with replacing(self._path) as file:
-            np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        contents = {"state": snapshot.contents, **windows, "limits": self._limits}
+        write_checkpoint(self._path, self._identity, contents)
 
     def resume(self, first: Course) -> Course:
         """The course of the stored run, if that is this run. Older versions had only the first."""
-        path = self._path
-        with self._blaming_the_file():
-            contents = _read(path)
-            if contents["format"] != FORMAT:
-                raise ValueError("it is not a checkpoint")
-            if contents["format_version"] not in range(1, FORMAT_VERSION + 1):
-                raise InputError(
-                    f"{path} has format version {contents['format_version']}, and this release "
-                    f"reads up to version {FORMAT_VERSION}. Upgrade pinnproj-fast."
-                )
-            for difference in differences(contents["identity"], self._identity):
-                raise InputError(
-                    f"The checkpoint {path} is from another problem or run: {difference}. Repeat "
-                    f"the command that made it. {_REMEDY.replace('Start', 'Or start')}"
-                )
+        with blaming_the_file(self._path):
+            contents = read_checkpoint(self._path, self._identity)
             self._identity, self._due = contents["identity"], time.perf_counter() + self._interval
             if contents.get("unhurried") and contents["limits"] != self._limits:
                 return Course.of(contents["unhurried"])
@@ -123,16 +101,46 @@ class Checkpoints:
             self._unhurried = contents["unhurried"] and Course.of(contents["unhurried"])
             return Course.of(contents["course"])
 
-    @contextmanager
-    def _blaming_the_file(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except Exception as error:  # zipfile, zlib, NumPy and JSON each have errors of their own.
-            raise InputError(
-                f"The checkpoint {self._path} is damaged: {error!r}. {_REMEDY}"
-            ) from error
+
+def write_checkpoint(path: Path, identity: Mapping[str, Any], contents: Mapping[str, Any]) -> None:
+    arrays: dict[str, Any] = {}
+
+    def set_aside(array: np.ndarray) -> dict[str, str]:
+        arrays[name := f"array_{len(arrays)}"] = array
+        return {"__array__": name}
+
+    header = {"format": FORMAT, "format_version": FORMAT_VERSION, "identity": identity}
+    text = json.dumps({**header, **contents}, default=set_aside)
+    with replacing(path) as file:
+        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+
+
+def read_checkpoint(path: Path, identity: Mapping[str, Any]) -> Any:
+    """Its contents, if it is from the run with this identity."""
+    contents = _read(path)
+    if contents["format"] != FORMAT:
+        raise ValueError("it is not a checkpoint")
+    if contents["format_version"] not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{path} has format version {contents['format_version']}, and this release "
+            f"reads up to version {FORMAT_VERSION}. Upgrade pinnproj-fast."
+        )
+    for difference in differences(contents["identity"], identity):
+        raise InputError(
+            f"The checkpoint {path} is from another problem or run: {difference}. Repeat "
+            f"the command that made it. {_REMEDY.replace('Start', 'Or start')}"
+        )
+    return contents
+
+
+@contextmanager
+def blaming_the_file(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:  # zipfile, zlib, NumPy and JSON each have errors of their own.
+        raise InputError(f"The checkpoint {path} is damaged: {error!r}. {_REMEDY}") from error
 
 
 def stored_choices(path: Path) -> StoredChoices:

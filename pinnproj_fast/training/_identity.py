@@ -52,6 +52,10 @@ def identify(
         found = [as_tensor(x, at[0]) for x in term.equation.residuals(known, at)]
         orders = [symbol.derivative for symbol in term.equation.symbols]
         sketch(f"condition {index}" if index else "equation", *found, orders, *at)
+    for field, measured in problem.observations.measured.items() if problem.observations else ():
+        sketch(f"set of observations of {field}", *measured[:3])
+    if problem.observations and problem.unknowns:
+        choices = {**choices, "unknowns": list(map(repr, problem.unknowns.each))}
     fixed = {name: value for name, value in settings.as_given().items() if name not in LIMITS}
     exact = {**choices, **fixed, "periodic": problem.boundary.periodic, "targets": list(targets)}
     exact["fields"] = [*problem.fields.names, *["complex"] * problem.fields.is_complex]

@@ -10,7 +10,7 @@ import torch
 from ..engines import Engine
 from ..equations import Symbol, as_tensor
 from ..grids import Array, cell_centres
-from ..loss import Batch, Objective
+from ..loss import Objective
 from ..problems import Definition
 
 _COARSE, _FINE = {1: 48, 2: 10, 3: 6}, {1: 512, 2: 48, 3: 16}  # Places on each axis.
@@ -48,12 +48,8 @@ def amplification(
     Two stages of one training differ by errors of the kind that the network makes. So the change in
     the fields, over the change in the residuals, allows for whatever damps or magnifies those.
     """
-    residuals, batch = engine.residuals_of(objective), objective.batch(0)
     # The gauge's residuals move with the network's own scale, which the fields do not show.
-    batch = Batch(
-        rows[:0] if term is objective.gauge else rows
-        for term, rows in zip(objective.terms, batch, strict=True)
-    )
+    residuals, batch = engine.residuals_of(objective), objective.batch(0, but=[objective.gauge])
     change = float((residuals.values(batch, after) - residuals.values(batch, before)).norm())
     if not 0 < change < math.inf:
         return None

@@ -1,14 +1,13 @@
 """A run's folder: who may write there, and what is written at the end."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from .._disk import locked, prepare_output, remove_partial_files
 from .._errors import InputError
 from ..results import FILE_NAMES, Result
-from ._checkpoint import Checkpoints
 
 
 class SaveError(InputError):
@@ -45,12 +44,12 @@ class RunFolder:
             remove_partial_files(self._folder)
             yield
 
-    def finish(self, result: Result, checkpoints: Checkpoints) -> None:
+    def finish(self, result: Result, write_checkpoint: Callable[[], None]) -> None:
         if self._resume and self._holds(result):
             return
         try:
             try:
-                checkpoints.write()
+                write_checkpoint()
             finally:  # The result is far smaller, and may still fit.
                 result.save(self._folder, overwrite=True)
         except InputError as cause:

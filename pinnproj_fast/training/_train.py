@@ -13,13 +13,14 @@ import torch
 from .._errors import InputError, require_amount, warn
 from ..conservation import Conserve, Constraints
 from ..engines import Engine, sample_windows, select_engine
-from ..problems import Formulas, Problem
+from ..problems import Formulas, Problem, definition_of
 from ..results import Result, TrainedWindow, details_of, judge, report_estimate
 from ..settings import DEFAULT_PRESET
 from ._attempts import Trainer
 from ._checkpoint import Checkpoints, StoredChoices, stored_choices
 from ._course import Course
 from ._data_parallel import DataParallelLoss
+from ._fit_run import run_fit
 from ._identity import identify
 from ._marching import March
 from ._outcome import describe_windows, total_error
@@ -27,6 +28,7 @@ from ._output import RunFolder
 from ._posing import Posed, pose
 from ._ranks import Ranks
 from ._signals import deferred_signals
+from .fitting import pose_fit
 
 
 def train(
@@ -48,6 +50,8 @@ def train(
     **settings: Any,
 ) -> Result:
     """Trains a network on the problem. Ctrl-C ends the run with the best model so far.
+
+    A problem with observations is fitted to them, together with its unknowns.
 
     The methods are those of PINN-Proj (Baez, Zhang, Ma, Nguyen, Das and Daniel). The loss is that
     of a physics-informed network (Raissi, Perdikaris and Karniadakis, 2019).
@@ -90,8 +94,23 @@ def train(
         if resume:
             stored = ranks.gather(stored_choices(folder.checkpoint_path) if folder else stored)[0]
         preset = (stored.preset or DEFAULT_PRESET) if preset is None else preset
+        formulas = {"linear": linear, "quadratic": quadratic}
+        if definition_of(problem).observations is not None:
+            if ranks.size > 1:
+                raise InputError(
+                    "A fit to observations runs in one process. Start it without ranks."
+                )
+            fit = pose_fit(problem, method, conserve, preset, seed, settings, formulas, engine)
+            if folder is not None:
+                stack.enter_context(folder.claimed())
+            facts = _facts(problem, method, seed, preset, fit.engine, fit.engine_note, ranks)
+            facts["setup_seconds"] = time.perf_counter() - started
+            facts["settings"] = fit.setup.settings.as_given()
+            result = run_fit(fit, facts, progress, folder, resume, interval, signals)
+            for message in result.metrics["warnings"]:
+                warn(message)
+            return result
         with ranks.sharing_errors():
-            formulas = {"linear": linear, "quadratic": quadratic}
             posed = pose(
                 problem, method, conserve, preset, seed, settings, formulas, stored.of_version_1
             )
@@ -144,16 +163,9 @@ def train(
 
         constraints = constraints.without(course.dropped)
         facts = {
-            "problem": definition.name,
-            **choices,
+            **_facts(problem, method, seed, preset, evaluator, note, ranks),
             "conserve": constraints.choice,
             "conserve_note": constraints.note if method != "pinn" else None,
-            "quadrature": definition.quadrature,
-            "preset": preset,
-            "engine": evaluator.name,
-            "engine_note": note,
-            "threads": torch.get_num_threads(),
-            "ranks": ranks.size,
             **run_facts,
             **describe_windows(course.finished),
             "settings": formulation.settings.as_given(),
@@ -161,11 +173,33 @@ def train(
         result = _result(posed, constraints, evaluator, course, facts)
         with ranks.sharing_errors():
             if folder is not None and checkpoints is not None:
-                folder.finish(result, checkpoints)
+                folder.finish(result, checkpoints.write)
     for message in [] if ranks.rank else result.metrics["warnings"]:
         if message not in posed.analysis.warnings:
             warn(message)
     return result
+
+
+def _facts(
+    problem: Problem,
+    method: str,
+    seed: int,
+    preset: str,
+    engine: Engine,
+    note: str | None,
+    ranks: Ranks,
+) -> dict[str, Any]:
+    return {
+        "problem": problem.name,
+        "method": method,
+        "seed": int(seed),
+        "quadrature": definition_of(problem).quadrature,
+        "preset": preset,
+        "engine": engine.name,
+        "engine_note": note,
+        "threads": torch.get_num_threads(),
+        "ranks": ranks.size,
+    }
 
 
 def _result(
