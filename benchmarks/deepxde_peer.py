@@ -90,6 +90,47 @@ def _train_burgers(points, error):
     return recorder.curve
 
 
+def burgers_fit_curve(columns, guesses):
+    """Seconds and the relative error in ν, by the recipe of DeepXDE's inverse examples.
+
+    That is Adam for 20,000 steps and then L-BFGS, with the observed points as anchors. It has the
+    network of its own Burgers example, float64, our guesses, and their logarithms as variables.
+    """
+    dde.config.set_default_float("float64")
+    try:
+        return _fit_burgers(columns, guesses)
+    finally:
+        dde.config.set_default_float("float32")
+
+
+def _fit_burgers(columns, guesses):
+    dde.config.set_random_seed(0)
+    variables = log_a, log_nu = [dde.Variable(float(np.log(x))) for x in guesses]
+
+    def residual(xt, u):
+        u_x, u_t = dde.grad.jacobian(u, xt, j=0), dde.grad.jacobian(u, xt, j=1)
+        return u_t + log_a.exp() * u * u_x - log_nu.exp() * dde.grad.hessian(u, xt, i=0, j=0)
+
+    domain = dde.geometry.GeometryXTime(
+        dde.geometry.Interval(-1, 1), dde.geometry.TimeDomain(0, 0.99)
+    )
+    points = np.column_stack([columns["x"], columns["t"]])
+    conditions = [
+        dde.icbc.DirichletBC(domain, lambda _: 0, lambda _, on_boundary: on_boundary),
+        dde.icbc.PointSetBC(points, columns["u"][:, None]),
+    ]
+    data = dde.data.TimePDE(domain, residual, conditions, 2540, 80, anchors=points)
+    model = dde.Model(data, dde.nn.FNN([2, *[20] * 3, 1], "tanh", "Glorot normal"))
+    recorder = _Recorder(lambda: abs(log_nu.exp().item() * np.pi / 0.01 - 1))
+    model.compile("adam", lr=1e-3, external_trainable_variables=variables, verbose=0)
+    model.train(iterations=20_000, callbacks=[recorder], verbose=0)
+    dde.optimizers.set_LBFGS_options(maxiter=15_000, gtol=0)
+    model.compile("L-BFGS", external_trainable_variables=variables, verbose=0)
+    model.train(callbacks=[recorder], verbose=0)
+    assert model.train_state.step > 21_000, "L-BFGS gave up early, which is unfair."
+    return recorder.curve
+
+
 class _Recorder(dde.callbacks.Callback):
     """Its clock stands still while it measures."""
 

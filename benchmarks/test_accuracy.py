@@ -1,13 +1,13 @@
 """What the preset accurate reaches, how soon, and what the projection adds to it."""
 
 import sys
-from pathlib import Path
 from statistics import median
 
 import numpy as np
 import pytest
 from accuracy_cases import CASES, HARDER, SHORT_RUN_ERRORS, error_of, problem_of
 from deepxde_peer import burgers_curve
+from peak_memory import peak_megabytes, reset_peak
 from posed import Posed
 from spectral_peer import PROBLEMS, solve
 
@@ -34,9 +34,9 @@ def error_c(result):
 def test_one_recipe(benchmark, report, name):
     case, problem, row = CASES[name], problem_of(name), f"`{name}`, {CASES[name].conserve}"
     options = {"preset": "accurate", "conserve": case.conserve, "max_evaluations": case.evaluations}
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    reset_peak()
     results = benchmark.pedantic(lambda: [pp.train(problem, seed=k, **options) for k in SEEDS])
-    kilobytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    peak = peak_megabytes()
     errors, worst = [error_of(name, result) for result in results], max(map(error_c, results))
     assert worst <= 1e-12
     assert max(errors) <= 5 * case.goal
@@ -52,7 +52,7 @@ def test_one_recipe(benchmark, report, name):
     report("accuracy", row, "Goal", case.goal)
     report("accuracy", row, "Error c", worst)
     report("accuracy", row, "Longest", max(r.metrics["seconds"] for r in results), "s")
-    report("accuracy", row, "Peak", kilobytes * 1024 / 1e6, "MB")
+    report("accuracy", row, "Peak", peak, "MB")
 
 
 @pytest.mark.parametrize("name", RECIPES)

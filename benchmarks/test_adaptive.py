@@ -3,13 +3,13 @@
 import math
 import sys
 import time
-from pathlib import Path
 from statistics import geometric_mean, median
 
 import numpy as np
 import pytest
 import torch
 from adaptive_cases import CASES, advection, error_of, errors_over_time, soliton
+from peak_memory import peak_megabytes, reset_peak
 from posed import Posed
 
 import pinnproj_fast as pp
@@ -44,9 +44,9 @@ def timed_run(problem, **options):
 @pytest.mark.parametrize("name", GOALS)
 def test_defaults(benchmark, report, name):
     (goal, limit, seeds), problem, table = GOALS[name], CASES[name].problem(), "adaptive"
-    Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+    reset_peak()
     runs = benchmark.pedantic(lambda: [timed_run(problem, seed=k) for k in range(seeds)])
-    kilobytes = int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    peak = peak_megabytes()
     errors = [error_of(name, result.model) for result, _ in runs]
     metrics = runs[errors.index(median(errors))][0].metrics
     report(table, name, "Error u", median(errors), goal=f"≤ {goal:.0e}".replace("e-0", "e-"))
@@ -54,7 +54,7 @@ def test_defaults(benchmark, report, name):
     report(table, name, "Time", median(seconds for _, seconds in runs), "s", f"≤ {limit}")
     report(table, name, "Windows", str(metrics["windows"]))
     report(table, name, "Status", metrics["status"])
-    report(table, name, "Peak", kilobytes * 1024 / 1e6, "MB", "≤ 1,500")
+    report(table, name, "Peak", peak, "MB", "≤ 1,500")
     assert max(errors) <= 5 * goal
 
 
