@@ -48,7 +48,9 @@ def test_equations_are_solved_and_conserve(run_example, name, conserved):
     assert float(miss) < 1e-2
 
 
-@pytest.mark.parametrize("page", ["tutorial", "ops", "problems", "paper", "../README"])
+@pytest.mark.parametrize(
+    "page", ["tutorial", "diffusivity", "ops", "problems", "paper", "../README"]
+)
 def test_documented_programs_run(page, tmp_path, monkeypatch):
     blocks = re.findall(
         r"```python\n(.*?)```",
@@ -56,6 +58,7 @@ def test_documented_programs_run(page, tmp_path, monkeypatch):
         re.DOTALL,
     )
     monkeypatch.chdir(tmp_path)
+    Path("examples").symlink_to(ROOT / "examples")
     Path("page.py").write_text("\n".join(blocks), encoding="utf-8")
     assert "pp" in runpy.run_path("page.py")
 
