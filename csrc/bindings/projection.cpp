@@ -46,13 +46,15 @@ View view_of(const ViewTuple& given) {
 bool run(int task, const Sizes& shape, const std::vector<int>& spatial, bool is_complex,
          const ViewTuple& field, const ViewTuple& cotangent, const ViewTuple& out,
          const ViewTuple& weight, const ViewTuple& mask, double unit_weight, bool has_linear,
-         bool has_quadratic, bool bypasses_cache, double tolerance, uintptr_t linear,
-         uintptr_t quadratic, uintptr_t states, int threads) {
+         bool has_quadratic, bool scales, bool checks_first, bool bypasses_cache, double tolerance,
+         uintptr_t linear, uintptr_t quadratic, uintptr_t states, int threads) {
   ProjectionCall call = lay_out_call(shape, spatial, is_complex, view_of(field), view_of(cotangent),
                                      view_of(out), view_of(weight), view_of(mask));
   call.unit_weight = unit_weight;
   call.has_linear = has_linear;
   call.has_quadratic = has_quadratic;
+  call.scales = scales;
+  call.checks_first = checks_first;
   call.bypasses_cache = bypasses_cache;
   call.tolerance = tolerance;
   call.linear = reinterpret_cast<double*>(linear);
@@ -61,34 +63,39 @@ bool run(int task, const Sizes& shape, const std::vector<int>& spatial, bool is_
   return launch(call, Task(task), threads);
 }
 
-// Python gives a bound as its address, its row stride, and whether it varies along a row.
-using BoundTuple = std::tuple<uintptr_t, int64_t, bool>;
+// Python gives a bound or the weight as its address, its row stride, and whether it varies along a
+// row.
+using BroadcastTuple = std::tuple<uintptr_t, int64_t, bool>;
 
-Bound bound_of(const BoundTuple& given) {
+Broadcast broadcast_of(const BroadcastTuple& given) {
   const auto& [address, row_stride, varies] = given;
   return {reinterpret_cast<const void*>(address), row_stride, varies};
 }
 
 void run_clipped(int pass, bool is_double, int64_t rows, int64_t cells, uintptr_t field,
-                 uintptr_t cotangent, uintptr_t weight, bool weight_varies, const BoundTuple& lower,
-                 const BoundTuple& upper, uintptr_t maps, uintptr_t out, int threads) {
+                 uintptr_t cotangent, const BroadcastTuple& weight, const BroadcastTuple& lower,
+                 const BroadcastTuple& upper, uintptr_t maps, uintptr_t out, uintptr_t index,
+                 int64_t segments, bool is_transposed, int threads) {
   require(threads >= 1, "at least one thread is needed");
   ClippedCall call = {};
   call.pass = Pass(pass);
   call.is_double = is_double;
-  call.weight_varies = weight_varies;
   call.threads = threads;
   call.rows = rows;
   call.cells = cells;
   call.field = reinterpret_cast<const void*>(field);
   call.cotangent = reinterpret_cast<const void*>(cotangent);
-  call.lower = bound_of(lower);
-  call.upper = bound_of(upper);
-  call.weight = reinterpret_cast<const double*>(weight);
+  call.lower = broadcast_of(lower);
+  call.upper = broadcast_of(upper);
+  call.weight = broadcast_of(weight);
   call.maps = reinterpret_cast<const RowMap*>(maps);
   call.out = reinterpret_cast<void*>(out);
+  call.index = reinterpret_cast<const int64_t*>(index);
+  call.segments = segments;
+  call.row_stride = is_transposed ? 1 : cells;
+  call.cell_stride = is_transposed ? rows : 1;
   py::gil_scoped_release released;
-  active_kernels().run_clipped(call);
+  (index ? active_kernels().run_indexed : active_kernels().run_clipped)(call);
 }
 
 // What a contiguous projection leaves for its backward pass. An absent target is empty.
@@ -179,8 +186,8 @@ class ContiguousProjection {
 void bind_projection(py::module_& module) {
   using namespace py::literals;
   module.def("run_clipped", &run_clipped, "task"_a, "is_double"_a, "rows"_a, "cells"_a, "field"_a,
-             "cotangent"_a, "weight"_a, "weight_varies"_a, "lower"_a, "upper"_a, "maps"_a, "out"_a,
-             "threads"_a);
+             "cotangent"_a, "weight"_a, "lower"_a, "upper"_a, "maps"_a, "out"_a, "index"_a,
+             "segments"_a, "is_transposed"_a, "threads"_a);
   module.def("run_projection", run);
   module.def("advise_huge_pages", advise_huge_pages);
   py::class_<ProjectionRecord>(module, "ProjectionRecord").def("arrays", &ProjectionRecord::arrays);

@@ -6,13 +6,15 @@
 #include "optimizers/broyden_kernel.hpp"
 #include "optimizers/lbfgs_kernel.hpp"
 #include "projection/clipped_kernel.hpp"
+#include "projection/indexed_kernel.hpp"
 #include "projection/kernel.hpp"
 
 namespace pinnproj {
 namespace {
 
 constexpr Kernels kernels_named(const char* name) {
-  return {name, run_network, apply_lbfgs, apply_symmetric, run_projection, run_clipped};
+  return {name,        run_network, apply_lbfgs, apply_symmetric, run_projection_checked,
+          run_clipped, run_indexed};
 }
 
 }  // namespace

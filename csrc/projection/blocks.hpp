@@ -14,6 +14,25 @@ constexpr int kStripVectors = 4;
 constexpr int kStrip = kStripVectors * kLanes<double>;  // Elements that the kernels take at once.
 constexpr int kMaxPeriod = 256, kBlock = 1024;
 
+using Wide = Vec<double>;
+constexpr int kWide = kLanes<double>;
+using Narrow = VectorOf<float, kWide>::type;
+
+PINNPROJ_INLINE Wide widen(const double* source) { return load(source); }
+
+PINNPROJ_INLINE Wide widen(const float* source) {
+  // GCC 12 splits the generic conversion into halves.
+#if defined(__AVX512F__)
+  return _mm512_maskz_cvtps_pd(0xff, _mm256_loadu_ps(source));
+#elif defined(__AVX2__)
+  return _mm256_cvtps_pd(_mm_loadu_ps(source));
+#else
+  Narrow narrow;
+  __builtin_memcpy(&narrow, source, sizeof narrow);
+  return __builtin_convertvector(narrow, Wide);
+#endif
+}
+
 inline int64_t offset_of(const Axes& axes, int64_t position) {
   if (axes.count == 1) return position * axes.stride[0];
   int64_t offset = 0;
@@ -190,9 +209,22 @@ constexpr double kLeftOut = -1;
 inline __attribute__((noinline)) void read_weights(const ProjectionCall& call, const Block& block,
                                                    double* weights) {
   const int used = block.cells * block.group.pitch;
+  const auto check = [&](const auto* given) {
+    const Wide refused = splat(__builtin_nan(""));
+    int i = 0;
+    for (; i + kStrip <= used; i += kStrip) {
+      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(given + i) + 4096));
+      PINNPROJ_UNROLL
+      for (int at = i; at < i + kStrip; at += kWide) {
+        const Wide weight = widen(given + at);
+        store(weights + at, weight < 0 ? refused : weight);
+      }
+    }
+    for (; i < used; ++i) weights[i] = given[i] < 0 ? refused[0] : given[i];
+  };
   if (call.weight.data) {
-    const double* given = read_block(call.weight, block, weights);
-    for (int i = 0; i < used; ++i) weights[i] = given[i] < 0 ? __builtin_nan("") : given[i];
+    const float* narrow = in_place<float>(call.weight, block);
+    narrow ? check(narrow) : check(read_block(call.weight, block, weights));
   } else {
     for (int i = 0; i < used; ++i) weights[i] = 1;
   }

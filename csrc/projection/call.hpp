@@ -27,12 +27,19 @@ struct Operand {
   int64_t lane_stride;
 };
 
-enum class Task : int { kIntegrals, kIntegralsBackward, kProject, kProjectBackward };
+// kWeightGradient writes y (linear + quadratic y), with y from the states, or u if there are none.
+enum class Task : int {
+  kIntegrals,
+  kIntegralsBackward,
+  kProject,
+  kProjectBackward,
+  kWeightGradient
+};
 
 // What the backward pass needs of a row: y = (u - centre) * scale + target_mean.
 struct RowState {
   double centre, scale, target_mean;
-  double spread;  // The mean square of u - centre.
+  double spread;  // The mean square of u - centre, or for a call that `scales` the mean of u.
   double volume;
   double is_ramp;  // 1 where a constant row was replaced by its cells' numbers.
 };
@@ -46,11 +53,13 @@ struct ProjectionCall {
   Operand row_number, cell_number;  // No data: the offsets are the numbers, in the caller's order.
   double unit_weight;               // Multiplies `weight`, which may be absent.
   bool has_linear, has_quadratic;
+  bool scales;          // The linear target is met by a factor, and not by a shift.
+  bool checks_first;    // Nothing is written unless every row is possible.
   bool bypasses_cache;  // For an `out` too large to stay in it, which need then not be read first.
   double tolerance;     // By how much, relatively, c_Q may fall short of c_L^2 / V.
 
   // One entry a row, and for `quadratic` one a pair. By task: the integrals (written), their
-  // cotangents, the targets, and the targets' gradients (written).
+  // cotangents, the targets, the targets' gradients (written), and factors.
   double *linear, *quadratic;
   RowState* states;
 };

@@ -9,10 +9,11 @@
 namespace pinnproj {
 
 enum class Pass : int {
-  kSums,           // Of the free cells: w, w (u - centre), w (u - centre)^2. Of the others: w y.
-  kWrite,          // y
-  kCotangentSums,  // Of the free cells: g, and g (u - centre).
-  kGradient,       // scale * g + w (slope * (u - centre) + intercept) in free cells, and else 0.
+  kSums,            // Of the free cells: w, w (u - centre), w (u - centre)^2. Of the others: w y.
+  kWrite,           // y
+  kCotangentSums,   // Of the free cells: g, and g (u - centre).
+  kGradient,        // scale * g + w (slope * (u - centre) + intercept) in free cells, and else 0.
+  kWeightGradient,  // y (intercept + slope * y), and 0 in masked cells.
 };
 constexpr int kSumsPerRow = 4;
 
@@ -21,22 +22,28 @@ struct RowMap {
   double is_skipped;
 };
 
-struct Bound {
-  const void* data;  // In the field's precision.
+// Values that broadcast against the field.
+struct Broadcast {
+  const void* data;
   int64_t row_stride;
   bool varies;  // From cell to cell.
 };
 
 struct ClippedCall {
   Pass pass;
-  bool is_double, weight_varies;
+  bool is_double;
   int threads;
   int64_t rows, cells;
   const void *field, *cotangent;
-  Bound lower, upper;
-  const double* weight;  // Negative for a masked cell, which passes through.
+  Broadcast lower, upper;  // In the field's precision.
+  Broadcast weight;        // Doubles, negative for a masked cell, which passes through.
   const RowMap* maps;
   void* out;  // Like the field, or kSumsPerRow doubles a row.
+
+  // With an index, each of the field's `rows` is cut into segments with maps and sums of their own:
+  // those of a cell are number index[cell] * rows + row. The field may then be transposed.
+  const int64_t* index;
+  int64_t segments, row_stride, cell_stride;
 };
 
 }  // namespace pinnproj

@@ -49,9 +49,11 @@ void run_clipped_chunk(const ClippedCall& call, int64_t row, int64_t begin, doub
   T* const out = static_cast<T*>(call.out);
   const RowMap map = call.maps[row];
   const V zero = {}, one_low = splat<double>(*lower), one_high = splat<double>(*upper);
-  const V one_weight = splat(*call.weight);
+  const double* weights =
+      static_cast<const double*>(call.weight.data) + row * call.weight.row_stride;
+  const V one_weight = splat(*weights);
   const bool low_varies = call.lower.varies, high_varies = call.upper.varies;
-  const double* weight = call.weight_varies ? call.weight : nullptr;
+  const double* weight = call.weight.varies ? weights : nullptr;
   // Of the free cells, then of the clipped ones. A cotangent's sums take the first two.
   V zeroth = {}, first = {}, second = {}, clipped = {};
 
@@ -76,6 +78,8 @@ void run_clipped_chunk(const ClippedCall& call, int64_t row, int64_t begin, doub
       clipped += w * counted(is_clipped ? y + near * 0.0 : zero, zero);
     } else if constexpr (P == Pass::kWrite) {
       Lanes::write(out + start + at, count, counted(y, u));
+    } else if constexpr (P == Pass::kWeightGradient) {
+      Lanes::write(out + start + at, count, counted(y * (map.intercept + map.slope * y), zero));
     } else {
       const V g = Lanes::read(cotangent + start + at, count);
       if constexpr (P == Pass::kCotangentSums) {
@@ -98,8 +102,8 @@ void run_clipped_pass(const ClippedCall& call) {
   const int64_t chunks = (call.cells + kClippedChunk - 1) / kClippedChunk;
   const int64_t tasks = call.rows * chunks;
   double* parts = static_cast<double*>(scratch(tasks * kSumsPerRow * sizeof(double)));
-  const bool varies =
-      call.weight_varies || call.lower.varies || call.upper.varies || *call.weight < 0;
+  const double* weights = static_cast<const double*>(call.weight.data);
+  const bool any_varies = call.weight.varies || call.lower.varies || call.upper.varies;
   const int threads = call.rows * call.cells < kClippedChunk ? 1 : call.threads;
   // Long runs keep the threads off each other's fresh pages.
   const int64_t grain = larger<int64_t>(1, tasks / (8 * threads));
@@ -107,10 +111,11 @@ void run_clipped_pass(const ClippedCall& call) {
   for (int64_t task = 0; task < tasks; ++task) {
     const int64_t row = task / chunks, begin = task % chunks * kClippedChunk;
     if (call.maps[row].is_skipped) continue;
+    const bool varies = any_varies || weights[row * call.weight.row_stride] < 0;
     (varies ? run_clipped_chunk<T, P, true>
             : run_clipped_chunk<T, P, false>)(call, row, begin, parts + task * kSumsPerRow);
   }
-  if (P == Pass::kWrite || P == Pass::kGradient) return;
+  if (P != Pass::kSums && P != Pass::kCotangentSums) return;
   for (int64_t task = 0; task < tasks; ++task) {
     const int64_t row = task / chunks;
     for (int k = 0; k < kSumsPerRow && !call.maps[row].is_skipped; ++k)
@@ -125,6 +130,7 @@ void run_clipped_as(const ClippedCall& call) {
     case Pass::kWrite: return run_clipped_pass<T, Pass::kWrite>(call);
     case Pass::kCotangentSums: return run_clipped_pass<T, Pass::kCotangentSums>(call);
     case Pass::kGradient: return run_clipped_pass<T, Pass::kGradient>(call);
+    case Pass::kWeightGradient: return run_clipped_pass<T, Pass::kWeightGradient>(call);
   }
 }
 

@@ -34,7 +34,7 @@ class GroupWorker {
     const bool has_ramp = backward && any_ramp();
     Pattern sums[kSumCount];
     clear(sums);
-    visit_blocks(begin, end, [&](auto weighted, const Block& block) {
+    visit_blocks(begin, end, !backward, [&](auto weighted, const Block& block) {
       const T* u = read_field(block, has_ramp);
       if (backward)
         add_cotangent_sums<weighted.kValue>(block, u, read_cotangent(block), weights_, shift, sums);
@@ -42,7 +42,8 @@ class GroupWorker {
         add_moments<weighted.kValue>(block, u, weights_, shift, sums);
     });
     for (int lane = 0; lane < group_.lanes; ++lane)
-      partials[lane] = {0, group_.gather(sums[kFirstSum].at, lane),
+      partials[lane] = {group_.gather(sums[kWeightSum].at, lane),
+                        group_.gather(sums[kFirstSum].at, lane),
                         group_.gather(sums[kSecondSum].at, lane)};
   }
 
@@ -54,19 +55,25 @@ class GroupWorker {
         if (call_.task == Task::kProject)
           partials[lane].merge(next);
         else
-          partials[lane].mean += next.mean, partials[lane].squares += next.squares;
+          partials[lane] = {partials[lane].weight + next.weight, partials[lane].mean + next.mean,
+                            partials[lane].squares + next.squares};
       }
     }
   }
 
-  // Turns each row's totals into its results. For a gradient, they replace the totals.
-  void finish(Partial* totals, const Moments& ramp) const {
+  // Turns each row's totals into its results. For a gradient, they replace the totals. False if
+  // a row's weights or targets are impossible.
+  bool finish(Partial* totals) {
+    bool is_possible = true;
     for (int lane = 0; lane < group_.lanes; lane += call_.parts) {
       const double second =
           totals[lane].squares + (call_.parts == 2 ? totals[lane + 1].squares : 0);
-      if (call_.task == Task::kProject) set_states(call_, row(lane), totals + lane, ramp);
+      if (call_.task == Task::kProject)
+        is_possible &= set_states(call_, row(lane), totals + lane, [&] { return ramp_of(lane); });
       for (int part = lane; part < lane + call_.parts; ++part) {
         if (call_.task == Task::kIntegrals) {
+          is_possible &=
+              call_.unit_weight >= 0 && totals[part].weight * call_.unit_weight < __builtin_inf();
           call_.linear[row(part)] = totals[part].mean * call_.unit_weight;
           call_.quadratic[row(part) / call_.parts] = second * call_.unit_weight;
         } else if (call_.task == Task::kProjectBackward) {
@@ -75,13 +82,14 @@ class GroupWorker {
         }
       }
     }
+    return is_possible;
   }
 
   void write(int64_t begin, int64_t end, const Partial* finished) {
     Line line;
     set_line(line, finished);
     const bool has_ramp = call_.states && any_ramp();
-    visit_blocks(begin, end, [&](auto weighted, const Block& block) {
+    visit_blocks(begin, end, call_.task != Task::kProject, [&](auto weighted, const Block& block) {
       constexpr bool kWeighted = weighted.kValue;
       const T* u = read_field(block, has_ramp);
       T* const own = in_place<T>(call_.out, block);
@@ -93,6 +101,8 @@ class GroupWorker {
         write_projection<kWeighted, false>(block, u, weights_, line, out);
       else if (call_.task == Task::kProjectBackward)
         write_gradient<kWeighted, true>(block, u, read_cotangent(block), weights_, line, out);
+      else if (call_.task == Task::kWeightGradient)
+        write_weight_gradient<kWeighted>(block, u, weights_, line, out);
       else
         write_gradient<kWeighted, false, T>(block, u, nullptr, weights_, line, out);
       if (!own) copy_out(call_.out, block, out);
@@ -120,10 +130,11 @@ class GroupWorker {
       for (int i = 0; i < group_.period; i += kWide) store(sum.at + i, Wide{});
   }
 
+  // A pass that does not `weigh` the cells needs to know only which of them count.
   template <class Visit>
-  PINNPROJ_INLINE void visit_blocks(int64_t begin, int64_t end, Visit visit) {
+  PINNPROJ_INLINE void visit_blocks(int64_t begin, int64_t end, bool weigh, Visit visit) {
     for_each_block(group_, begin, end, [&](const Block& block) {
-      if (!call_.weight.data && !call_.mask.data && block.is_whole())
+      if (!(weigh && call_.weight.data) && !call_.mask.data && block.is_whole())
         return visit(Flag<false>{}, block);
       read_weights(call_, block, weights_);
       visit(Flag<true>{}, block);
@@ -134,11 +145,11 @@ class GroupWorker {
     return read_block(call_.cotangent, block, cotangent_);
   }
 
-  // The ramp 0, 1, 2, ... replaces a row of zero variance. Without a field, every row is the ramp.
+  // The ramp 0, 1, 2, ... replaces a row of zero variance.
   const T* read_field(const Block& block, bool has_ramp) {
-    if (!call_.field.data) {
-      write_ramp(call_, block, 0, field_);
-      for (int i = block.cells; i < block.length; ++i) field_[i] = 0;
+    if (measures_ramp_) {
+      __builtin_memset(field_, 0, block.length * sizeof(T));
+      for (int lane = 0; lane < group_.lanes; ++lane) write_ramp(call_, block, lane, field_);
       return field_;
     }
     if (!has_ramp) return read_block(call_.field, block, field_);
@@ -153,19 +164,32 @@ class GroupWorker {
     return field_;
   }
 
+  // The moments of a row's cell numbers, under its own weights. They are kept for the other lanes.
+  Moments ramp_of(int lane) {
+    const double n = double(call_.cells);
+    if (!call_.weight.data && !call_.mask.data) return {n, (n - 1) / 2, n * (n * n - 1) / 12};
+    if (!has_ramps_) {
+      measures_ramp_ = true;
+      reduce_moments(0, call_.cells, ramps_);
+      measures_ramp_ = false, has_ramps_ = true;
+    }
+    return ramps_[lane];
+  }
+
   // Sums are taken about the first value. If that lay so far out that the variance cancelled, they
   // are taken again about the mean.
   void reduce_moments(int64_t begin, int64_t end, Moments* moments) {
     constexpr double kMostCancellation = sizeof(T) == 4 ? 0x1p16 : 0x1p6;
     const T* first = read_field(Block{group_, begin, 1, group_.pitch}, false);
+    const bool is_centred = !call_.scales;  // A factor needs the plain sum alone.
     for (int lane = 0; lane < group_.lanes; ++lane)
-      moments[lane].mean = __builtin_fabs(first[lane]) < 1e150 ? first[lane] : 0;
+      moments[lane].mean = is_centred && __builtin_fabs(first[lane]) < 1e150 ? first[lane] : 0;
     for (int attempt = 0; attempt < 3; ++attempt) {
       Pattern shift, sums[kSumCount];
       group_.spread(shift.at, [&](int lane) { return moments[lane].mean; });
       clear(sums);
       double unweighted_cells = 0;
-      visit_blocks(begin, end, [&](auto weighted, const Block& block) {
+      visit_blocks(begin, end, true, [&](auto weighted, const Block& block) {
         add_moments<weighted.kValue>(block, read_field(block, false), weights_, shift, sums);
         if (!weighted.kValue) unweighted_cells += block.cells;
       });
@@ -178,7 +202,7 @@ class GroupWorker {
         moments[lane] = {weight, weight == 0 ? 0 : shift.at[lane] + gap, squares < 0 ? 0 : squares};
         cancelled |= sum * gap > kMostCancellation * squares;
       }
-      if (!cancelled) return;
+      if (!(cancelled && is_centred)) return;
     }
   }
 
@@ -190,6 +214,16 @@ class GroupWorker {
       return group_.spread(line.slope.at, [&](int lane) {
         return 2 * unit * call_.quadratic[row(lane) / call_.parts];
       });
+    }
+    if (call_.task == Task::kWeightGradient) {
+      const RowState identity = {0, 1, 0, 0, 0, 0};
+      const auto map = [&](int lane) { return call_.states ? state(lane) : identity; };
+      group_.spread(line.centre.at, [&](int lane) { return map(lane).centre; });
+      group_.spread(line.slope.at, [&](int lane) { return map(lane).scale; });
+      group_.spread(line.offset.at, [&](int lane) { return map(lane).target_mean; });
+      group_.spread(line.gain.at, [&](int lane) { return call_.linear[row(lane)]; });
+      return group_.spread(line.curvature.at,
+                           [&](int lane) { return call_.quadratic[row(lane) / call_.parts]; });
     }
     group_.spread(line.centre.at, [&](int lane) { return state(lane).centre; });
     if (call_.task == Task::kProject) {
@@ -205,23 +239,27 @@ class GroupWorker {
   const ProjectionCall& call_;
   const Group group_;
   const int64_t first_row_;
+  bool measures_ramp_ = false, has_ramps_ = false;
+  Moments ramps_[kMaxPeriod];
   alignas(64) T field_[kBlock], cotangent_[kBlock];
   alignas(64) double weights_[kBlock];
 };
 
-// Runs the task on every row. Without `ramp` it only reduces, and returns the first row's totals.
 template <class T>
-Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
+bool run_groups(const ProjectionCall& call) {
   const int64_t groups = Group::count(call), lanes = smaller<int64_t>(call.lanes, kMaxPeriod);
   const int64_t chunk = larger<int64_t>(kChunkElements / lanes, 2048);
   const int64_t chunks = (call.cells + chunk - 1) / chunk, stride = chunks * lanes;
   const int64_t elements = call.outer * call.lanes * call.cells;
   const int threads = elements < kLeastElementsForThreads ? 1 : call.threads;
-  const bool reduces = call.task != Task::kIntegralsBackward, writes = call.out.data;
+  const bool reduces = call.task != Task::kIntegralsBackward && call.task != Task::kWeightGradient;
+  const bool writes = call.out.data;
+  bool is_possible = true;
+  const auto refuse = [&] { __atomic_store_n(&is_possible, false, __ATOMIC_RELAXED); };
   const auto end_of = [&](int64_t index) { return smaller(call.cells, (index + 1) * chunk); };
 
   // With rows enough, one thread does all of a row, and finds it still in cache when writing.
-  if (ramp && (chunks == 1 || groups >= 8 * threads)) {
+  if (chunks == 1 || groups >= 8 * threads) {
     const int64_t apart = stride + 8;  // No two threads share a cache line.
     Partial* all = static_cast<Partial*>(scratch(threads * apart * sizeof(Partial)));
     const auto run_group = [&](int64_t group) {
@@ -231,7 +269,7 @@ Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
         for (int64_t i = 0; i < chunks; ++i)
           worker.reduce(i * chunk, end_of(i), partials + i * lanes);
         worker.combine(partials, chunks, lanes);
-        worker.finish(partials, *ramp);
+        if (!worker.finish(partials)) return refuse();
       }
       if (writes) worker.write(0, call.cells, partials);
     };
@@ -244,7 +282,7 @@ Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
 #pragma omp parallel for schedule(dynamic, grain) num_threads(threads)
       for (int64_t group = 0; group < groups; ++group) run_group(group);
     }
-    return {};
+    return is_possible;
   }
 
   Partial* all = static_cast<Partial*>(scratch(groups * stride * sizeof(Partial)));
@@ -261,7 +299,7 @@ Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
 #pragma omp single
       {
         worker.combine(partials, chunks, lanes);
-        if (ramp) worker.finish(partials, *ramp);
+        if (!worker.finish(partials)) refuse();
       }
     }
     if (writes) {
@@ -270,34 +308,30 @@ Partial run_groups(const ProjectionCall& call, const Moments* ramp) {
       for (int64_t i = chunks - 1; i >= 0; --i) worker.write(i * chunk, end_of(i), partials);
     }
   }
-  return all[0];
+  return is_possible;
 }
 
-// The moments of the ramp. Their weight is also the volume of the cells that count.
-inline Moments measure_cells(const ProjectionCall& call) {
-  const double n = double(call.cells);
-  if (!call.weight.data && !call.mask.data) return {n, (n - 1) / 2, n * (n * n - 1) / 12};
-  ProjectionCall ramp = call;
-  ramp.task = Task::kProject;
-  ramp.outer = ramp.lanes = ramp.parts = 1;
-  ramp.field.data = ramp.out.data = nullptr;
-  return run_groups<double>(ramp, nullptr);
-}
-
-// False if the weights or targets are impossible. Nothing has been written then.
+// False if the weights or targets are impossible. `out` may have been written in part by then.
 inline bool run_projection(const ProjectionCall& call) {
-  Moments ramp = {};
-  if (call.task == Task::kProject || call.task == Task::kIntegrals) {
-    ramp = measure_cells(call);
-    const double volume = ramp.weight * call.unit_weight;
-    if (!(volume >= 0 && volume < __builtin_inf())) return false;
-    if (call.task == Task::kProject && !is_feasible(call, ramp)) return false;
-  }
-  if (call.field.storage == Storage::kFloat64)
-    run_groups<double>(call, &ramp);
-  else
-    run_groups<float>(call, &ramp);
+  const bool is_double = call.field.storage == Storage::kFloat64 ||
+                         (call.out.data && call.out.storage == Storage::kFloat64);
+  return is_double ? run_groups<double>(call) : run_groups<float>(call);
+}
+
+// Whether uniform weights and the targets are possible, as far as they alone can tell.
+inline bool are_feasible(const ProjectionCall& call) {
+  for (int64_t row = 0; row < call.outer * call.lanes; row += call.parts)
+    if (!is_feasible(call, row, double(call.cells), call.cells == 1)) return false;
   return true;
+}
+
+// So that a refused call writes nothing into the caller's own `out`.
+inline bool run_projection_checked(const ProjectionCall& call) {
+  if (!call.checks_first) return run_projection(call);
+  ProjectionCall trial = call;
+  trial.out.data = nullptr;
+  const bool is_plain = !(call.weight.data || call.mask.data || call.scales);
+  return (is_plain ? are_feasible(call) : run_projection(trial)) && run_projection(call);
 }
 
 }  // namespace

@@ -21,39 +21,51 @@ struct Moments {
   }
 };
 
+// What is within rounding of zero is zero, however the compiler has fused the arithmetic.
 inline double target_variance(const ProjectionCall& call, int64_t row, double volume) {
-  double variance = call.quadratic[row / call.parts] / volume;
+  const double square = call.quadratic[row / call.parts] / volume;
+  double variance = square;
   for (int part = 0; call.has_linear && part < call.parts; ++part)
     variance -= call.linear[row + part] / volume * (call.linear[row + part] / volume);
-  return variance;
+  return __builtin_fabs(variance) < 0x1p-49 * square ? 0 : variance;
 }
 
-// `ramp` holds the moments of the cells' numbers. NaN targets pass, and spoil their own row.
-inline bool is_feasible(const ProjectionCall& call, const Moments& ramp) {
-  const double volume = ramp.weight * call.unit_weight;
+// NaN targets pass, and spoil their own row.
+inline bool is_feasible(const ProjectionCall& call, int64_t row, double weight, bool has_one_cell) {
+  const double volume = weight * call.unit_weight;
   if (!(volume > 0 && volume < __builtin_inf())) return false;
-  for (int64_t row = 0; call.has_quadratic && row < call.outer * call.lanes; row += call.parts) {
-    const double square = call.quadratic[row / call.parts] / volume;
-    const double variance = target_variance(call, row, volume), slack = call.tolerance * square;
-    const bool single_cell = call.has_linear && ramp.squares == 0;
-    if (square < 0 || variance < -slack || (single_cell && variance > slack)) return false;
-  }
-  return true;
+  if (!call.has_quadratic) return true;
+  const double square = call.quadratic[row / call.parts] / volume;
+  const double variance = target_variance(call, row, volume), slack = call.tolerance * square;
+  return !(square < 0 || variance < -slack ||
+           (call.has_linear && has_one_cell && variance > slack));
 }
 
-// Fills the states of the `call.parts` rows from `row` on.
-inline void set_states(const ProjectionCall& call, int64_t row, const Moments* moments,
-                       const Moments& ramp) {
-  const double volume = ramp.weight * call.unit_weight;
+// False if the row adds up to zero, and its target does not.
+inline bool set_scaling_state(const ProjectionCall& call, int64_t row, const Moments& moments) {
+  const double volume = moments.weight * call.unit_weight, mean = moments.mean;
+  const double scale = mean == 0 ? 1 + call.linear[row] : call.linear[row] / volume / mean;
+  call.states[row] = {0, scale + 0 * mean, 0, mean, volume, 0};
+  return mean != 0 || !(__builtin_fabs(call.linear[row]) > 0);
+}
+
+// Fills the states of the `call.parts` rows from `row` on, and says whether their targets can be
+// met. `measure_ramp` gives the moments of the cells' numbers, which only a constant row needs.
+template <class MeasureRamp>
+bool set_states(const ProjectionCall& call, int64_t row, const Moments* moments,
+                MeasureRamp measure_ramp) {
+  const double weight = moments[0].weight, volume = weight * call.unit_weight;
+  if (!is_feasible(call, row, weight, false)) return false;
+  if (call.scales) return set_scaling_state(call, row, moments[0]);
   RowState* states = call.states + row;
   double variance = 0, mean_square = 0;
   for (int part = 0; part < call.parts; ++part) {
-    variance += moments[part].squares / ramp.weight;
+    variance += moments[part].squares / weight;
     mean_square += moments[part].mean * moments[part].mean;
     const double mean = call.has_linear ? moments[part].mean : 0;
     states[part] = {mean, 1, call.has_linear ? call.linear[row + part] / volume : 0, 1, volume, 0};
   }
-  if (!call.has_quadratic) return;
+  if (!call.has_quadratic) return true;
 
   const double wanted = target_variance(call, row, volume);
   const double deviation = __builtin_sqrt(wanted < 0 ? 0 : wanted);
@@ -61,7 +73,9 @@ inline void set_states(const ProjectionCall& call, int64_t row, const Moments* m
   const bool overflows = !(variance + mean_square < __builtin_inf());
   // A row of zero variance has no nearest point, so it falls back to a ramp or a constant.
   const bool is_constant = !overflows && spread <= (call.has_linear ? 0x1p-102 * mean_square : 0);
-  const bool is_ramp = is_constant && call.has_linear && deviation > 0 && ramp.squares > 0;
+  const bool needs_ramp = is_constant && call.has_linear && deviation > 0;
+  const Moments ramp = needs_ramp ? measure_ramp() : Moments{};
+  const bool is_ramp = ramp.squares > 0;
   double scale = overflows ? __builtin_nan("") : deviation / __builtin_sqrt(spread);
   if (is_ramp) {
     spread = ramp.squares / ramp.weight;
@@ -74,6 +88,7 @@ inline void set_states(const ProjectionCall& call, int64_t row, const Moments* m
   }
   for (int part = 0; part < call.parts; ++part)
     states[part].scale = scale, states[part].spread = spread, states[part].is_ramp = is_ramp;
+  return !needs_ramp || is_ramp || is_feasible(call, row, weight, true);
 }
 
 // The field's gradient is gain * g + w * ((u - centre) * slope + offset).
@@ -85,6 +100,11 @@ struct RowGradient {
 inline RowGradient pull_back_row(const ProjectionCall& call, int64_t row, double total,
                                  double along) {
   const RowState& state = call.states[row];
+  if (call.scales) {
+    const double by_target = state.spread == 0 ? 0 : along / (state.spread * state.volume);
+    call.linear[row] = by_target, call.quadratic[row] = 0;
+    return {state.scale, 0, -state.scale * by_target * call.unit_weight};
+  }
   if (!call.has_quadratic) along = 0;
   // The scale has no derivative where the target variance is zero; zero keeps training finite.
   const double by_variance = state.scale == 0 ? 0 : along / (2 * state.scale * state.spread);

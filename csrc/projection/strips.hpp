@@ -11,25 +11,6 @@
 namespace pinnproj {
 namespace {
 
-using Wide = Vec<double>;
-constexpr int kWide = kLanes<double>;
-using Narrow = VectorOf<float, kWide>::type;
-
-PINNPROJ_INLINE Wide widen(const double* source) { return load(source); }
-
-PINNPROJ_INLINE Wide widen(const float* source) {
-  // GCC 12 splits the generic conversion into halves.
-#if defined(__AVX512F__)
-  return _mm512_maskz_cvtps_pd(0xff, _mm256_loadu_ps(source));
-#elif defined(__AVX2__)
-  return _mm256_cvtps_pd(_mm_loadu_ps(source));
-#else
-  Narrow narrow;
-  __builtin_memcpy(&narrow, source, sizeof narrow);
-  return __builtin_convertvector(narrow, Wide);
-#endif
-}
-
 // With `Streams`, to a 16-byte boundary and past the cache, where the CPU has stores for that.
 template <bool Streams, class T>
 PINNPROJ_INLINE void put(T* destination, Wide value) {
@@ -96,13 +77,13 @@ PINNPROJ_INLINE void add_strips(const Block& block, const Pattern& centre, Patte
   }
 }
 
-// The line (u - centre) * slope + offset, and for a gradient the factor of the cotangent.
+// The line (u - centre) * slope + offset, and the factors that a gradient adds to it.
 struct Line {
-  Pattern centre, slope, offset, gain;
+  Pattern centre, slope, offset, gain, curvature;
 };
 
 struct LineVectors {
-  Wide centre, slope, offset, gain;
+  Wide centre, slope, offset, gain, curvature;
 };
 
 PINNPROJ_INLINE Wide on_line(const LineVectors& line, Wide u) {
@@ -122,7 +103,7 @@ PINNPROJ_INLINE void write_strips(const Block& block, const Line& line, T* out, 
   };
   const auto line_at = [&](int j) -> LineVectors {
     return {load(line.centre.at + j), load(line.slope.at + j), load(line.offset.at + j),
-            load(line.gain.at + j)};
+            load(line.gain.at + j), load(line.curvature.at + j)};
   };
   if (kWide % block.group.pitch == 0) {  // One vector holds every lane, and stays in registers.
     const LineVectors same = line_at(0);
@@ -195,6 +176,18 @@ void write_gradient(const Block& block, const T* u, const T* g, const double* w,
     return result;
   };
   write_strips<false>(block, line, out, value_at, u, HasCotangent ? g : u);
+}
+
+// y (gain + curvature * y) with y = line(u), and zero for a cell that is left out.
+template <bool Weighted, class T>
+void write_weight_gradient(const Block& block, const T* u, const double* w, const Line& line,
+                           T* out) {
+  const auto value_at = [=](const LineVectors& here, int i) {
+    const Wide y = on_line(here, widen(u + i)), result = y * (here.gain + here.curvature * y);
+    if constexpr (Weighted) return load(w + i) < 0 ? Wide{} : result;
+    return result;
+  };
+  write_strips<false>(block, line, out, value_at, u);
 }
 
 }  // namespace

@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import InputError
-from ._cells import Cells, batch_shape
+from .._errors import InputError, require_choice, require_count
+from ._cells import Cells, Segments, batch_shape, check_segments
 
 # By how much, relatively, targets computed in each precision may miss c_Q ≥ c_L²/V.
 ROUNDING = {
@@ -37,6 +37,8 @@ class ProjectionCall(NamedTuple):
     upper: Tensor | None
     cells: Cells
     tolerance: float  # The targets' relative rounding error.
+    scales: bool = False  # The linear target is met by a factor.
+    segments: Segments | None = None
 
     @property
     def tensors(self) -> tuple[Tensor | None, ...]:
@@ -71,9 +73,12 @@ def as_field(u: Any) -> Tensor:
     return u
 
 
-def as_cells(u: Tensor, dim: int | Sequence[int], weight: Any, mask: Any) -> Cells:
+def as_cells(
+    u: Tensor, dim: int | Sequence[int], weight: Any, mask: Any, as_given: bool = False
+) -> Cells:
+    """With ``as_given``, a number stays on the host."""
     dims = as_dims(u.shape, dim)
-    weight = as_tensor("weight", weight, u)
+    weight = as_tensor("weight", weight, u, as_given)
     if weight.is_complex():
         raise TypeError("The weight is complex. Give real cell volumes.")
     if weight.dtype not in ROUNDING:
@@ -90,38 +95,105 @@ def as_cells(u: Tensor, dim: int | Sequence[int], weight: Any, mask: Any) -> Cel
     return Cells(dims, weight, mask)
 
 
+def as_scales(correction: str, u: Tensor, linear: Any, quadratic: Any) -> bool:
+    """Whether the linear target is met by a factor. A quadratic one alone always is."""
+    if correction == "shift":
+        return False
+    require_choice("correction", correction, ("shift", "scale"))
+    if linear is not None and quadratic is not None:
+        raise InputError("One factor cannot meet both targets. Drop one, or correction='scale'.")
+    if linear is not None and u.is_complex():
+        raise TypeError("correction='scale' is for real fields. Use correction='shift'.")
+    return linear is not None
+
+
+def as_segments(
+    u: Tensor, dims: tuple[int, ...], index: Any, rows: Any, *targets: Any
+) -> Segments | None:
+    """The number of rows is ``rows``, or else a target's, or else the largest index plus one."""
+    if index is None:
+        if rows is not None:
+            raise InputError("rows= counts the rows of index=. Give that too, or drop it.")
+        return None
+    index = as_tensor("index", index, u)
+    if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
+        raise TypeError(f"The index has type {index.dtype}. Give integers.")
+    if len(dims) != 1 or index.shape != (u.shape[dims[0]],):
+        raise InputError(
+            f"The index has shape {tuple(index.shape)}, u has {tuple(u.shape)}, and dim is {dims}. "
+            "Name one axis as dim, and give a row's number for each entry along it."
+        )
+    for target in targets:
+        shape = () if target is None else as_tensor("A target", target, u, True).shape
+        if 0 < len(shape) < u.ndim and dims[0] != u.ndim - 1:
+            raise InputError(
+                f"A target has shape {tuple(shape)}. With index=, give it all {u.ndim} axes of u, "
+                f"with one entry a row on axis {dims[0]}."
+            )
+        if rows is None and 0 < len(shape) <= u.ndim and shape[dims[0] - u.ndim] > 1:
+            rows = shape[dims[0] - u.ndim]
+    if rows is None:
+        rows = max(0, int(index.max())) + 1 if len(index) else 1
+    rows = rows if isinstance(rows, torch.SymInt) else require_count("rows", rows, 1, 2**31)
+    segments = Segments(index.long().contiguous(), rows)
+    check_segments(segments)
+    return segments
+
+
 def as_targets(
-    u: Tensor, cells: Cells, linear: Any, quadratic: Any
+    u: Tensor,
+    cells: Cells,
+    linear: Any,
+    quadratic: Any,
+    segments: Segments | None = None,
+    as_given: bool = False,
 ) -> tuple[Tensor | None, Tensor | None, float]:
-    """Each target in float64 or complex128 with the batch's shape, and their rounding."""
+    """Each target with the batch's shape, after an axis for any segments, and their rounding.
+
+    They are in float64 or complex128. With ``as_given``, only those that need a gradient are, and
+    numbers stay on the host.
+    """
     if linear is None and quadratic is None:
         raise InputError("There is nothing to project onto. Give linear=, quadratic= or both.")
-    batch = batch_shape(u.shape, cells.dims)
     rounding = max(min(ROUNDING[u.dtype], ROUNDING[torch.float32]), ROUNDING[cells.weight.dtype])
     targets: list[Tensor | None] = []
     for name, given in (("linear", linear), ("quadratic", quadratic)):
         if given is None:
             targets.append(None)
             continue
-        target = as_tensor(name, given, u)
+        target = as_tensor(name, given, u, as_given)
         rounding = max(rounding, ROUNDING.get(target.dtype, 0.0))
         dtype = torch.complex128 if name == "linear" and u.is_complex() else torch.float64
-        if target.dtype != dtype:
-            if target.is_complex() and not dtype.is_complex:
-                raise TypeError(
-                    f"{name} is complex, but this integral is real. Give a real target."
-                )
+        if target.is_complex() and not dtype.is_complex:
+            raise TypeError(f"{name} is complex, but this integral is real. Give a real target.")
+        if target.dtype != dtype and (target.requires_grad or not as_given):
             target = target.to(dtype)
-        if list(target.shape) != batch:
-            if not broadcasts(target.shape, batch):
-                raise InputError(
-                    f"{name} has shape {tuple(target.shape)}, which does not broadcast to "
-                    f"{tuple(batch)}: the shape {tuple(u.shape)} of u without the axes "
-                    f"{cells.dims}. Give one target for each row, or check dim."
-                )
-            target = target.expand(batch)
-        targets.append(target)
+        targets.append(_along_rows(name, target, u, cells.dims, segments))
     return targets[0], targets[1], rounding
+
+
+def _along_rows(
+    name: str, target: Tensor, u: Tensor, dims: tuple[int, ...], segments: Segments | None
+) -> Tensor:
+    batch = batch_shape(u.shape, dims)
+    if segments is None and broadcasts(target.shape, batch):
+        return target if list(target.shape) == batch else target.expand(batch)
+    count = 1 if segments is None else segments.total
+    kept = [count if axis in dims else size for axis, size in enumerate(u.shape)]
+    if segments is not None and broadcasts(target.shape, kept):
+        return target.expand(kept).movedim(dims[0], 0)
+    if target.ndim == u.ndim and broadcasts(target.shape, kept):
+        return target.expand(kept).squeeze(dims)
+    wanted = f"{tuple(kept)}: the shape {tuple(u.shape)} of u with its rows on axis {dims[0]}"
+    if segments is None:
+        wanted = (
+            f"{tuple(batch)}: the shape {tuple(u.shape)} of u without the axes {dims}. "
+            f"Nor does it keep them, as {tuple(kept)} does"
+        )
+    raise InputError(
+        f"{name} has shape {tuple(target.shape)}, which does not broadcast to {wanted}. "
+        "Give one target for each row, or check dim."
+    )
 
 
 def as_bounds(
@@ -162,11 +234,12 @@ def as_dims(shape: Sequence[int], dim: int | Sequence[int]) -> tuple[int, ...]:
     return tuple(dims)
 
 
-def as_tensor(name: str, given: Any, u: Tensor) -> Tensor:
+def as_tensor(name: str, given: Any, u: Tensor, keeps_numbers: bool = False) -> Tensor:
+    home = "cpu" if keeps_numbers else u.device
     if isinstance(given, _NUMBERS) and name != "mask":
-        return torch.scalar_tensor(given, dtype=torch.float64, device=u.device)
+        return torch.scalar_tensor(given, dtype=torch.float64, device=home)
     if isinstance(given, complex):
-        return torch.scalar_tensor(given, dtype=torch.complex128, device=u.device)
+        return torch.scalar_tensor(given, dtype=torch.complex128, device=home)
     if not isinstance(given, Tensor):
         array = given if isinstance(given, np.ndarray) else np.asarray(given)
         given = torch.as_tensor(array) if torch.compiler.is_compiling() else from_numpy(name, array)
@@ -188,11 +261,14 @@ def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
 def _along_cells(name: str, values: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:
     """A view with the field's number of axes."""
     spatial = [u.shape[axis] for axis in dims]
+    if values.ndim == u.ndim and broadcasts(values.shape, u.shape):
+        return values
     if not broadcasts(values.shape, spatial):
         raise InputError(
             f"The {name} has shape {tuple(values.shape)}, which does not broadcast to "
             f"{tuple(spatial)}: the axes {dims} of u, whose shape is {tuple(u.shape)}. Give it "
-            "those axes alone, in that order; for one value a row of a grid, use values[:, None]."
+            f"those axes alone, in that order, or all {u.ndim} of u's. For one value a row of a "
+            "grid, use values[:, None]."
         )
     sizes = dict(zip(reversed(dims), reversed(values.shape), strict=False))
     return values.reshape([sizes.get(axis, 1) for axis in range(u.ndim)])

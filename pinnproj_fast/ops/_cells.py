@@ -15,6 +15,13 @@ def batch_shape(shape: Sequence[int], dims: Sequence[int]) -> list[int]:
     return [size for axis, size in enumerate(shape) if axis not in dims]
 
 
+class Segments(NamedTuple):
+    """Cuts each row into ``total`` rows, by the number that each cell has."""
+
+    numbers: Tensor  # Contiguous int64.
+    total: int
+
+
 class Cells(NamedTuple):
     """``weight`` and ``mask`` broadcast against the field, or ``weight`` has no axes at all."""
 
@@ -32,18 +39,51 @@ class Cells(NamedTuple):
         return weight if self.mask is None else torch.where(self.mask, weight, 0.0)
 
     def total(self, values: Tensor, field: Tensor) -> Tensor:
-        """The sum over one row of values that broadcast like the weight."""
-        return values.sum() * (math.prod(self.spatial_shape(field)) // max(1, values.numel()))
+        """Each row's sum of values that broadcast like the weight. It keeps the spatial axes."""
+        values = values[(None,) * (field.ndim - values.ndim)]
+        repeats = math.prod([field.shape[a] for a in self.dims if values.shape[a] == 1])
+        return values.sum(self.dims, keepdim=True) * repeats
 
 
-def check_weight(cells: Cells) -> Tensor:
+def check_weight(cells: Cells, waits: bool = False) -> Tensor:
     """Raises for a bad weight. Where that must wait for the device, the result says if it is."""
+    if (
+        cells.weight.numel()
+        and (waits or cells.weight.is_cpu)
+        and not cells.weight.is_meta
+        and _modes.is_eager()
+    ):
+        least, most = cells.weight.detach().aminmax()
+        if least.item() >= 0 and most.item() < math.inf:
+            return torch.zeros((), dtype=torch.bool, device="cpu")
     weight = cells.counted_weight().detach()
     return refuse(
         ~(weight.isfinite() & (weight >= 0)),
         "Weights must be finite and not negative",
         lambda w: f"one is {w:g}. Correct it, or leave its cell out with mask=",
         weight,
+        waits=waits,
+    )
+
+
+def check_segments(segments: Segments) -> None:
+    if segments.numbers.numel():
+        ends = torch.stack(segments.numbers.aminmax())
+        refuse(
+            (ends < 0) | (ends >= segments.total),
+            "The index must count the rows from zero",
+            lambda n: f"it holds {n}, and there are {segments.total}. Check the targets, or rows=",
+            ends,
+            waits=True,
+        )
+
+
+def check_scalable(total: Tensor, linear: Tensor) -> Tensor:
+    return refuse(
+        (total == 0) & (linear.abs() > 0),
+        "No factor gives a row that adds up to zero another integral",
+        lambda c: f"its target is {c:g}. Use correction='shift' for such rows",
+        linear.detach(),
     )
 
 
@@ -52,9 +92,13 @@ def check_targets(
 ) -> Tensor:
     """Likewise for each row's targets. NaN passes: it spoils its own row, and no other."""
     weight = cells.counted_weight().detach()
-    volume = cells.total(weight, field)
+    volume = cells.total(weight, field).squeeze(cells.dims)
     return check_weight(cells) | check_totals(
-        volume, lambda: cells.total(weight > 0, field) == 1, linear, quadratic, tolerance
+        volume,
+        lambda: cells.total(weight > 0, field).squeeze(cells.dims) == 1,
+        linear,
+        quadratic,
+        tolerance,
     )
 
 
@@ -101,9 +145,12 @@ def check_totals(
     )
 
 
-def refuse(bad: Tensor, rule: str, detail: Callable[..., str], *values: Tensor) -> Tensor:
+def refuse(
+    bad: Tensor, rule: str, detail: Callable[..., str], *values: Tensor, waits: bool = False
+) -> Tensor:
+    """Raises if any is bad. On a device it asserts instead, unless the call ``waits`` anyway."""
     found = bad.any()
-    if _modes.is_traced() or not bad.is_cpu:
+    if _modes.is_traced() or not (bad.is_cpu or (waits and not bad.is_meta)):
         if not _modes.is_transformed():  # The assertion has no rule for vmap.
             _modes.assert_on_device(~found, rule.replace("²", "^2"))
         return found

@@ -8,6 +8,8 @@ from torch import Tensor
 
 # A variance below this fraction of the squared mean is only rounding: (2 · float64's epsilon)².
 ZERO_VARIANCE = 2.0**-102
+# Likewise for a target variance, as a fraction of the target's mean square.
+ROUNDED_AWAY = 2.0**-49
 
 
 class Affine(NamedTuple):
@@ -42,6 +44,13 @@ def affine_coefficients(
         return Affine(0.0, root(target_mean_square) / (variance + square(mean)) ** 0.5, 0.0)
     target_variance = target_mean_square - square(target_mean)
     return Affine(mean, root(target_variance) / variance**0.5, target_mean)
+
+
+def target_root(mean_square: Tensor | None) -> Callable[[Tensor], Tensor]:
+    """``safe_root`` for a target variance, which is zero if it is within rounding of that."""
+    if mean_square is None:
+        return safe_root
+    return lambda x: safe_root(torch.where(x.abs() < ROUNDED_AWAY * mean_square, 0.0, x))
 
 
 def safe_root(x: Tensor) -> Tensor:

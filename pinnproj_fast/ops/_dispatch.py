@@ -1,17 +1,25 @@
 """Checks a call's arguments, and sends it to the folder that serves it."""
 
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 from .._errors import InputError
 from . import _modes
-from ._arguments import ProjectionCall, as_bounds, as_cells, as_field, as_targets
+from ._arguments import (
+    ProjectionCall,
+    as_bounds,
+    as_cells,
+    as_field,
+    as_scales,
+    as_segments,
+    as_targets,
+)
+from ._by_rows import project_by_rows
 from ._out import as_destination, like_input, return_out
-from .bounded import project_bounded
 from .closed_form import integrate, project_closed_form, project_contiguous
 from .kernels import choose_backend
-from .rowwise import Reduction
-from .sharded import Shards, across_ranks, is_dtensor, project_sharded, sum_integrals
+from .rowwise import Reduction, integrate_segments
+from .sharded import Shards, across_ranks, is_dtensor, sum_integrals
 
 
 def dispatch_project(
@@ -26,9 +34,14 @@ def dispatch_project(
     out: Any,
     group: Any,
     backend: str,
+    correction: str,
+    index: Any,
+    rows: Any,
 ) -> Any:
-    is_bounded = lower is not None or upper is not None
-    is_simple = not is_bounded and group is None and mask is None and out is None
+    is_whole = lower is None and upper is None and index is None and rows is None
+    is_simple = (
+        is_whole and group is None and mask is None and out is None and correction == "shift"
+    )
     if is_simple and backend in ("auto", "native"):
         result = project_contiguous(u, linear, quadratic, dim, weight)
         if result is not None:
@@ -39,26 +52,36 @@ def dispatch_project(
         local, group = shards.local, shards.groups or None
         weight, mask = shards.cells(weight, mask)
         lower, upper = shards.bounds(lower, upper)
+        index, rows = shards.index(index, rows, linear, quadratic)
         linear, quadratic = shards.targets(linear, quadratic)
 
-    with nullcontext(Reduction()) if group is None else across_ranks(group, local, dim) as ranks:
-        field = as_field(local)
-        cells = as_cells(field, dim, weight, mask)
-        linear, quadratic, tolerance = as_targets(field, cells, linear, quadratic)
+    with _ranks(group, local, dim, index, rows) as ranks:
+        field, is_closed_form = as_field(local), is_whole and group is None
+        # On a GPU each conversion is a launch, so the kernels take the arguments as they are.
+        is_triton = backend == "triton" or (backend == "auto" and field.is_cuda)
+        as_given = is_closed_form and is_triton and _modes.is_eager()
+        cells, scales = (
+            as_cells(field, dim, weight, mask, as_given),
+            as_scales(correction, field, linear, quadratic),
+        )
+        segments = as_segments(field, cells.dims, index, rows, linear, quadratic)
+        linear, quadratic, tolerance = as_targets(
+            field, cells, linear, quadratic, segments, as_given
+        )
         lower, upper = as_bounds(field, cells.dims, lower, upper)
-        call = ProjectionCall(field, linear, quadratic, lower, upper, cells, tolerance)
+        call = ProjectionCall(
+            field, linear, quadratic, lower, upper, cells, tolerance, scales, segments
+        )
         tensors = call.tensors
         backend = choose_backend(backend, *tensors)
         destination = None if out is None or shards else as_destination(out, u, tensors)
         if group is not None and not _modes.is_eager():
             raise InputError("A sharded call cannot be traced or transformed. Run it eagerly.")
 
-        if is_bounded:
-            result = project_bounded(call, backend, ranks)
-        elif group is not None:
-            result = project_sharded(call, backend, ranks)
-        else:
+        if is_closed_form:
             result = project_closed_form(call, backend, destination)
+        else:
+            result = project_by_rows(call, backend, ranks)
 
     if shards is not None:
         result = shards.field(result)
@@ -69,21 +92,37 @@ def dispatch_project(
 
 
 def dispatch_integrals(
-    u: Any, dim: Any, weight: Any, mask: Any, group: Any, backend: str
+    u: Any, dim: Any, weight: Any, mask: Any, group: Any, backend: str, index: Any, rows: Any
 ) -> tuple[Any, Any]:
     local, shards = u, Shards(u, dim, group) if is_dtensor(u) else None
     if shards is not None:
         local, group = shards.local, shards.groups or None
         weight, mask = shards.cells(weight, mask)
+        index, rows = shards.index(index, rows)
 
-    with nullcontext(Reduction()) if group is None else across_ranks(group, local, dim) as ranks:
+    with _ranks(group, local, dim, index, rows) as ranks:
         field = as_field(local)
         cells = as_cells(field, dim, weight, mask)
         backend = choose_backend(backend, field, cells.weight, cells.mask)
-        linear, quadratic = integrate(field, cells, backend)
+        if (segments := as_segments(field, cells.dims, index, rows)) is None:
+            linear, quadratic = integrate(field, cells, backend)
+        else:
+            linear, quadratic = integrate_segments(field, cells, segments, backend)
         if group is not None:
             linear, quadratic = sum_integrals(linear, quadratic, ranks)
 
     if shards is not None:
         return shards.sums(linear), shards.sums(quadratic)
     return like_input(u, linear), like_input(u, quadratic)
+
+
+def _ranks(
+    group: Any, u: Any, dim: Any, index: Any, rows: Any
+) -> AbstractContextManager[Reduction]:
+    if group is None:
+        return nullcontext(Reduction())
+    if index is not None and rows is None:
+        raise InputError(
+            "A rank may hold only some of the rows of index=. Give their number as rows=."
+        )
+    return across_ranks(group, u, dim, rows)

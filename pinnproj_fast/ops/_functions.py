@@ -25,6 +25,9 @@ def project(
     out: Field | None = None,
     group: Any = None,
     backend: str = "auto",
+    correction: str = "shift",
+    index: Values | None = None,
+    rows: int | None = None,
 ) -> Field:
     """The field nearest to ``u`` with Σwu = ``linear``, Σw|u|² = ``quadratic``, or both.
 
@@ -36,9 +39,11 @@ def project(
         u: a real or complex tensor or NumPy array of any shape and layout. A row is one entry of
             its batch axes, and is projected by itself.
         linear, quadratic: numbers, or tensors that broadcast to the shape of ``u`` without ``dim``.
+            They may also keep those axes, as ``sum(dim, keepdim=True)`` does.
         dim: the spatial axes. All others are batch axes.
         weight: the cell volume, or weights that broadcast to the shape of the spatial axes, taken
-            in the order that they have in ``u``. Nearness is in this weighted norm.
+            in the order that they have in ``u``. With as many axes as ``u``, they broadcast to
+            ``u`` itself. Nearness is in this weighted norm.
         mask: booleans, shaped like ``weight``. False cells are not counted, and come back as they
             were.
         lower, upper: bounds on the result: numbers, or tensors shaped like ``weight`` or ``u``.
@@ -47,6 +52,11 @@ def project(
         group: the ``torch.distributed`` group over which the spatial axes are sharded. Each rank
             gives its own cells, and the targets of the whole field. A DTensor needs none.
         backend: ``"auto"``, ``"torch"``, ``"native"`` or ``"triton"``. A named one runs or raises.
+        correction: how ``linear`` alone is met: by a ``"shift"`` of each row, or by one factor a
+            row (``"scale"``), so that zeros stay zero.
+        index: the row of each entry along ``dim``, in any order, as PyTorch Geometric's ``batch``.
+            The targets then have one entry a row in that axis's place.
+        rows: how many rows ``index`` has. By default a target tells, or else the largest index.
 
     Returns:
         A field with the shape, type and device of ``u``.
@@ -56,9 +66,26 @@ def project(
     tensor([1., 5.])
     >>> project(torch.tensor([-3.0, 1.0, 2.0]), linear=2.0, lower=0)
     tensor([0.0000, 0.5000, 1.5000])
+    >>> project(torch.tensor([0.0, 1.0, 3.0]), linear=8.0, correction="scale")
+    tensor([0., 2., 6.])
+    >>> project(torch.tensor([1.0, 5.0, 3.0]), linear=[0.0, 7.0], index=[0, 1, 0])
+    tensor([-1.,  7.,  1.])
     """
     return dispatch_project(
-        u, linear, quadratic, dim, weight, mask, lower, upper, out, group, backend
+        u,
+        linear,
+        quadratic,
+        dim,
+        weight,
+        mask,
+        lower,
+        upper,
+        out,
+        group,
+        backend,
+        correction,
+        index,
+        rows,
     )
 
 
@@ -70,15 +97,17 @@ def integrals(
     mask: Values | None = None,
     group: Any = None,
     backend: str = "auto",
+    index: Values | None = None,
+    rows: int | None = None,
 ) -> tuple[Field, Field]:
     """Σwu and Σw|u|² over ``dim``, in float64. The arguments are those of ``project``.
 
     Returns:
-        The two integrals, each with the shape of ``u`` without ``dim``. The first is complex if
-        ``u`` is.
+        The two integrals, each with the shape of ``u`` without ``dim``, or with the rows of
+        ``index`` in its place. The first is complex if ``u`` is.
 
     >>> import torch
     >>> [total.item() for total in integrals(torch.tensor([1.0, 5.0]), weight=0.5)]
     [3.0, 13.0]
     """
-    return dispatch_integrals(u, dim, weight, mask, group, backend)
+    return dispatch_integrals(u, dim, weight, mask, group, backend, index, rows)

@@ -9,10 +9,10 @@ from torch import Tensor
 from . import _modes
 
 
-def needs_formula(weight_needs_gradient: bool, *cotangents: Tensor) -> bool:
-    """Whether this backward pass must be differentiable or batched, or must reach the weights."""
+def needs_formula(*cotangents: Tensor) -> bool:
+    """Whether this backward pass must be differentiable or batched."""
     batched = any(map(_modes.is_batched, cotangents))
-    return torch.is_grad_enabled() or weight_needs_gradient or batched or _modes.is_transformed()
+    return torch.is_grad_enabled() or batched or _modes.is_transformed()
 
 
 def through_formula(

@@ -21,7 +21,7 @@ class Projection(torch.nn.Module):
     One that is a ``Parameter`` is trained like any other.
 
     Args:
-        dim, weight, mask, backend, lower, upper, group: as for ``project``, fixed for all calls.
+        dim, weight, mask, backend, lower, upper, group, correction: as for ``project``.
     """
 
     weight: Tensor | float
@@ -37,10 +37,12 @@ class Projection(torch.nn.Module):
         lower: Values | None = None,
         upper: Values | None = None,
         group: Any = None,
+        correction: str = "shift",
     ) -> None:
         super().__init__()
         require_choice("back end", backend, BACKENDS)
-        self.dim, self.backend, self.group = dim, backend, group
+        require_choice("correction", correction, ("shift", "scale"))
+        self.dim, self.backend, self.group, self.correction = dim, backend, group, correction
         for name, bound in (("lower", lower), ("upper", upper)):
             if isinstance(bound, torch.nn.Parameter | float | int | None):
                 setattr(self, name, bound)
@@ -53,21 +55,35 @@ class Projection(torch.nn.Module):
         self.register_buffer("mask", None if mask is None else _owned("mask", mask))
 
     def forward(
-        self, u: Tensor, linear: Values | None = None, quadratic: Values | None = None
+        self,
+        u: Tensor,
+        linear: Values | None = None,
+        quadratic: Values | None = None,
+        *,
+        weight: Values | None = None,
+        mask: Values | None = None,
+        index: Values | None = None,
+        rows: int | None = None,
     ) -> Tensor:
-        """``u`` projected onto these targets, which have one value a row or broadcast to that."""
-        # A module that an earlier release pickled whole has no bounds and no group.
+        """``u`` projected onto these targets, which have one value a row or broadcast to that.
+
+        A ``weight`` or ``mask`` given here replaces the layer's own for this call.
+        """
+        # A module that an earlier release pickled whole lacks the later attributes.
         return project(
             u,
             linear,
             quadratic,
             dim=self.dim,
-            weight=self.weight,
-            mask=self.mask,
+            weight=self.weight if weight is None else weight,
+            mask=self.mask if mask is None else mask,
             lower=getattr(self, "lower", None),
             upper=getattr(self, "upper", None),
             group=getattr(self, "group", None),
             backend=self.backend,
+            correction=getattr(self, "correction", "shift"),
+            index=index,
+            rows=rows,
         )
 
     def _apply(self, fn: Any, recurse: bool = True) -> "Projection":

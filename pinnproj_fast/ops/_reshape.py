@@ -9,9 +9,11 @@ from torch import Tensor
 
 def as_rows(values: Tensor, shape: Sequence[int], dims: Sequence[int]) -> Tensor:
     """Values that broadcast to a field's shape as rows × cells, either of which may stay one."""
+    if values.ndim == 0:
+        return values.resolve_neg().reshape(1, 1)
     sizes, kept = [], list(shape)
     for axes in ([axis for axis in range(len(shape)) if axis not in dims], dims):
-        is_constant = values.ndim == 0 or all(values.shape[axis] == 1 for axis in axes)
+        is_constant = all(values.shape[axis] == 1 for axis in axes)
         for axis in axes:
             kept[axis] = 1 if is_constant else shape[axis]
         sizes.append(math.prod([kept[axis] for axis in axes]))

@@ -52,7 +52,8 @@ def check_values_and_gradients():
         compare(u + 1j * u.flip(1), targets)
     compare(u, TARGETS[0], lower=-0.2, upper=0.5)
     compare(u, TARGETS[2], second=True)
-    compare(u, TARGETS[2], "triton")
+    if os.environ.get("TRITON_INTERPRET") == "1":  # It is off where there is a GPU.
+        compare(u, TARGETS[2], "triton")
     compare(-u.abs(), TARGETS[1], lower=0)
 
     def sums(field, **group):
@@ -61,6 +62,31 @@ def check_values_and_gradients():
 
     whole = sums(u.clone())
     assert_close(sums(u[:, OWN].clone(), group=WORLD), (*whole[:2], whole[2][:, OWN]))
+
+
+def check_row_weights_factors_and_indices():
+    u, weight, cotangent = torch.rand(3, 2, 11, dtype=torch.float64) + 0.1
+    index, mesh = torch.tensor([0, 0, 0, 0, 2, 1, 2, 1, 1, 2, 2]), init_device_mesh("cpu", (SIZE,))
+
+    def results(cells, index, **more):
+        inputs = [x[:, cells].clone().requires_grad_() for x in (u, weight)]
+        rows = {} if index is None else {"index": index[cells], "rows": 3}
+        y = pp.project(inputs[0], weight=inputs[1], **rows, **more)
+        return y, *torch.autograd.grad(y, inputs, cotangent[:, cells])
+
+    kinds = [{"correction": "scale"}, {"correction": "scale", "upper": 1.3}, {"quadratic": 2.0}]
+    for own, kind in itertools.product([None, index], kinds):
+        whole = results(slice(None), own, linear=0.7, **kind)
+        assert_close(results(OWN, own, linear=0.7, group=WORLD, **kind), [x[:, OWN] for x in whole])
+        for axis in (0, 1):
+            field, cells = (
+                distribute_tensor(u, mesh, [Shard(axis)]),
+                {"weight": weight, "index": own},
+            )
+            assert_close(pp.project(field, 0.7, **cells, **kind).full_tensor(), whole[0])
+            assert_close(pp.integrals(field, **cells)[1].full_tensor(), pp.integrals(u, **cells)[1])
+    with pytest.raises(pp.InputError):
+        pp.project(u[:, OWN], 1.0, index=index[OWN] + 90 * (RANK == 0), rows=40, group=WORLD)
 
 
 def check_the_number_of_collectives():

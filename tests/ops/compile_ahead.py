@@ -1,24 +1,24 @@
-"""Compiles every specialisation of the Triton kernels for the named GPU, without one at hand.
+"""Compiles the Triton kernels for the named GPU, without one at hand.
 
-Run as a program, since the interpreter must be off. The launcher itself supplies the arguments, so
-a specialisation cannot be forgotten here. Integers are left unknown: the variants that Triton makes
-when it sees a one or a multiple of 16 only fold constants in the same code.
+Run as a program, since the interpreter must be off. The calls go through Triton's own launch path,
+up to the point of running, so these are the variants that a user would get.
 """
 
 import itertools
+import json
 import sys
+from contextlib import contextmanager
 from unittest import mock
 
 import torch
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.compiler import ASTSource
-from triton.runtime.jit import mangle_type
 
 from pinnproj_fast.ops._arguments import ROUNDING
+from pinnproj_fast.ops._cells import Segments
 from pinnproj_fast.ops.closed_form import _fused
 from pinnproj_fast.ops.kernels._passes import Pass, Table
-from pinnproj_fast.ops.kernels._triton import _kernels
+from pinnproj_fast.ops.kernels._triton import search
 from pinnproj_fast.ops.rowwise._passes import RowMap, run_pass
 
 TARGETS = {
@@ -29,68 +29,50 @@ TARGETS = {
 }
 
 
-def type_of(value):
-    if isinstance(value, tuple):
-        return getattr(type(value), "_make", tuple)(map(type_of, value))
-    return (
-        mangle_type(value) if torch.is_tensor(value) else {int: "i32", float: "fp32"}[type(value)]
-    )
-
-
-def record_launches():
-    found = {}
-
-    def record(kernel, *arguments, grid, warmup, **options):
-        given = dict(zip(kernel.arg_names, arguments, strict=True))
-        constants = {p.name: given[p.name] for p in kernel.params if p.is_constexpr}
-        types = {
-            name: "constexpr" if name in constants else type_of(v) for name, v in given.items()
-        }
-        options["debug"] = bool(kernel.debug)
-        found[kernel.__name__, str(types), str(constants)] = kernel, types, constants, options
-
-    with mock.patch.object(triton.JITFunction, "run", record):
-        for case in itertools.product(ROUNDING, [9, 5000], [False, True]):
-            launch_every_task(*case)
-    return found.values()
-
-
-def launch_every_task(dtype, cells, masked):
-    u, weight = torch.ones(2, cells, dtype=dtype), torch.tensor(1.0).double()
-    where = weight, torch.ones(1, cells, dtype=torch.bool) if masked else None, [1]
-    linear, quadratic = (x.fill_(1) for x in _fused.integrals(u, *where, "triton"))
-    _fused.integrals_backward(linear, quadratic, u, *where, "triton")
-    _, states = _fused.project(u, linear, quadratic, *where, 1e-6, "triton")
-    _fused.project_backward(u, u, states, *where, True, True, "triton")
-    if dtype in (torch.float32, torch.float64):
-        table, row = Table(u, weight.reshape(1, 1), u, u[:1, :1]), quadratic
-        for task in Pass:
-            run_pass("triton", task, table, RowMap(row, row, row), u)
-
-
-def compile_as_launched(target):
-    """Through Triton's own launch path, with its constants, up to the point of running."""
-    driver, run, built = mock.Mock(), triton.JITFunction.run, []
-    driver.get_current_target.return_value = target
+@contextmanager
+def compiling_for(gpu):
+    """Yields a list, which gets each launch's compiled kernel and its number of programs."""
+    driver, run, launches = mock.Mock(), triton.JITFunction.run, []
+    driver.get_current_target.return_value = TARGETS[gpu]
+    driver.get_current_device.return_value = gpu
     triton.runtime.driver.set_active(driver)
 
-    def compile_only(kernel, *arguments, warmup, **options):
-        built.append(run(kernel, *arguments, warmup=True, **options))
+    def compile_only(kernel, *arguments, warmup, grid, **options):
+        launches.append((run(kernel, *arguments, warmup=True, grid=grid, **options), grid[0]))
 
     with mock.patch.object(triton.JITFunction, "run", compile_only):
-        launch_every_task(torch.float32, 8192, False)
-        launch_every_task(torch.float32, 1, True)
-    assert any("ld.global.v4" in kernel.asm["ptx"] for kernel in built), "no vector loads"
+        yield launches
+
+
+def project(u, dims, weight=None):
+    """Forward alone. The other tasks use the same kernels."""
+    weight = torch.tensor(1.0).double() if weight is None else weight
+    linear, quadratic = (x.fill_(1) for x in _fused.empty_sums(u, dims))
+    _fused.project(u, linear, 9 * quadratic, weight, None, dims, 1e-6, "triton")
+
+
+def launch_each_kind(is_thorough):
+    for dtype in ROUNDING if is_thorough else [torch.float32]:
+        project(torch.empty(2, 5000, dtype=dtype), [1])
+    if is_thorough:
+        project(torch.empty(2, 9), [1], torch.ones(2, 9).double())
+        project(torch.empty(2, 600, 8), [1])
+        project(torch.empty(1, 3_000_000), [1])
+    one, zeros = torch.ones(1, 1), torch.zeros(2).double()
+    for segments in (Segments(torch.zeros(9).long(), 1), None):
+        table = Table(torch.ones(2, 9), one.double(), one, one, segments)
+        run_pass("triton", Pass.SUMS, table, RowMap(zeros, zeros, zeros))
+    for linear, quadratic, scales in itertools.product([zeros, None], [zeros, None], [False, True]):
+        search(table, linear, quadratic, scales)
 
 
 if __name__ == "__main__":
-    target = TARGETS[sys.argv[1]]
-    for kernel, types, constants, options in record_launches():
-        built = triton.compile(ASTSource(kernel, types, constants), target, options)
-        assert built.kernel.startswith(b"\x7fELF")
-        assert ("tt.assert" in built.asm["ttir"]) == (
-            kernel in (_kernels.forward, _kernels.combine)
-        )
-        print(kernel.__name__)
-    if sys.argv[1] == "sm_80":
-        compile_as_launched(target)
+    with compiling_for(sys.argv[1]) as launches:
+        launch_each_kind(is_thorough=sys.argv[1] == "sm_89")
+    for kernel in {kernel for kernel, _ in launches}:
+        assert kernel.kernel.startswith(b"\x7fELF")
+        assert ("tt.assert" in kernel.asm["ttir"]) == (kernel.name == "finish")
+    if sys.argv[1] != "gfx942":
+        sweeps = (kernel.asm["ptx"] for kernel, _ in launches if kernel.name == "sweep")
+        assert any("ld.global.v4" in ptx for ptx in sweeps), "no vector loads"
+    print(json.dumps(sorted({kernel.name for kernel, _ in launches})))

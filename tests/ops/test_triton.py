@@ -1,9 +1,9 @@
 """What is particular to Triton. The other files here run its kernels against the oracle too."""
 
+import json
 import os
 import subprocess
 import sys
-from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -21,17 +21,19 @@ DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
 @pytest.mark.parametrize("gpu", ["sm_80", "sm_89", "sm_90", "gfx942"])
-def test_every_specialisation_compiles(gpu):
+def test_every_kernel_compiles(gpu):
     environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
     command = [sys.executable, str(Path(__file__).with_name("compile_ahead.py")), gpu]
-    built = Counter(subprocess.check_output(command, env=environment, text=True).split())
-    # Six precisions by two tiles; `combine` knows only real from complex.
-    assert built == {"forward": 12, "backward": 12, "combine": 2, "clipped": 4}
+    built = json.loads(subprocess.check_output(command, env=environment))
+    assert built == ["advance", "clipped", "finish", "sweep"]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
 def test_more_chunks_than_are_combined_at_once(monkeypatch, dtype):
-    monkeypatch.setattr("pinnproj_fast.ops.kernels._triton._launch.CHUNKS_AT_ONCE", 2)
+    layout = "pinnproj_fast.ops.kernels._triton._layout"
+    monkeypatch.setattr(f"{layout}.FINISH_TILES", [(99, 1, 2, 1)])
+    uncached = sys.modules[layout].plan_for.__wrapped__
+    monkeypatch.setattr("pinnproj_fast.ops.kernels._triton._launch.plan_for", uncached)
     u = torch.randn(2, 5 * 2048 - 7, dtype=dtype, device=DEVICE) + 100
     u[1] = 0.1
     y, plain = (
@@ -85,8 +87,7 @@ def test_without_the_interpreter_a_cpu_field_is_refused(monkeypatch):
     ],
 )
 def test_the_kernel_itself_refuses_what_the_host_cannot_see(monkeypatch, capsys, arguments):
-    for check in ("check_targets", "check_weight"):
-        monkeypatch.setattr(f"pinnproj_fast.ops.kernels._triton._launch.{check}", lambda *_: None)
+    monkeypatch.setattr("pinnproj_fast.ops.closed_form._fused.check_targets", lambda *_: None)
     # The interpreter skips assertions, so look for the values that are printed just before.
     pp.project(torch.randn(4), 1.0, 2.0, backend="triton")
     assert not capsys.readouterr().out

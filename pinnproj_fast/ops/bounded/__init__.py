@@ -4,6 +4,6 @@ Once it is known which cells are clipped, the free ones get the closed form. The
 that set, with one fused pass a step and no sort.
 """
 
-from ._project import project_bounded
+from ._solve import check_bounds, solve_bounded
 
-__all__ = ["project_bounded"]
+__all__ = ["check_bounds", "solve_bounded"]

@@ -6,18 +6,16 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError
-from ..kernels import Pass, Table
+from ..kernels import SETTLED, Pass, Table
 from ..rowwise import RowMap, RowProblem, RowSolution, run_pass
 
 _MOST_PASSES = 400
 _GUESS_CELLS, _GUESS_STEPS = 8192, 4
-# The search for a shift ends at this error in the integral, which its last step then removes.
-_CLOSE = {torch.float32: 3e-8, torch.float64: 1e-14}
 
 
 def solve_shift(problem: RowProblem, linear: Tensor, unbounded: Tensor) -> RowSolution:
     """Newton's method for Σw·clip(u + τ) = c, inside a bracket. The sum is piecewise linear."""
-    zeros, volume, close = problem.zeros, unbounded[0], _CLOSE[problem.table.field.dtype]
+    zeros, volume, close = problem.zeros, unbounded[0], SETTLED[problem.table.field.dtype]
     least, most = _attainable_range(problem, linear)
     shift = torch.where(linear >= most, math.inf, _guess_shift(problem, linear / volume))
     shift = torch.where(linear <= least, -math.inf, shift)
@@ -51,10 +49,10 @@ def _guess_shift(problem: RowProblem, mean: Tensor) -> Tensor:
     """The shift of a thin sample of each long row, which saves two passes in five."""
     zeros = shift = problem.zeros
     stride = problem.table.field.shape[1] // _GUESS_CELLS | 1  # Odd, unlike most grids' sides.
-    if stride < 16 or problem.ranks.is_distributed:
+    if stride < 16 or problem.ranks.is_distributed or problem.table.segments is not None:
         return shift
-    sample = Table(*(x[:, ::stride].contiguous() for x in problem.table))
-    volume = sample.weight.clamp(min=0).mean() * sample.field.shape[1]
+    sample = Table._make([*(x[:, ::stride].contiguous() for x in problem.table.tensors), None])
+    volume = sample.weight.clamp(min=0).mean(1) * sample.field.shape[1]
     for _ in range(_GUESS_STEPS):
         row_map = RowMap(zeros, zeros + 1, shift)
         free, total, _, bounded = run_pass(problem.backend, Pass.SUMS, sample, row_map)
@@ -65,7 +63,7 @@ def _guess_shift(problem: RowProblem, mean: Tensor) -> Tensor:
 
 def _attainable_range(problem: RowProblem, linear: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest integral within the bounds."""
-    _, weight, *bounds = problem.table
+    _, weight, *bounds = problem.table.tensors
     ends = [problem.local_totals(torch.where(weight > 0, weight * x, 0.0)) for x in bounds]
     least, most = problem.ranks.sum(torch.stack(ends))
     slack = problem.targets.tolerance * linear.abs()

@@ -2,7 +2,7 @@
 
 An eager call goes through a plain ``autograd.Function``, which costs least. A traced one goes
 through a custom op, which a compiler can hold in its graph. Both share one backward pass. That is
-the kernel's, unless it must be differentiable or reach the weights: then it is the formula's.
+the kernel's, unless it must be differentiable: then it is the formula's.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,8 +39,8 @@ _define(
 )
 _define(
     "project",
-    f"(Tensor u, Tensor? linear, Tensor? quadratic, {_CELLS}, float tolerance, str backend)"
-    " -> (Tensor, Tensor)",
+    f"(Tensor u, Tensor? linear, Tensor? quadratic, {_CELLS}, float tolerance, str backend,"
+    " bool scales=False) -> (Tensor, Tensor)",
     lambda u, linear, quadratic, weight, mask, dims, *_: (
         torch.empty_like(u),
         _fused.empty_states(u, dims),
@@ -49,11 +49,16 @@ _define(
 _define(
     "project_backward",
     f"(Tensor cotangent, Tensor u, Tensor states, {_CELLS}, bool has_linear, bool has_quadratic,"
-    " str backend) -> (Tensor, Tensor, Tensor)",
+    " str backend, bool scales=False) -> (Tensor, Tensor, Tensor)",
     lambda cotangent, u, states, weight, mask, dims, *_: (
         torch.empty_like(u),
         *_fused.empty_sums(u, dims),
     ),
+)
+_define(
+    "weight_gradient",
+    f"(Tensor first, Tensor second, Tensor u, Tensor? states, {_CELLS}, str backend) -> Tensor",
+    lambda first, second, u, states, weight, *_: torch.empty_like(weight),
 )
 
 
@@ -68,20 +73,23 @@ def _save_integrals(ctx: Any, inputs: Any, output: Any) -> None:
 
 def _integrals_backward(ctx: Any, *cotangents: Tensor) -> Any:
     u, weight, mask = ctx.saved_tensors
-    if needs_formula(ctx.needs_input_grad[1], *cotangents):
+    if needs_formula(*cotangents):
 
         def formula(u: Tensor, weight: Tensor) -> Any:
             return _formula.integrals(u, Cells(ctx.dims, weight, mask))
 
         found = through_formula(formula, (u, weight), ctx.needs_input_grad, cotangents)
         return *found, None, None, None
-    by_field = _launcher().integrals_backward(*cotangents, u, weight, mask, ctx.dims, ctx.backend)
-    return by_field, None, None, None, None
+    cells, (of_field, of_weight) = (weight, mask, ctx.dims, ctx.backend), ctx.needs_input_grad[:2]
+    by_field = _launcher().integrals_backward(*cotangents, u, *cells) if of_field else None
+    by_weight = _launcher().weight_gradient(*cotangents, u, None, *cells) if of_weight else None
+    return by_field, by_weight, None, None, None
 
 
 def _save_project(ctx: Any, inputs: Any, output: Any) -> None:
     ctx.save_for_backward(*inputs[:5], output[1])
     ctx.dims, ctx.tolerance, ctx.backend = tuple(inputs[5]), inputs[6], inputs[7]
+    ctx.scales = inputs[8]
 
 
 def project_gradients(
@@ -91,24 +99,36 @@ def project_gradients(
     dims: tuple[int, ...],
     tolerance: float,
     backend: str,
+    scales: bool = False,
 ) -> list[Tensor | None]:
     """Those of the field, the two targets and the weight."""
     u, linear, quadratic, weight, mask, states = saved
-    if needs_formula(needed[3], cotangent):
+    if needs_formula(cotangent):
 
         def formula(u: Tensor, linear: Tensor, quadratic: Tensor, weight: Tensor) -> Tensor:
-            return _formula.project(u, linear, quadratic, Cells(dims, weight, mask), tolerance)
+            return _formula.project(
+                u, linear, quadratic, Cells(dims, weight, mask), tolerance, scales
+            )
 
         return through_formula(formula, (u, linear, quadratic, weight), needed, cotangent)
     kinds = linear is not None, quadratic is not None
-    found = _launcher().project_backward(cotangent, u, states, weight, mask, dims, *kinds, backend)
-    return [*(x if wanted else None for x, wanted in zip(found, needed, strict=False)), None]
+    found = _launcher().project_backward(
+        cotangent, u, states, weight, mask, dims, *kinds, backend, scales
+    )
+    by_weight = None
+    if needed[3]:
+        # A weight acts on the map only through the constraints, as a change of their targets would.
+        factors = (
+            -x if has else torch.zeros_like(x) for x, has in zip(found[1:], kinds, strict=True)
+        )
+        by_weight = _launcher().weight_gradient(*factors, u, states, weight, mask, dims, backend)
+    return [*(x if wanted else None for x, wanted in zip(found, needed, strict=False)), by_weight]
 
 
 def _project_backward(ctx: Any, cotangent: Tensor, _: Any = None) -> Any:
-    call = ctx.dims, ctx.tolerance, ctx.backend
+    call = ctx.dims, ctx.tolerance, ctx.backend, ctx.scales
     found = project_gradients(ctx.saved_tensors, ctx.needs_input_grad, cotangent, *call)
-    return *found, None, None, None, None
+    return *found, *[None] * (len(ctx.needs_input_grad) - 4)
 
 
 torch.library.register_autograd(

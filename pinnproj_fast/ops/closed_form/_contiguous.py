@@ -80,7 +80,7 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, None]:
         (u,), (kernel, states, dims, weight, tolerance) = ctx.saved_tensors, ctx.call
-        is_special = not _modes.is_eager() or needs_formula(False, cotangent)
+        is_special = not _modes.is_eager() or needs_formula(cotangent)
         if not is_special and _is_plain(cotangent) and u.is_contiguous():
             out = allocate_like(u)
             addresses = u.data_ptr(), cotangent.data_ptr(), out.data_ptr()

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .._cells import Cells, check_targets, check_weight
-from .._coefficients import ZERO_VARIANCE, affine_coefficients, safe_root
+from .._cells import Cells, check_scalable, check_targets, check_weight
+from .._coefficients import ZERO_VARIANCE, affine_coefficients, safe_root, target_root
 
 
 def integrals(u: Tensor, cells: Cells) -> tuple[Tensor, Tensor]:
@@ -16,10 +16,16 @@ def integrals(u: Tensor, cells: Cells) -> tuple[Tensor, Tensor]:
 
 
 def project(
-    u: Tensor, linear: Tensor | None, quadratic: Tensor | None, cells: Cells, tolerance: float
+    u: Tensor,
+    linear: Tensor | None,
+    quadratic: Tensor | None,
+    cells: Cells,
+    tolerance: float,
+    scales: bool = False,
 ) -> Tensor:
     """The targets have the batch's shape."""
-    weight = cells.counted_weight()
+    linear, quadratic = widened(u, linear, quadratic)
+    weight = cells.counted_weight().to(u.device)
     # A bad call that cannot raise at once must not return plausible numbers meanwhile.
     bad = check_targets(u, cells, linear, quadratic, tolerance)
     volume = torch.where(bad, math.nan, cells.total(weight, u))
@@ -29,6 +35,13 @@ def project(
     target_square = None if quadratic is None else quadratic.reshape(row_shape) / volume
 
     field = _counted(u, cells)
+    if scales:
+        assert target_mean is not None
+        mean = (field * weight).sum(cells.dims, keepdim=True) / volume
+        bad = check_scalable(mean, target_mean * volume)
+        factor = torch.where(mean == 0, 1.0, target_mean / torch.where(mean == 0, 1.0, mean))
+        factor = torch.where(bad, math.nan, factor + 0 * (mean + target_mean).detach())
+        return _with_masked((field * factor).to(u.dtype), u, cells)
     if target_square is not None:
         field = _replace_constant_rows(field, weights, cells, target_mean, target_square)
     mean, variance = _moments(field, weights, cells)
@@ -38,8 +51,20 @@ def project(
         size = variance + _square(mean)
         variance = torch.where((size if target_mean is None else variance) == 0, 1.0, variance)
         variance = variance + 0 * size.detach()
-    affine = affine_coefficients(mean, variance, target_mean, target_square, _square, safe_root)
-    result = affine(field).to(u.dtype)
+    affine = affine_coefficients(
+        mean, variance, target_mean, target_square, _square, target_root(target_square)
+    )
+    return _with_masked(affine(field).to(u.dtype), u, cells)
+
+
+def widened(u: Tensor, linear: Tensor | None, quadratic: Tensor | None) -> list[Tensor | None]:
+    """The targets on the field's device, in float64 or complex128."""
+    dtypes = torch.complex128 if u.is_complex() else torch.float64, torch.float64
+    pairs = zip((linear, quadratic), dtypes, strict=True)
+    return [x if x is None else x.to(u.device, dtype) for x, dtype in pairs]
+
+
+def _with_masked(result: Tensor, u: Tensor, cells: Cells) -> Tensor:
     return result if cells.mask is None else torch.where(cells.mask, result, u)
 
 
@@ -58,7 +83,7 @@ def _replace_constant_rows(
     shape = cells.spatial_shape(field)
     ramp = torch.arange(math.prod(shape), dtype=torch.float64, device=field.device).reshape(shape)
     ramp_mean, ramp_variance = _moments(ramp, weights, cells)
-    wanted = safe_root(target_square - _square(target_mean.detach()))
+    wanted = target_root(target_square)(target_square - _square(target_mean.detach()))
     size = torch.where(ramp_variance > 0, wanted / ramp_variance.sqrt(), 0.0)
     is_constant = (variance <= ZERO_VARIANCE * _square(mean)) & _square(mean).isfinite()
     return torch.where(is_constant, field - field.detach() + (ramp - ramp_mean) * size, field)

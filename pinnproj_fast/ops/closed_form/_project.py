@@ -17,9 +17,11 @@ def project_closed_form(call: ProjectionCall, backend: str, out: Tensor | None) 
     """Returns ``out`` if the kernel could write there directly, and else a new tensor."""
     field, cells = call.field, call.cells
     if backend == "torch" or field.numel() == 0:
-        return _formula.project(field, call.linear, call.quadratic, cells, call.tolerance)
+        return _formula.project(
+            field, call.linear, call.quadratic, cells, call.tolerance, call.scales
+        )
     tensors = field, call.linear, call.quadratic, cells.weight, cells.mask
-    arguments: Any = *tensors, cells.dims, call.tolerance, backend
+    arguments: Any = *tensors, cells.dims, call.tolerance, backend, call.scales
     if _modes.is_dispatched():
         return torch.ops.pinnproj_fast.project(*arguments)[0]
     if _modes.needs_gradient(*tensors):

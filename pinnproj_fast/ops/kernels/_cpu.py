@@ -34,7 +34,7 @@ def run_task(
     cells: Cells,
     rows: RowBuffers,
 ) -> bool:
-    """False, with nothing written, if the weights or the targets are impossible."""
+    """False if the weights or the targets are impossible."""
     is_complex = field.is_complex()
     is_uniform = cells.weight.ndim == 0
     if is_complex:
@@ -53,6 +53,8 @@ def run_task(
         cells.weight.item() if is_uniform else 1.0,
         rows.has_linear,
         rows.has_quadratic,
+        rows.scales,
+        rows.checks_first,
         rows.out_is_cold and field.nbytes >= _BEYOND_CACHE,
         rows.tolerance,
         _address(rows.linear),
@@ -65,7 +67,7 @@ def run_task(
 def run_pass(task: Pass, table: Table, maps: Tensor, cotangent: Tensor) -> Tensor:
     """``maps`` has a row of float64 for each of the table's, laid out as the C++ ``RowMap``."""
     field, (rows, cells) = table.field, table.field.shape
-    out = maps.new_zeros(rows, SUMS_PER_ROW) if task.reduces else allocate_like(field)
+    out = maps.new_zeros(len(maps), SUMS_PER_ROW) if task.reduces else allocate_like(field)
     native.run_clipped(
         task,
         is_double=field.dtype == torch.float64,
@@ -73,18 +75,20 @@ def run_pass(task: Pass, table: Table, maps: Tensor, cotangent: Tensor) -> Tenso
         cells=cells,
         field=field.data_ptr(),
         cotangent=cotangent.data_ptr(),
-        weight=table.weight.data_ptr(),
-        weight_varies=table.weight.shape[1] > 1,
-        lower=_bound(table.lower),
-        upper=_bound(table.upper),
+        weight=_spread(table.weight),
+        lower=_spread(table.lower),
+        upper=_spread(table.upper),
         maps=maps.data_ptr(),
         out=out.data_ptr(),
+        index=0 if table.segments is None else table.segments.numbers.data_ptr(),
+        segments=1 if table.segments is None else table.segments.total,
+        is_transposed=not field.is_contiguous(),
         threads=torch.get_num_threads(),
     )
     return out.T if task.reduces else out
 
 
-def _bound(values: Tensor) -> tuple[int, int, bool]:
+def _spread(values: Tensor) -> tuple[int, int, bool]:
     """Its address, its stride from row to row, and whether it varies from cell to cell."""
     rows, cells = values.shape
     return values.data_ptr(), cells * (rows > 1), cells > 1

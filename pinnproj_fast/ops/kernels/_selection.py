@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from functools import cache
 from importlib.util import find_spec
 from types import ModuleType
 
@@ -51,9 +52,18 @@ def _missing_kernels(fused: str, field: Tensor) -> str | None:
         return None if field.is_cpu else f"on the device {field.device}"
     if not _HAS_TRITON:
         return "without the triton package"
+    if field.is_cuda and not torch.compiler.is_compiling() and _is_too_old(field.device):
+        return f"on {field.device}, which is too old for Triton"
     if field.is_cuda or (field.is_cpu and os.environ.get("TRITON_INTERPRET") == "1"):
         return None
     return f"on the device {field.device}: it needs a GPU, or TRITON_INTERPRET=1 on the CPU"
+
+
+@cache
+def _is_too_old(device: torch.device) -> bool:
+    """By the rule of torch's own compiler."""
+    is_nvidia = device.type == "cuda" and torch.version.hip is None and torch.cuda.is_available()
+    return is_nvidia and torch.cuda.get_device_capability(device) < (7, 0)
 
 
 def _obstacle(name: str, tensors: list[Tensor]) -> str | None:

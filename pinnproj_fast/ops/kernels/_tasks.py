@@ -14,13 +14,14 @@ class Task(IntEnum):
     INTEGRALS_BACKWARD = 1
     PROJECT = 2
     PROJECT_BACKWARD = 3
+    WEIGHT_GRADIENT = 4  # y · (linear + quadratic · y), with y from the states, or else u.
 
 
 class RowBuffers(NamedTuple):
     """Contiguous values for each row, in float64 or complex128.
 
     By task, ``linear`` and ``quadratic`` are the integrals (written), their cotangents, the
-    targets, or the targets' gradients (written).
+    targets, the targets' gradients (written), or factors.
     """
 
     linear: Tensor | None
@@ -30,3 +31,5 @@ class RowBuffers(NamedTuple):
     has_quadratic: bool = True
     tolerance: float = 0.0
     out_is_cold: bool = False  # Neither freshly allocated nor the field itself.
+    scales: bool = False  # The linear target is met by a factor.
+    checks_first: bool = False  # Nothing is written unless every row is possible.

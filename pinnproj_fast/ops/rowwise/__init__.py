@@ -1,11 +1,12 @@
-"""What bounded and sharded projections share: a map for each row, found from sums alone.
+"""What bounded, sharded and indexed projections share: a map for each row, found from sums alone.
 
 The field becomes a table of rows × cells. A solver finds each row's map by passes that sum over the
 cells, and one more pass applies it.
 """
 
 from ._autograd import apply_fit
-from ._fit import Fit, RowSolution, fit_rows, free_cell_map
+from ._fit import Fit, RowSolution, fit_linear, fit_rows, free_cell_map, solve_unbounded
+from ._integrals import integrate_segments
 from ._passes import RowMap, run_pass
 from ._problem import RowProblem, RowTargets, as_row_problem
 from ._reduction import Reduction
@@ -21,8 +22,11 @@ __all__ = [
     "RowTargets",
     "apply_fit",
     "as_row_problem",
+    "fit_linear",
     "fit_rows",
     "free_cell_map",
     "has_zero_variance",
+    "integrate_segments",
     "run_pass",
+    "solve_unbounded",
 ]

@@ -7,11 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._coefficients import affine_coefficients, safe_root
+from .._cells import check_scalable, check_totals
+from .._coefficients import affine_coefficients, target_root
 from ..kernels import Pass, Table
 from ._passes import RowMap, run_pass
 from ._problem import RowProblem, RowTargets, without_bounds
-from ._statistics import RowStatistics, measure_rows
+from ._statistics import RowStatistics, has_zero_variance, measure_rows
 
 
 class RowSolution(NamedTuple):
@@ -37,26 +38,59 @@ def fit_rows(problem: RowProblem, solve: Solver, may_fall_back: bool = True) -> 
     return Fit(problem.table, row_map, sums)
 
 
+def fit_linear(problem: RowProblem, linear: Tensor) -> Fit:
+    """The linear target alone, without bounds or ranks, needs only the plain sums."""
+    zeros, targets = problem.zeros, problem.targets
+    sums = problem.sums(RowMap(zeros, zeros, zeros))
+    check_totals(sums[0].cpu(), lambda: zeros > 0, None, None, targets.tolerance)
+    if targets.scales:
+        check_scalable(sums[1].cpu(), linear.cpu())
+    return Fit(problem.table, RowMap(zeros, *free_cell_map(sums, zeros, targets)), sums)
+
+
+def solve_unbounded(problem: RowProblem, statistics: RowStatistics) -> RowSolution:
+    centre, sums, targets = statistics.mean, statistics.sums, problem.targets
+    if targets.scales and targets.linear is not None:  # About zero, so that zeros stay zero.
+        volume, rest, squares, clipped = sums
+        total = rest + centre * volume
+        check_scalable(total.cpu(), targets.linear.cpu())
+        centre, sums = (
+            problem.zeros,
+            torch.stack([volume, total, squares + centre * (rest + total), clipped]),
+        )
+    row_map = RowMap(centre, *free_cell_map(sums, centre, targets))
+    return RowSolution(row_map, sums, has_zero_variance(problem, statistics))
+
+
 def free_cell_map(sums: Tensor, centre: Tensor, targets: RowTargets) -> tuple[Tensor, Tensor]:
     """The scale and offset that give the free cells what the clipped ones leave of the targets."""
     weight, total, squares, clipped = sums.unbind()
+    if targets.scales and targets.linear is not None:
+        rest = targets.linear - clipped
+        factor = torch.where(total == 0, 1.0, rest / torch.where(total == 0, 1.0, total))
+        return factor + 0 * (total + rest).detach(), 0 * total
     volume = torch.where(weight == 0, 1.0, weight)
     mean = total / volume
+    if targets.quadratic is None and targets.linear is not None:
+        return 1 + 0 * mean.detach(), (targets.linear - clipped) / volume - mean
 
     def pooled(values: Tensor) -> Tensor:
         return values.reshape(-1, targets.parts).sum(1).repeat_interleave(targets.parts)
 
     variance, level = pooled(squares / volume - mean * mean), centre * (targets.linear is None)
     size = variance + pooled((mean + level) ** 2) * (targets.linear is None)
+    square = (
+        None
+        if targets.quadratic is None
+        else targets.quadratic.repeat_interleave(targets.parts) / volume
+    )
     affine = affine_coefficients(
         mean + level,
         torch.where(size <= 0, 1.0, variance),
         None if targets.linear is None else (targets.linear - clipped) / volume,
-        None
-        if targets.quadratic is None
-        else targets.quadratic.repeat_interleave(targets.parts) / volume,
+        square,
         lambda x: pooled(x * x),
-        safe_root,
+        target_root(square),
     )
     return affine.scale + 0 * size.detach(), affine(level)
 
@@ -74,15 +108,14 @@ def _fit_fallback(
     elif problem.is_bounded:
         # With no positive cell, all goes to those that are cheapest to raise.
         cost = torch.where(weight > 0, field * weight.sqrt(), -math.inf)
-        cost = torch.nn.functional.pad(cost, (0, 1), value=-math.inf)
-        best, cell = cost.max(1)
+        best, cell = table.maxima(cost), torch.arange(field.shape[1], device=field.device).double()
+        earliest = -table.maxima(torch.where(cost == table.spread(best), -cell, -math.inf))
         bests = ranks.gather(0, 0, best[None])[1][:, 0]
-        is_first = (bests.argmax(0) == ranks.rank)[:, None]
-        is_cell = torch.arange(field.shape[1], device=field.device) == cell[:, None]
-        is_zero = (bests.amax(0) == 0)[:, None]
+        is_first = table.spread(bests.argmax(0) == ranks.rank)
+        is_cell, is_zero = cell == table.spread(earliest), table.spread(bests.amax(0) == 0)
         shape = torch.where(is_zero, field == 0, is_first & is_cell).to(field)
     is_real = torch.arange(len(field), device=field.device) % targets.parts == 0
-    replaced = rows[:, None] & ~(weight < 0)
+    replaced = table.spread(rows) & ~(weight < 0)
 
     def fit_with(values: Tensor) -> Fit:
         changed = table._replace(field=torch.where(replaced, values, field))

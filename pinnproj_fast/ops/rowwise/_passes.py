@@ -36,8 +36,20 @@ def run_pass(
     zeros = torch.zeros_like(row_map.centre)
     is_skipped = zeros if skipped is None else skipped.double()
     maps = torch.stack([*row_map, *(line or (zeros, zeros)), is_skipped], dim=1)
-    other = field if cotangent is None else cotangent.to(field.dtype).resolve_neg().contiguous()
+    if not (field.is_contiguous() or (table.segments is not None and field.T.is_contiguous())):
+        table = table._replace(field=field.contiguous())
+    other = table.field if cotangent is None else cotangent.resolve_neg()
+    if other.dtype != field.dtype or other.stride() != table.field.stride():
+        other = torch.empty_like(table.field).copy_(other)
     return launcher_for(backend).run_pass(task, table, maps, other)
+
+
+def weight_gradient(backend: str, table: Table, row_map: RowMap, line: Sequence[Tensor]) -> Tensor:
+    """y · (slope · y + intercept) on a fused back end, summed to the weight's shape."""
+    if not table.field.numel():
+        return torch.zeros_like(table.weight)
+    found = run_pass(backend, Pass.WEIGHT_GRADIENT, table, row_map, line=line)
+    return found.double().sum_to_size(table.weight.shape)
 
 
 class Split(NamedTuple):
@@ -50,7 +62,7 @@ class Split(NamedTuple):
 
     @classmethod
     def of(cls, table: Table, row_map: RowMap) -> "Split":
-        centre, scale, offset = (x.detach()[:, None] for x in row_map)
+        centre, scale, offset = (table.spread(x.detach()) for x in row_map)
         centred, counted = table.field.double() - centre, ~(table.weight < 0)
         mapped = centred.detach() * scale + offset
         is_low, is_high = mapped <= table.lower, mapped >= table.upper
@@ -61,11 +73,12 @@ class Split(NamedTuple):
 
     def sums(self) -> Tensor:
         parts = self.is_free, self.centred, self.centred * self.centred, self.bound
-        return torch.stack([(self.table.weight * part).sum(1) for part in parts])
+        return torch.stack([self.table.totals(self.table.weight * part) for part in parts])
 
     def result(self, scale: Tensor, offset: Tensor) -> Tensor:
-        field, weight, lower, upper = self.table
-        y = torch.where(self.is_free, self.centred * scale[:, None] + offset[:, None], self.bound)
+        field, weight, lower, upper = self.table.tensors
+        mapped = self.centred * self.table.spread(scale) + self.table.spread(offset)
+        y = torch.where(self.is_free, mapped, self.bound)
         y = y.to(field.dtype)
         # Rounding may carry a free cell past its bound, which must not cost it its derivative.
         y = y.detach().maximum(lower.detach()).minimum(upper.detach()) + (y - y.detach())
@@ -80,8 +93,8 @@ def _plain_pass(
         return split.sums() if task == Pass.SUMS else split.result(row_map.scale, row_map.offset)
     kept = torch.where(split.is_free, cotangent.double(), 0.0)
     if task == Pass.COTANGENT_SUMS:
-        return torch.stack([kept.sum(1), (kept * split.centred).sum(1)])
-    slope, intercept = (x[:, None] for x in line)
-    found = row_map.scale[:, None] * kept + table.weight * (slope * split.centred + intercept)
+        return torch.stack([table.totals(kept), table.totals(kept * split.centred)])
+    slope, intercept = map(table.spread, line)
+    found = table.spread(row_map.scale) * kept + table.weight * (slope * split.centred + intercept)
     found = torch.where(split.is_free, found, 0.0).to(cotangent.dtype)
     return torch.where(table.weight < 0, cotangent, found)

@@ -19,6 +19,7 @@ class RowTargets(NamedTuple):
     quadratic: Tensor | None  # One for each ``parts`` rows.
     parts: int  # 2 for a complex field.
     tolerance: float
+    scales: bool = False  # The linear target is met by a factor.
 
 
 class RowProblem(NamedTuple):
@@ -31,16 +32,18 @@ class RowProblem(NamedTuple):
     @property
     def zeros(self) -> Tensor:
         """One float64 zero a row."""
-        return self.table.weight.new_zeros(len(self.table.field))
+        return self.table.weight.new_zeros(self.table.row_count)
 
     @property
     def tensors(self) -> tuple[Any, ...]:
-        return *self.table, self.targets.linear, self.targets.quadratic
+        return *self.table.tensors, self.targets.linear, self.targets.quadratic
 
     def with_tensors(self, *tensors: Any) -> "RowProblem":
-        *table, linear, quadratic = tensors
+        field, weight, lower, upper, linear, quadratic = tensors
         targets = self.targets._replace(linear=linear, quadratic=quadratic)
-        return self._replace(table=Table(*table), targets=targets)
+        return self._replace(
+            table=Table(field, weight, lower, upper, self.table.segments), targets=targets
+        )
 
     def detached(self) -> "RowProblem":
         return self.with_tensors(*(x if x is None else x.detach() for x in self.tensors))
@@ -52,6 +55,8 @@ class RowProblem(NamedTuple):
 
     def local_totals(self, values: Tensor) -> Tensor:
         """This rank's sums of values that broadcast against the field."""
+        if self.table.segments is not None:
+            return self.table.totals(values.double())
         cells = self.table.field.shape[1]
         repeats = cells if values.shape[1] == 1 < cells else 1
         return self.zeros + values[:, :cells].sum(1) * repeats
@@ -62,9 +67,9 @@ def as_row_problem(call: ProjectionCall, backend: str, ranks: Reduction) -> RowP
     if parts == 2 and linear is not None:
         linear = torch.view_as_real(linear.resolve_conj())
     linear, quadratic = (x if x is None else x.reshape(-1) for x in (linear, quadratic))
-    targets = RowTargets(linear, quadratic, parts, call.tolerance)
+    targets = RowTargets(linear, quadratic, parts, call.tolerance, call.scales)
     is_bounded = call.lower is not None or call.upper is not None
-    return RowProblem(_as_table(call), targets, is_bounded, backend, ranks)
+    return RowProblem(as_table(call), targets, is_bounded, backend, ranks)
 
 
 def without_bounds(table: Table) -> Table:
@@ -72,12 +77,17 @@ def without_bounds(table: Table) -> Table:
     return table._replace(lower=-infinity, upper=infinity)
 
 
-def _as_table(call: ProjectionCall) -> Table:
+def as_table(call: ProjectionCall) -> Table:
     u, cells = call.field, call.cells
-    check_weight(cells)
+    check_weight(cells, waits=True)
     weight = cells.weight.double()
     weight = weight if cells.mask is None else torch.where(cells.mask, weight, -1.0)
-    field = as_rows(u.resolve_conj(), u.shape, cells.dims)
+    if call.segments is not None and cells.dims == (0,) and u.is_contiguous() and u.numel():
+        field = (
+            u.resolve_conj().resolve_neg().reshape(u.shape[0], -1).T
+        )  # Nodes × channels, uncopied.
+    else:
+        field = as_rows(u.resolve_conj(), u.shape, cells.dims)
     if u.is_complex():
         field = torch.stack([field.real, field.imag], dim=1).flatten(0, 1)
     lower, upper = (
@@ -89,7 +99,9 @@ def _as_table(call: ProjectionCall) -> Table:
         upper = torch.where((upper < lower) & (call.lower <= call.upper), lower, upper)
     wide = torch.promote_types(field.dtype, torch.float32)
     weight, lower, upper = (as_rows(x, u.shape, cells.dims) for x in (weight, lower, upper))
-    return Table(field.to(wide), weight, lower.to(wide), upper.to(wide))
+    if u.is_complex() and weight.shape[0] > 1:
+        weight = weight.repeat_interleave(2, dim=0)
+    return Table(field.to(wide), weight, lower.to(wide), upper.to(wide), call.segments)
 
 
 def _inward(bound: Tensor, dtype: torch.dtype, sign: int) -> Tensor:

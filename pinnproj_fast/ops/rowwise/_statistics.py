@@ -7,12 +7,14 @@ from torch import Tensor
 
 from ..._errors import InputError
 from .._cells import check_totals
-from .._coefficients import ZERO_VARIANCE
+from .._coefficients import ROUNDED_AWAY, ZERO_VARIANCE
 from ..kernels import Pass, Table
 from ._passes import RowMap, run_pass
 from ._problem import RowProblem, without_bounds
 
 _SAMPLE_CELLS = 256
+# Sums about zero serve while the squared mean is below this many variances.
+_HARMLESS = {torch.float32: 1e4, torch.float64: 4.0}
 
 
 class RowStatistics(NamedTuple):
@@ -24,25 +26,21 @@ class RowStatistics(NamedTuple):
 def measure_rows(problem: RowProblem) -> RowStatistics:
     """One pass over the field and one collective. It also checks the targets."""
     table, targets, zeros = problem.table, problem.targets, problem.zeros
-    unbounded = without_bounds(table)
-    # Sums about a guess of the mean, taken from the first cells, do not cancel.
-    sample = Table(*(x[:, :_SAMPLE_CELLS].contiguous() for x in unbounded))
-    weight, total, *_ = run_pass(problem.backend, Pass.SUMS, sample, RowMap(zeros, zeros, zeros))
-    guess = (total / weight).nan_to_num(0, 0, 0)
-    weight, total, squares, _ = run_pass(
-        problem.backend, Pass.SUMS, unbounded, RowMap(guess, zeros, zeros)
-    )
+    guess, (weight, total, squares, _) = _sums_near_mean(problem)
     gap = torch.where(weight == 0, 0.0, total / weight)
     linear = zeros if targets.linear is None else targets.linear
     quadratic = (
         zeros if targets.quadratic is None else targets.quadratic.repeat_interleave(targets.parts)
     )
-    counted = problem.local_totals(table.weight > 0)
+    counted = zeros + 2  # Only one cell cannot meet both targets, and it would have no variance.
+    has_both = targets.linear is not None and targets.quadratic is not None
+    if has_both and not (squares - total * gap > 1e-12 * squares).all():
+        counted = problem.local_totals(table.weight > 0)
     own = torch.stack([weight, guess, gap, squares - total * gap, counted, linear, quadratic])
     signature = sum(
         2**k for k, x in enumerate((targets.linear, targets.quadratic)) if x is not None
     )
-    signature += 4 * problem.is_bounded + 8 * targets.parts
+    signature += 4 * problem.is_bounded + 8 * targets.parts + 32 * targets.scales
     cell_counts, found = problem.ranks.gather(signature, table.field.shape[1], own)
     measured, wanted = found.split([5, 2], dim=1)
     if not wanted.isclose(wanted[:1], targets.tolerance, 0, equal_nan=True).all():
@@ -50,7 +48,8 @@ def measure_rows(problem: RowProblem) -> RowStatistics:
 
     weights, guesses, gaps, squares, counted = measured.unbind(1)
     volume = weights.sum(0)
-    _check(problem, volume, counted.sum(0) == 1, *wanted[0])
+    # On the host, since an assertion on a GPU would end its context.
+    _check(problem, volume.cpu(), counted.sum(0).cpu() == 1, *wanted[0].cpu())
     first = guesses.gather(0, weights.argmax(0, keepdim=True))[0]
     centre = first + (weights * (guesses - first + gaps)).sum(0) / volume
     gaps = guesses - centre + gaps
@@ -59,16 +58,36 @@ def measure_rows(problem: RowProblem) -> RowStatistics:
     return RowStatistics(centre, sums, cell_counts)
 
 
+def _sums_near_mean(problem: RowProblem) -> tuple[Tensor, Tensor]:
+    """A guess of each row's mean, and this rank's sums about it, which do not cancel."""
+    table, zeros = without_bounds(problem.table), problem.zeros
+
+    def about(centre: Tensor, table: Table) -> Tensor:
+        return run_pass(problem.backend, Pass.SUMS, table, RowMap(centre, zeros, zeros))
+
+    if table.segments is None:
+        first = (x[:, :_SAMPLE_CELLS].contiguous() for x in table.tensors)
+        weight, total, *_ = about(zeros, Table._make([*first, None]))
+    else:  # The first cells would miss most segments.
+        weight, total, squares, _ = sums = about(zeros, table)
+        level = total * total / weight
+        cancels = level > _HARMLESS[table.field.dtype] * (squares - level)
+        if problem.targets.quadratic is None or not cancels.any():
+            return zeros, sums
+    guess = (total / weight).nan_to_num(0, 0, 0)
+    return guess, about(guess, table)
+
+
 def has_zero_variance(problem: RowProblem, statistics: RowStatistics) -> Tensor:
     """Which rows have no variance to scale, though their targets ask for some."""
-    (linear, quadratic, parts, _), (centre, sums, _) = problem.targets, statistics
+    (linear, quadratic, parts, *_), (centre, sums, _) = problem.targets, statistics
     if quadratic is None:
         return problem.zeros > 0
     volume = sums[0, ::parts]
     variance, square = (x.reshape(-1, parts).sum(1) for x in (sums[2] / sums[0], centre**2))
     least = 0 if linear is None else (linear**2).reshape(-1, parts).sum(1) / volume
     is_constant = variance + square == 0 if linear is None else variance <= ZERO_VARIANCE * square
-    needs_variance = quadratic - least > 4 * torch.finfo(torch.float64).eps * quadratic
+    needs_variance = (quadratic > 0) & (quadratic - least >= ROUNDED_AWAY * quadratic)
     return (is_constant & square.isfinite() & needs_variance).repeat_interleave(parts)
 
 

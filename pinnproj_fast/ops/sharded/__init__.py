@@ -2,6 +2,6 @@
 
 from ._collectives import across_ranks
 from ._dtensor import Shards, is_dtensor
-from ._project import project_sharded, sum_integrals
+from ._integrals import sum_integrals
 
-__all__ = ["Shards", "across_ranks", "is_dtensor", "project_sharded", "sum_integrals"]
+__all__ = ["Shards", "across_ranks", "is_dtensor", "sum_integrals"]

@@ -4,6 +4,7 @@ A value that all ranks hold alike has its whole gradient on each, as in a DTenso
 """
 
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from typing import Any, NoReturn
@@ -25,7 +26,7 @@ _HEADER, _COLUMNS = 4, 7
 
 
 @contextmanager
-def across_ranks(group: Any, u: Any, dim: Any) -> Iterator[Reduction]:
+def across_ranks(group: Any, u: Any, dim: Any, segments: Any = None) -> Iterator[Reduction]:
     """An error before the call's first collective is passed on to the other ranks."""
     groups = group if isinstance(group, list) else [group]
     if not all(isinstance(one, dist.ProcessGroup) for one in groups):
@@ -37,6 +38,7 @@ def across_ranks(group: Any, u: Any, dim: Any) -> Iterator[Reduction]:
         rows, device = 0, u.device if isinstance(u, Tensor) else torch.device("cpu")
         with suppress(AttributeError, InputError, TypeError):
             rows = math.prod(batch_shape(u.shape, as_dims(u.shape, dim)))
+            rows *= max(1, operator.index(segments or 1))
             rows *= 2 if (u.is_complex() if isinstance(u, Tensor) else np.iscomplexobj(u)) else 1
         ranks.fail(error, rows, device)
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError
-from .._arguments import as_bounds, as_cells, as_dims, as_targets
-from .._cells import batch_shape
+from .._arguments import as_bounds, as_cells, as_dims, as_segments, as_targets
+from .._cells import Segments
 
 
 def is_dtensor(value: Any) -> bool:
@@ -38,13 +38,22 @@ class Shards:
         self.groups = [self._mesh.get_group(k) for k, a in enumerate(self._axes) if a in self._dims]
         # It has the whole field's shape and no memory, for checking the other arguments.
         self._outline = self.local.detach().new_empty(()).expand(u.shape)
+        self._segments: Segments | None = None
+
+    def index(self, index: Any, rows: Any, *targets: Any) -> tuple[Tensor | None, int | None]:
+        """This rank's part of the index, and the number of rows. Call it before ``targets``."""
+        found = as_segments(self._outline, self._dims, _whole(index), rows, *map(_whole, targets))
+        if found is None:
+            return None, None
+        self._segments, shape = (
+            found,
+            [-1 if a in self._dims else 1 for a in range(self.local.ndim)],
+        )
+        return self._own(found.numbers.reshape(shape)).flatten(), found.total
 
     def cells(self, weight: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
         _, weight, mask = as_cells(self._outline, self._dims, _whole(weight), _whole(mask))
-        batch = [axis for axis in range(self.local.ndim) if axis not in self._dims]
-        own = [x if x is None else self._own(x) for x in (weight, mask)]
-        weight, mask = (x if x is None or not x.ndim else x.squeeze(batch) for x in own)
-        return weight, mask
+        return self._own(weight), None if mask is None else self._own(mask)
 
     def bounds(self, lower: Any, upper: Any) -> list[Tensor | None]:
         given = [
@@ -62,7 +71,9 @@ class Shards:
     def targets(self, linear: Any, quadratic: Any) -> list[Tensor | None]:
         cells = as_cells(self._outline, self._dims, 1.0, None)
         given = _whole(linear), _whole(quadratic)
-        found = as_targets(self._outline, cells, *given)[:2]
+        found: Any = as_targets(self._outline, cells, *given, self._segments)[:2]
+        if self._segments is not None:
+            found = tuple(x if x is None else x.movedim(0, self._dims[0]) for x in found)
         placements = self._by_row()
         return [
             x if x is None else self._replicated(x).redistribute(self._mesh, placements).to_local()
@@ -73,7 +84,11 @@ class Shards:
         return self._joined(local, self._placements, self._outline.shape)
 
     def sums(self, local: Tensor) -> Tensor:
-        return self._joined(local, self._by_row(), batch_shape(self._outline.shape, self._dims))
+        sizes = enumerate(self._outline.shape)
+        if self._segments is None:
+            return self._joined(local, self._by_row(), [n for a, n in sizes if a not in self._dims])
+        shape = [self._segments.total if a in self._dims else n for a, n in sizes]
+        return self._joined(local, self._by_row(), shape)
 
     def _own(self, whole: Tensor) -> Tensor:
         """This rank's part of values that broadcast against the field."""
@@ -92,7 +107,7 @@ class Shards:
         return [
             Replicate()
             if a is None or a in self._dims
-            else Shard(a - sum(d < a for d in self._dims))
+            else Shard(a - (self._segments is None) * sum(d < a for d in self._dims))
             for a in self._axes
         ]
 

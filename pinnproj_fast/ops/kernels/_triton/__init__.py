@@ -2,5 +2,6 @@
 
 from ._clipped import run_pass
 from ._launch import allocate_like, run_task
+from ._search import search
 
-__all__ = ["allocate_like", "run_pass", "run_task"]
+__all__ = ["allocate_like", "run_pass", "run_task", "search"]

@@ -1,23 +1,24 @@
-"""Launches the Triton kernels. Nothing here waits for the device."""
+"""Launches the closed form: sweep, finish, sweep. Nothing here waits for the device.
 
-import math
+Numbers, weights and targets go to the kernels as they are, since each conversion is a launch too.
+"""
+
 import warnings
+from typing import Any
 
 import torch
-import triton
 from torch import Tensor
 
-from ..._cells import Cells, check_targets, check_weight
-from .._tasks import STATE_SIZE, RowBuffers, Task
-from . import _kernels
-from ._arguments import Buffers, Counts, Flags
-from ._layout import Layout, lay_out
+from ..._cells import Cells
+from .._tasks import RowBuffers, Task
+from ._arguments import LINE_SIZE, NARROW, NUMBER, PARTIAL_SIZE, WIDE, Flags, PerRow, disguised
+from ._finish import finish
+from ._layout import Plan, plan_for
+from ._sweep import sweep
 
-# Rows × cells of a tile: for a long row, and for short or interleaved ones.
-LONG_TILE, SHORT_TILE = (1, 2048), (8, 128)
-CHUNKS_AT_ONCE = 1024
 # The offsets are 64-bit, so the overflow checks that come with assertions would only cost time.
-COMPILE_OPTIONS = {"num_warps": 8, "enable_fp_fusion": True, "sanitize_overflow": False}
+COMPILE_OPTIONS = {"enable_fp_fusion": True, "sanitize_overflow": False}
+SWEEP_WARPS = 4
 
 allocate_like = torch.empty_like
 
@@ -30,32 +31,26 @@ def run_task(
     cells: Cells,
     rows: RowBuffers,
 ) -> bool:
-    is_uniform = cells.weight.ndim == 0 and cells.mask is None
-    if task == Task.PROJECT and field.is_cpu:
-        check_targets(field, cells, rows.linear, rows.quadratic, rows.tolerance)
-    elif task in (Task.PROJECT, Task.INTEGRALS) and (field.is_cpu or not is_uniform):
-        check_weight(cells)
-    measure, weights = _measure(field, cells, is_uniform)
-    tensors = [field, field if out is None else out, field if cotangent is None else cotangent]
-    tensors.append(weights.expand(field.shape))
-    layout = _lay_out(tensors, cells.dims)
+    """Impossible weights or targets end in an assertion on the device."""
+    is_number = cells.weight.ndim == 0 and cells.weight.is_cpu
+    given = out, cotangent, None if is_number else cells.weight, cells.mask
+    operands = [field, *(x if x is None else x.expand(field.shape) for x in given)]
+    unit_weight, plan = cells.weight.item() if is_number else 1.0, _plan(operands, cells.dims)
     with torch.cuda.device(field.device if field.is_cuda else -1):
-        if layout is not None:
-            _Launch(tensors, layout, measure, is_uniform).run(task, rows)
+        if plan is not None:
+            _launch(task, plan, operands, unit_weight, rows)
             return True
         message = (
             "The Triton kernels take three strided axes of each kind, so this field is copied."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=2)
         last = tuple(range(field.ndim - len(cells.dims), field.ndim))
-        moved = [tensor.movedim(cells.dims, last) for tensor in tensors]
-        copies = [tensor.clone(memory_format=torch.contiguous_format) for tensor in moved[:3]]
-        copies.append(moved[3][(0,) * last[0]].contiguous().expand(moved[3].shape))
-        layout = _lay_out(copies, last)
-        assert layout is not None
-        _Launch(copies, layout, measure, is_uniform).run(task, rows)
-        if out is not None:
-            moved[1].copy_(copies[1])
+        copies = [x if x is None else x.movedim(cells.dims, last).contiguous() for x in operands]
+        plan = _plan(copies, last)
+        assert plan is not None
+        _launch(task, plan, copies, unit_weight, rows)
+        if out is not None and copies[1] is not None:
+            out.movedim(cells.dims, last).copy_(copies[1])
     return True
 
 
@@ -63,76 +58,78 @@ def _real(tensor: Tensor) -> Tensor:
     return torch.view_as_real(tensor) if tensor.is_complex() else tensor
 
 
-def _lay_out(tensors: list[Tensor], dims: tuple[int, ...]) -> Layout | None:
-    return lay_out(tensors[0].shape, dims, [_real(tensor).stride() for tensor in tensors])
+def _plan(operands: list[Any], dims: tuple[int, ...]) -> Plan | None:
+    field = operands[0]
+    large = [_real(field if x is None else x) for x in operands[:3]]
+    strides = [x.stride() for x in large]
+    strides += [(0,) * field.ndim if x is None else x.stride() for x in operands[3:]]
+    is_aligned = all(x.data_ptr() % 16 == 0 for x in large)
+    return plan_for(field.shape, dims, 1 + field.is_complex(), is_aligned, *strides)
 
 
-def _measure(field: Tensor, cells: Cells, is_uniform: bool) -> tuple[Tensor, Tensor]:
-    """The kernels' ``measure`` and ``weights``."""
-    dtype = torch.promote_types(field.dtype.to_real(), torch.float32)
-    if is_uniform:
-        return cells.weight.double(), field.new_empty((), dtype=dtype)
-    weight = cells.counted_weight()
-    volume = cells.total(weight, field)
-    weights = (weight / volume.clamp(min=torch.finfo(volume.dtype).tiny)).to(dtype)
-    return volume, weights if cells.mask is None else torch.where(cells.mask, weights, -1.0)
+def _launch(
+    task: Task, plan: Plan, operands: list[Any], unit_weight: float, rows: RowBuffers
+) -> None:
+    field = _real(operands[0])
+    out, cotangent, weight, mask = (x if x is None else _real(x) for x in operands[1:])
+    dtype = torch.promote_types(field.dtype, torch.float32)
+    reduces = task in (Task.INTEGRALS, Task.PROJECT, Task.PROJECT_BACKWARD)
+    may_need_ramp = task == Task.PROJECT and rows.has_linear and rows.has_quadratic
+    partials = field.new_empty(
+        PARTIAL_SIZE.value * plan.records * (reduces + may_need_ramp) + 1, dtype=dtype
+    )
+    lines = partials.new_empty(
+        LINE_SIZE.value * plan.finish_programs * plan.finish_tile[0] * plan.tile[1]
+    )
+    # An operand that is absent still needs an address, of its usual type to share the variant.
+    wide, narrow = field.new_empty(1, dtype=torch.float64), field.new_empty(1, dtype=torch.float32)
+    states = wide if rows.states is None else rows.states
+    switches = (
+        weight is not None,
+        mask is not None,
+        rows.has_linear,
+        rows.has_quadratic,
+        rows.scales,
+    )
+    flags = Flags._make(map(disguised, (task, *switches, rows.states is not None)))
+    arrays = (
+        field,
+        field if out is None else out,
+        field if cotangent is None else cotangent,
+        lines if weight is None else weight,
+        narrow.view(torch.bool) if mask is None else mask,
+    )
+
+    def visit_cells(writes: bool) -> None:
+        sweep[(plan.programs,)](
+            *arrays, partials, lines, states, plan.geometry, flags, disguised(writes), *plan.tile,
+            num_warps=SWEEP_WARPS, **COMPILE_OPTIONS,
+        )  # fmt: skip
+
+    if reduces:
+        visit_cells(False)
+    *of_linear, linear, how_linear = _per_row(rows.linear, plan.tile[1], wide, narrow)
+    *of_quadratic, quadratic, how_quadratic = _per_row(rows.quadratic, 1, wide, narrow)
+    numbers = linear.real, linear.imag, quadratic.real, unit_weight, rows.tolerance
+    finish[(plan.finish_programs,)](
+        partials, lines, states, *of_linear, *of_quadratic, *numbers, how_linear, how_quadratic,
+        plan.counts, flags, *plan.finish_tile, num_warps=plan.finish_warps, **COMPILE_OPTIONS,
+    )  # fmt: skip
+    if out is not None:
+        visit_cells(True)
 
 
-class _Launch:
-    def __init__(
-        self, tensors: list[Tensor], layout: Layout, measure: Tensor, is_uniform: bool
-    ) -> None:
-        self.parts = 2 if tensors[0].is_complex() else 1
-        self.field, self.out, self.cotangent, self.weights = map(_real, tensors)
-        self.layout, self.measure, self.is_uniform = layout, measure, is_uniform
-        self.rows, self.cells = map(math.prod, layout.sizes)
-        self.tile = SHORT_TILE if self.cells <= SHORT_TILE[1] or layout.interleaves else LONG_TILE
-        self.chunks = triton.cdiv(self.cells, self.tile[1])
-
-    def run(self, task: Task, rows: RowBuffers) -> None:
-        lines = self.measure.new_empty(max(STATE_SIZE, 3 * self.rows * self.parts))
-        given = rows.linear, rows.quadratic, rows.states
-        linear, quadratic, states = (lines if x is None else _real(x) for x in given)
-        buffers = Buffers(linear, quadratic, states, self.measure, ramp=lines, lines=lines)
-        if task == Task.PROJECT and rows.has_linear and rows.has_quadratic and not self.is_uniform:
-            # The ramp's moments are the state of a linear projection of one row.
-            zero, ramp = self.measure.new_zeros(2), self.measure.new_empty(2 * STATE_SIZE)
-            flags = Flags(projects=1, is_uniform=0, has_linear=1, has_quadratic=0, tolerance=0.0)
-            self._launch(task, buffers._replace(linear=zero, states=ramp), flags, of_ramp=True)
-            buffers = buffers._replace(ramp=ramp)
-        flags = Flags(
-            projects=int(task in (Task.PROJECT, Task.PROJECT_BACKWARD)),
-            is_uniform=int(self.is_uniform),
-            has_linear=int(rows.has_linear),
-            has_quadratic=int(rows.has_quadratic),
-            tolerance=rows.tolerance,
-        )
-        self._launch(task, buffers, flags)
-
-    def _launch(self, task: Task, buffers: Buffers, flags: Flags, of_ramp: bool = False) -> None:
-        rows = 1 if of_ramp else self.rows
-        counts = Counts(rows, self.cells, self.chunks)
-        is_backward = task in (Task.PROJECT_BACKWARD, Task.INTEGRALS_BACKWARD)
-        reduces, writes = task != Task.INTEGRALS_BACKWARD, task != Task.INTEGRALS and not of_ramp
-        is_split = reduces and self.chunks > 1
-        partials = self.measure.new_empty(3 * rows * self.parts * self.chunks if is_split else 1)
-        field, out, cotangent, weights = self.layout.strides
-        shared = self.weights, partials, buffers, flags, counts, self.layout.sizes, field, out
-        grid = (triton.cdiv(rows, self.tile[0]) * self.chunks,)
-        shape = self.tile[0], self.parts, self.tile[1]
-
-        def tiles(*phases: bool) -> None:
-            last = weights, self.layout.numbering, *map(int, phases)
-            if is_backward:
-                arguments = self.field, self.out, self.cotangent, *shared, cotangent, *last
-                _kernels.backward[grid](*arguments, *shape, **COMPILE_OPTIONS)
-            else:
-                arguments = self.field, self.out, *shared, *last, int(of_ramp)
-                _kernels.forward[grid](*arguments, *shape, **COMPILE_OPTIONS)
-
-        tiles(reduces, writes and not is_split)
-        if is_split:
-            sums = partials, buffers, flags, counts, int(is_backward)
-            _kernels.combine[(rows,)](*sums, self.parts, CHUNKS_AT_ONCE, **COMPILE_OPTIONS)
-            if writes:
-                tiles(False, True)
+def _per_row(
+    values: Tensor | None, parts: int, wide: Tensor, narrow: Tensor
+) -> tuple[Tensor, Tensor, complex, PerRow]:
+    """A float64 array, a float32 one and a number, and which of them holds the values."""
+    if values is None or (values.is_cpu and not wide.is_cpu):
+        number = 0j if values is None else complex(values[(0,) * values.ndim].item())
+        return wide, narrow, number, PerRow(disguised(NUMBER.value), disguised(0))
+    if values.is_complex() != (parts == 2) or _real(values).dtype not in (wide.dtype, narrow.dtype):
+        values = values.to(torch.complex128 if parts == 2 else torch.float64)
+    varies = any(values.stride())
+    values = _real(values.contiguous() if varies else values)
+    if values.dtype == wide.dtype:
+        return values, narrow, 0j, PerRow(disguised(WIDE.value), disguised(varies))
+    return wide, values, 0j, PerRow(disguised(NARROW.value), disguised(varies))

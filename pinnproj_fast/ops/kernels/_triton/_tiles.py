@@ -1,38 +1,14 @@
 """Device functions on a tile of rows × parts × cells. A complex field has two parts.
 
-Per-cell arithmetic is in the tile's own precision, float32 for all but float64 fields, because
-float64 is slow on consumer GPUs. Scaling by powers of two and splitting coefficients make up for
-it. Per-row values are float64, shaped rows × parts.
+All arithmetic here is in the tile's own precision, float32 for all but float64 fields, because
+float64 is slow on consumer GPUs. Scaling by powers of two and splitting numbers make up for it.
 """
 
 import triton
 import triton.language as tl
 from triton.language import tensor
 
-
-@triton.jit
-def locate(index: tensor, sizes: tl.tuple) -> tuple[tensor, tensor, tensor]:
-    """Positions along three axes, fastest first.
-
-    Triton makes a constant of a size of one, so an axis that is not needed costs no division. These
-    are selections because branches here crash the compiler of Triton 3.8.
-    """
-    rest = tl.where(sizes[1] != 1, index // sizes[0], 0)
-    third = tl.where(sizes[2] != 1, rest // sizes[1], 0)
-    return index - rest * sizes[0], rest - third * sizes[1], third
-
-
-@triton.jit
-def offset(place: tl.tuple, strides: tl.tuple) -> tensor:
-    return place[0] * strides[0] + place[1] * strides[1] + place[2] * strides[2]
-
-
-@triton.jit
-def addresses(
-    base: tensor, strides: tl.tuple, rows: tl.tuple, cells: tl.tuple, PARTS: tl.constexpr
-) -> tensor:
-    starts = base + offset(rows, strides.rows)[:, None] + tl.arange(0, PARTS)[None, :]
-    return starts[:, :, None] + offset(cells, strides.cells)[None, None, :]
+from . import _arguments as at
 
 
 @triton.jit
@@ -54,25 +30,72 @@ def store(pointers: tensor, values: tensor, present: tensor) -> None:
 
 
 @triton.jit
-def wide_sum(values: tensor) -> tensor:
-    """Over the cells: eight at a time as they are, and from there in float64."""
-    groups = tl.reshape(values, (values.shape[0], values.shape[1], 8, values.shape[2] // 8))
-    return tl.sum(tl.sum(groups, 2).to(tl.float64), 2)
-
-
-@triton.jit
-def unit_for(size: tensor) -> tensor:
-    """A power of two that brings ``size`` near one, so that its square stays within float32."""
-    if size.dtype == tl.float64:
-        unit = tl.full(size.shape, 1, tl.float64)
+def exponent_of(size: tensor) -> tensor:
+    """That of a float32, such that two to its power and the inverse are both normal numbers."""
+    if size.dtype == tl.float64:  # These need no scaling.
+        exponent = tl.zeros(size.shape, tl.int32)
     else:
-        exponent = tl.minimum((size.to(tl.int32, bitcast=True) >> 23) & 255, 253)
-        unit = ((254 - exponent) << 23).to(tl.float32, bitcast=True)
-    return unit
+        biased = (size.to(tl.int32, bitcast=True) >> 23) & 255
+        exponent = tl.minimum(tl.maximum(biased, 1), 253) - 127
+    return exponent
 
 
 @triton.jit
-def _coarse(shift: tensor) -> tensor:
+def power_of_two(exponent: tensor, DTYPE: tl.constexpr) -> tensor:
+    if tl.float64 == DTYPE:
+        bits = tl.minimum(tl.maximum(exponent.to(tl.int64) + 1023, 0), 2046) << 52
+    else:
+        bits = tl.minimum(tl.maximum(exponent.to(tl.int32) + 127, 0), 254) << 23
+    return bits.to(DTYPE, bitcast=True)
+
+
+@triton.jit
+def times_power(values: tensor, exponent: tensor) -> tensor:
+    """In two steps, since the power alone may be out of range."""
+    half = exponent[:, :, None] >> 1
+    rest = power_of_two(exponent[:, :, None] - half, values.dtype)
+    return values * power_of_two(half, values.dtype) * rest
+
+
+@triton.jit
+def scale_weights(given: tensor, DTYPE: tl.constexpr) -> tuple[tensor, tensor, tensor]:
+    """Weights below two, what rounding has taken from them, and each row's exponent.
+
+    A negative weight becomes NaN, for the row's arithmetic to refuse.
+    """
+    if given.dtype == tl.float64 and tl.float32 == DTYPE:  # By their bits, without any float64.
+        signed = given.to(tl.int64, bitcast=True)
+        bits = signed & 0x7FFFFFFFFFFFFFFF
+        biased = (bits >> 52).to(tl.int32)
+        exponent = tl.maximum(tl.max(biased, 2), 1) - 1023
+        moved = bits - ((exponent[:, :, None].to(tl.int64) + 1023 - 127) << 52)
+        is_kept = (biased != 0) & (moved >= (24 << 52))
+        narrow = tl.where(is_kept, (moved + (1 << 28)) >> 29, 0)
+        lost = tl.where(is_kept, moved - (narrow << 29), 0).to(tl.int32).to(tl.float32)
+        rest = lost * 2.0**-29 * power_of_two(biased - 1023 - exponent[:, :, None] - 23, DTYPE)
+        w = narrow.to(tl.int32).to(tl.float32, bitcast=True)
+        is_bad = (biased == 2047) | ((signed < 0) & (bits != 0))
+    else:
+        w = given.to(DTYPE)
+        exponent, is_bad, rest = exponent_of(tl.max(w, 2)), w < 0, tl.zeros_like(w)
+        w *= power_of_two(-exponent, DTYPE)[:, :, None]
+    return tl.where(is_bad, float("nan"), w), rest, exponent
+
+
+@triton.jit
+def split_sum(values: tensor) -> tuple[tensor, tensor]:
+    """Of up to 2,048 values below 8. Their high parts are multiples of 2⁻⁹, and add up exactly."""
+    if values.dtype == tl.float64:
+        high = tl.sum(values, 2)
+        low = tl.zeros_like(high)
+    else:
+        rounded = (values + 24576.0) - 24576.0
+        high, low = tl.sum(rounded, 2), tl.sum(values - rounded, 2)
+    return high, low
+
+
+@triton.jit
+def coarse(shift: tensor) -> tensor:
     """Rounded to the ulp of one. Every subtraction would lose finer bits alike, biasing the sum."""
     if shift.dtype == tl.float32:
         shift = tl.where(tl.abs(shift) < 1, (shift + 3) - 3, shift)
@@ -80,55 +103,64 @@ def _coarse(shift: tensor) -> tensor:
 
 
 @triton.jit
-def moments(x: tensor, w: tensor) -> tuple[tensor, tensor, tensor]:
-    """Σw, the mean, and Σw(x − mean)². Cells that are left out have x = w = 0."""
-    low = tl.min(tl.where(w > 0, x, float("inf")), 2)
-    high = tl.max(tl.where(w > 0, x, -float("inf")), 2)
-    weight = wide_sum(w)
-    low, high = tl.where(weight > 0, low, 0.0), tl.where(weight > 0, high, 0.0)
-    unit = unit_for(tl.maximum(tl.abs(low), tl.abs(high)))
-    x *= unit[:, :, None]
-    divisor = tl.where(weight > 0, weight, 1.0)
+def store_moments(record: tensor, live: tensor, x: tensor, w: tensor, weight: tensor) -> tensor:
+    """Σw·near and Σw·near², for x near its mean. Says which rows hardly vary.
+
+    ``weight`` is Σw. Cells that are left out have x = w = 0.
+    """
+    low = tl.where(weight > 0, tl.min(tl.where(w > 0, x, float("inf")), 2), 0.0)
+    high = tl.where(weight > 0, tl.max(tl.where(w > 0, x, -float("inf")), 2), 0.0)
+    size = tl.maximum(tl.abs(low), tl.abs(high))
+    exponent = exponent_of(size)
+    unit = power_of_two(-exponent, x.dtype)
+    # A cell of weight zero may dwarf the rest, and must spoil the row only if it is NaN.
+    x = tl.where(w > 0, x * unit[:, :, None], x * 0.0)
     # Clamped, the shift is exactly the value of a constant row.
-    shift = _coarse(tl.sum(w * x, 2) / divisor.to(x.dtype))
+    shift = coarse(tl.sum(w * x, 2) / tl.where(weight > 0, weight, 1.0))
     shift = tl.minimum(tl.maximum(shift, low * unit), high * unit)
-    near = x - shift[:, :, None]
-    rest = wide_sum(w * near) / divisor
-    squares = wide_sum(w * near * near) - rest * rest * weight
-    back = 1 / unit.to(tl.float64)
-    squares = tl.where(squares < 0, 0.0, squares) * back * back
-    return weight, (shift.to(tl.float64) + rest) * back, squares
+    near_exponent = exponent_of(tl.maximum(high * unit - shift, shift - low * unit))
+    near = (
+        tl.where(w > 0, x - shift[:, :, None], x)
+        * power_of_two(-near_exponent, x.dtype)[:, :, None]
+    )
+    first, first_low = split_sum(w * near)
+    second, second_low = split_sum(w * near * near)
+    tl.store(record + at.SHIFT, shift, mask=live)
+    tl.store(record + at.FIELD_EXPONENT, exponent.to(x.dtype), mask=live)
+    tl.store(record + at.NEAR_EXPONENT, near_exponent.to(x.dtype), mask=live)
+    tl.store(record + at.FIRST, first, mask=live)
+    tl.store(record + at.FIRST_LOW, first_low, mask=live)
+    tl.store(record + at.SECOND, second, mask=live)
+    tl.store(record + at.SECOND_LOW, second_low, mask=live)
+    squares = (second + second_low) * power_of_two(2 * near_exponent, x.dtype)
+    return live & (squares <= 1e-11 * weight * (size * unit) * (size * unit))
 
 
 @triton.jit
-def centred(x: tensor, w: tensor, centre: tensor) -> tuple[tensor, tensor, tensor]:
-    """``near``, ``rest`` and ``back``, such that x − centre = (near − rest) · back."""
-    size = tl.max(tl.where(w > 0, tl.abs(x), 0.0), 2)
-    unit = unit_for(tl.maximum(size, tl.abs(centre).to(x.dtype)))
-    scaled = centre * unit.to(tl.float64)
-    shift = _coarse(scaled.to(x.dtype))
-    near = x * unit[:, :, None] - shift[:, :, None]
-    return near, scaled - shift.to(tl.float64), 1 / unit.to(tl.float64)
+def store_cotangent_sums(
+    record: tensor, live: tensor, x: tensor, g: tensor, counted: tensor
+) -> None:
+    """Σg and Σg·near. Cells that are left out have x = g = 0."""
+    exponent = exponent_of(tl.max(tl.abs(x), 2))
+    x *= power_of_two(-exponent, x.dtype)[:, :, None]
+    shift = tl.sum(x, 2) / tl.maximum(tl.sum(counted.to(x.dtype), 2), 1.0)
+    tl.store(record + at.SHIFT, shift, mask=live)
+    tl.store(record + at.FIELD_EXPONENT, exponent.to(x.dtype), mask=live)
+    tl.store(record + at.FIRST, tl.sum(g, 2), mask=live)
+    tl.store(record + at.SECOND, tl.sum(g * (x - shift[:, :, None]), 2), mask=live)
 
 
 @triton.jit
-def line(near: tensor, slope: tensor, intercept: tensor) -> tensor:
+def of_row(line: tensor, live: tensor, COLUMN: tl.constexpr) -> tensor:
+    return tl.load(line + COLUMN, mask=live, other=0.0)[:, :, None]
+
+
+@triton.jit
+def on_line(line: tensor, live: tensor, near: tensor) -> tensor:
     """near · slope + intercept, without the bias that rounding the coefficients would give a sum.
 
     Each is split after twelve bits. The low parts then add up to thousands of ulps that vary from
     cell to cell, so the last roundings go either way.
     """
-    if near.dtype == tl.float64:
-        result = near * slope[:, :, None] + intercept[:, :, None]
-    else:
-        slope_high, slope_low = _split(slope)
-        intercept_high, intercept_low = _split(intercept)
-        result = (near * slope_high + (near * slope_low + intercept_low)) + intercept_high
-    return result
-
-
-@triton.jit
-def _split(value: tensor) -> tuple[tensor, tensor]:
-    bits = value.to(tl.float32).to(tl.int32, bitcast=True) & -0x1000
-    high = bits.to(tl.float32, bitcast=True)
-    return high[:, :, None], (value - high.to(tl.float64)).to(tl.float32)[:, :, None]
+    low = near * of_row(line, live, at.SLOPE_LOW) + of_row(line, live, at.INTERCEPT_LOW)
+    return (near * of_row(line, live, at.SLOPE) + low) + of_row(line, live, at.INTERCEPT)

@@ -1,0 +1,178 @@
+// The passes of clipped.hpp for rows that an index cuts into segments, in any order.
+//
+// A long run of equal indices keeps its map and its sums in registers. Scattered cells look theirs
+// up one by one.
+#pragma once
+
+#include "common/simd.hpp"
+#include "common/threads.hpp"
+#include "projection/clipped.hpp"
+
+namespace pinnproj {
+namespace {
+
+constexpr int64_t kLeastIndexedPart = 1 << 15;  // Elements.
+// Each part of the cells has sums of its own, so the thread count does not change the result.
+constexpr int64_t kMostIndexedParts = 16;
+constexpr int kIndexedBlock = 256, kLeastRun = 16;
+
+// V is a double or a vector of them. `Plain` says that nothing is clipped.
+template <Pass P, bool Plain, class V>
+PINNPROJ_INLINE V indexed_step(const RowMap& map, V u, V g, V w, V low, V high, V* sums) {
+  const V zero = {}, near = u - map.centre, mapped = near * map.scale + map.offset;
+  const V raised = mapped < low ? low : mapped,
+          y = Plain ? mapped : (raised > high ? high : raised);
+  const auto is_clipped = (mapped <= low) | (mapped >= high);
+  const auto unless_clipped = [&](V values) {
+    return Plain ? values : (is_clipped ? zero : values);
+  };
+  const auto if_free = [&](V values) { return w < 0 ? zero : unless_clipped(values); };
+  if constexpr (P == Pass::kSums) {
+    const V kept = if_free(near), weighted = w * kept;
+    sums[0] += if_free(w), sums[1] += weighted, sums[2] += weighted * kept;
+    if constexpr (!Plain) sums[3] += w < 0 ? zero : (is_clipped ? w * (y + near * 0.0) : zero);
+  } else if constexpr (P == Pass::kCotangentSums) {
+    sums[0] += if_free(g), sums[1] += if_free(g * near);
+  } else if constexpr (P == Pass::kWrite) {
+    return w < 0 ? u : y;
+  } else if constexpr (P == Pass::kGradient) {
+    return w < 0 ? g : unless_clipped(map.scale * g + w * (map.slope * near + map.intercept));
+  } else {
+    return w < 0 ? zero : y * (map.intercept + map.slope * y);
+  }
+  return zero;
+}
+
+template <class T, Pass P, bool Plain>
+class IndexedPass {
+  using Wide = Vec<double>;
+  static constexpr int kCount = kLanes<double>;
+  static constexpr bool kReduces = P == Pass::kSums || P == Pass::kCotangentSums;
+  static constexpr bool kHasCotangent = P == Pass::kCotangentSums || P == Pass::kGradient;
+
+ public:
+  static void run(const ClippedCall& call) {
+    const int64_t elements = call.rows * call.cells, size = call.segments * call.rows * kSumsPerRow;
+    // Many small segments get few parts, so that their sums stay smaller than the field.
+    const int64_t most = kReduces ? larger<int64_t>(2, elements / (8 * size)) : kMostIndexedParts;
+    const int64_t parts =
+        larger<int64_t>(1, smaller(smaller(most, kMostIndexedParts), elements / kLeastIndexedPart));
+    double* all = static_cast<double*>(scratch(kReduces ? parts * size * sizeof(double) : 8));
+#pragma omp parallel for schedule(dynamic) num_threads(parts > 1 ? call.threads : 1)
+    for (int64_t part = 0; part < parts; ++part) {
+      double* sums = kReduces ? all + part * size : all;
+      if (kReduces) __builtin_memset(sums, 0, size * sizeof(double));
+      const int64_t end = call.cells * (part + 1) / parts;
+      for (int64_t at = call.cells * part / parts; at < end; at += kIndexedBlock)
+        run_block(call, at, smaller(end, at + kIndexedBlock), sums);
+    }
+    for (int64_t part = 0; kReduces && part < parts; ++part)
+      for (int64_t i = 0; i < size; ++i) static_cast<double*>(call.out)[i] += all[part * size + i];
+  }
+
+ private:
+  // One of the field's rows. A step of zero repeats a value.
+  struct Row {
+    const T *field, *cotangent, *lower, *upper;
+    const double* weight;
+    T* out;
+    int64_t step, lower_step, upper_step, weight_step;
+
+    PINNPROJ_INLINE Row(const ClippedCall& call, int64_t row)
+        : field(static_cast<const T*>(call.field) + row * call.row_stride),
+          cotangent(static_cast<const T*>(call.cotangent) + row * call.row_stride),
+          lower(static_cast<const T*>(call.lower.data) + row * call.lower.row_stride),
+          upper(static_cast<const T*>(call.upper.data) + row * call.upper.row_stride),
+          weight(static_cast<const double*>(call.weight.data) + row * call.weight.row_stride),
+          out(static_cast<T*>(call.out) + (kReduces ? 0 : row * call.row_stride)),
+          step(call.cell_stride),
+          lower_step(call.lower.varies),
+          upper_step(call.upper.varies),
+          weight_step(call.weight.varies) {}
+
+    PINNPROJ_INLINE void run_cell(const RowMap& map, int64_t at, double* sums) const {
+      const double result = indexed_step<P, Plain, double>(
+          map, field[at * step], kHasCotangent ? cotangent[at * step] : 0, weight[at * weight_step],
+          Plain ? 0 : lower[at * lower_step], Plain ? 0 : upper[at * upper_step], sums);
+      if constexpr (!kReduces) out[at * step] = T(result);
+    }
+
+    template <bool Dense>
+    PINNPROJ_INLINE void run_cells(const RowMap map, int64_t at, int64_t end, double* sums) const {
+      const int64_t stride = Dense ? 1 : step;
+      const auto read = [&at](const auto* values, int64_t apart) {
+        Wide wide;
+        PINNPROJ_UNROLL
+        for (int lane = 0; lane < kCount; ++lane) wide[lane] = values[(at + lane) * apart];
+        return wide;
+      };
+      Wide totals[kSumsPerRow] = {};
+      for (; at + kCount <= end; at += kCount) {
+        const Wide result = indexed_step<P, Plain, Wide>(
+            map, read(field, stride), kHasCotangent ? read(cotangent, stride) : Wide{},
+            weight_step ? load(weight + at) : splat(*weight),
+            Plain ? Wide{} : read(lower, lower_step), Plain ? Wide{} : read(upper, upper_step),
+            totals);
+        PINNPROJ_UNROLL
+        for (int lane = 0; !kReduces && lane < kCount; ++lane)
+          out[(at + lane) * stride] = T(result[lane]);
+      }
+      for (int k = 0; kReduces && k < kSumsPerRow; ++k) sums[k] += sum_lanes<double>(totals[k]);
+      for (; at < end; ++at) run_cell(map, at, sums);
+    }
+  };
+
+  static void run_block(const ClippedCall& call, int64_t at, int64_t end, double* sums) {
+    const int64_t *index = call.index, rows = call.rows;
+    while (at < end) {
+      int64_t next = at + 1;
+      while (next < end && index[next] == index[at]) ++next;
+      if (next - at < kLeastRun) {
+        next = smaller(end, next + 4 * kLeastRun);
+        for (int64_t k = 0; k < rows; ++k) {
+          const Row row(call, k);
+          for (int64_t cell = at; cell < next; ++cell) {
+            const int64_t own = index[cell] * rows + k;
+            row.run_cell(call.maps[own], cell, sums + (kReduces ? own * kSumsPerRow : 0));
+          }
+        }
+      } else {
+        for (int64_t k = 0, own = index[at] * rows; k < rows; ++k, ++own) {
+          const Row row(call, k);
+          double* totals = sums + (kReduces ? own * kSumsPerRow : 0);
+          row.step == 1 ? row.template run_cells<true>(call.maps[own], at, next, totals)
+                        : row.template run_cells<false>(call.maps[own], at, next, totals);
+        }
+      }
+      at = next;
+    }
+  }
+};
+
+template <class T, Pass P>
+void run_indexed_pass(const ClippedCall& call) {
+  const auto is_open = [](const Broadcast& bound, double end) {
+    return !bound.varies && !bound.row_stride && *static_cast<const T*>(bound.data) == end;
+  };
+  is_open(call.lower, -__builtin_inf()) && is_open(call.upper, __builtin_inf())
+      ? IndexedPass<T, P, true>::run(call)
+      : IndexedPass<T, P, false>::run(call);
+}
+
+template <class T>
+void run_indexed_as(const ClippedCall& call) {
+  switch (call.pass) {
+    case Pass::kSums: return run_indexed_pass<T, Pass::kSums>(call);
+    case Pass::kWrite: return run_indexed_pass<T, Pass::kWrite>(call);
+    case Pass::kCotangentSums: return run_indexed_pass<T, Pass::kCotangentSums>(call);
+    case Pass::kGradient: return run_indexed_pass<T, Pass::kGradient>(call);
+    case Pass::kWeightGradient: return run_indexed_pass<T, Pass::kWeightGradient>(call);
+  }
+}
+
+inline void run_indexed(const ClippedCall& call) {
+  call.is_double ? run_indexed_as<double>(call) : run_indexed_as<float>(call);
+}
+
+}  // namespace
+}  // namespace pinnproj
