@@ -1,36 +1,35 @@
-"""A DeepXDE model of heat flow between insulated walls, with and without exact conservation."""
+"""A DeepXDE model of heat flow in an insulated disc, with and without exact conservation."""
 
 import argparse
 import os
 
 import numpy as np
 import torch
+from scipy.special import j0, jn_zeros
 
 import pinnproj_fast as pp
 
 os.environ["DDE_BACKEND"] = "pytorch"
 import deepxde as dde
 
-CELLS = (torch.arange(32) + 0.5) / 32
-HEAT = 1.0
+DIFFUSIVITY, WAVENUMBER, HEAT = 0.1, jn_zeros(1, 1)[0], np.pi
 
 
-class ConservingFNN(dde.nn.FNN):
-    """All that conservation takes. The point joins its time's grid with a weight of zero."""
-
-    def forward(self, xt: torch.Tensor) -> torch.Tensor:
-        x = torch.cat([CELLS.expand(len(xt), -1), xt[:, :1]], dim=1)
-        u = super().forward(torch.stack([x, xt[:, 1:].expand_as(x)], dim=-1))[..., 0]
-        weight = torch.tensor([1 / len(CELLS)] * len(CELLS) + [0])
-        return pp.project(u, linear=HEAT, weight=weight)[:, -1:]
+def disc_quadrature(rings: int = 6, spokes: int = 12) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss's rule in r², and equal steps in the angle."""
+    nodes, weights = np.polynomial.legendre.leggauss(rings)
+    z = np.outer(np.sqrt((nodes + 1) / 2), np.exp(2j * np.pi * np.arange(spokes) / spokes)).ravel()
+    return np.column_stack([z.real, z.imag]), np.repeat(weights * np.pi / 2 / spokes, spokes)
 
 
-def residual(xt: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
-    return dde.grad.jacobian(u, xt, j=1) - 0.1 * dde.grad.hessian(u, xt, i=0, j=0)
+def residual(xyt: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
+    laplacian = dde.grad.hessian(u, xyt, i=0, j=0) + dde.grad.hessian(u, xyt, i=1, j=1)
+    return dde.grad.jacobian(u, xyt, j=2) - DIFFUSIVITY * laplacian
 
 
-def exact(xt: np.ndarray) -> np.ndarray:
-    return 1 + np.exp(-0.1 * np.pi**2 * xt[:, 1:]) * np.cos(np.pi * xt[:, :1])
+def exact(xyt: np.ndarray) -> np.ndarray:
+    x, y, t = np.hsplit(xyt, 3)
+    return 1 + np.exp(-DIFFUSIVITY * WAVENUMBER**2 * t) * j0(WAVENUMBER * np.hypot(x, y))
 
 
 def main() -> None:
@@ -38,22 +37,25 @@ def main() -> None:
     parser.add_argument("--steps", type=int, default=2000)
     options = parser.parse_args()
 
-    domain = dde.geometry.GeometryXTime(dde.geometry.Interval(0, 1), dde.geometry.TimeDomain(0, 1))
+    domain = dde.geometry.GeometryXTime(dde.geometry.Disk([0, 0], 1), dde.geometry.TimeDomain(0, 1))
     conditions = [
         dde.icbc.NeumannBC(domain, lambda _: 0, lambda _, on_wall: on_wall),
         dde.icbc.IC(domain, exact, lambda _, at_start: at_start),
     ]
-    grid = torch.cartesian_prod(CELLS, torch.linspace(0, 1, 11)).cpu().numpy()
-    for label, network in (("plain", dde.nn.FNN), ("projected", ConservingFNN)):
+    points, weight = disc_quadrature()
+    frames = np.vstack([np.insert(points, 2, t, axis=1) for t in np.linspace(0, 1, 11)])
+    for label in ("plain", "projected"):
         dde.config.set_random_seed(0)
-        counts = {"num_domain": 200, "num_boundary": 40, "num_initial": 40}
-        data = dde.data.TimePDE(domain, residual, conditions, **counts)
-        model = dde.Model(data, network([2, 20, 20, 1], "tanh", "Glorot normal"))
+        network = dde.nn.FNN([3, 20, 20, 1], "tanh", "Glorot normal")
+        if label == "projected":  # This is all that conservation takes.
+            network = pp.Conserving(network, points, weight, (0, 1), linear=HEAT, time_column=-1)
+        counts = {"num_domain": 400, "num_boundary": 80, "num_initial": 120}
+        model = dde.Model(dde.data.TimePDE(domain, residual, conditions, **counts), network)
         model.compile("adam", lr=5e-3, verbose=0)
         model.train(iterations=options.steps, verbose=0)
-        u = model.predict(grid).astype(float)
-        drift = np.abs(u.reshape(len(CELLS), -1).mean(0) - HEAT).max()
-        print(f"{label}: heat drift {drift:.2e}, error {np.abs(u - exact(grid)).max():.1e}")
+        u = model.predict(frames).astype(float)
+        drift = np.abs(u.reshape(-1, len(points)) @ weight / HEAT - 1).max()
+        print(f"{label}: heat drift {drift:.2e}, error {np.abs(u - exact(frames)).max():.1e}")
 
 
 if __name__ == "__main__":

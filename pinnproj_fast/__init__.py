@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from .files import load_observations, load_solution
     from .grids import Solution
     from .models import Model, load_model
-    from .ops import Projection, integrals, project, project_onto
+    from .ops import Conserving, Projection, integrals, project, project_onto
     from .problems import Problem, problem
     from .results import Result
     from .study import Hessian
@@ -24,6 +24,7 @@ register_moved_modules()
 
 __version__ = "0.1.0"
 __all__ = [
+    "Conserving",
     "Hessian",
     "InputError",
     "Model",
@@ -42,6 +43,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Conserving": ".ops",
     "Hessian": ".study",
     "InputError": "._errors",
     "Model": ".models",

@@ -4,10 +4,12 @@ from ._coefficients import Affine, affine_coefficients
 from ._functions import integrals, project
 from ._layer import Projection
 from ._modes import is_under_torch_func
+from .conserving import Conserving
 from .nonlinear import project_onto
 
 __all__ = [
     "Affine",
+    "Conserving",
     "Projection",
     "affine_coefficients",
     "integrals",

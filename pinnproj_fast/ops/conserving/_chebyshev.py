@@ -1,0 +1,56 @@
+"""Interpolation from Chebyshev nodes on [−1, 1], with derivatives of every order."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.polynomial import chebyshev
+from torch import Tensor
+
+from .. import _modes
+
+
+def nodes(count: int) -> np.ndarray:
+    return chebyshev.chebpts2(count)
+
+
+def interpolate(values: Tensor, at: Tensor) -> Tensor:
+    """From terms × nodes × outputs to terms × points × outputs, in the precision of ``at``."""
+    count = values.shape[1]
+    to_series, derivative = (values.new_tensor(x) for x in _matrices(count))
+    if _modes.is_eager():
+        basis = _Basis.apply(at, derivative.to(at.dtype))
+    else:
+        basis = _polynomials(at, count)
+    series = (to_series @ values).to(at.dtype).mT  # The points come last, to be contiguous.
+    return (series.flatten(0, 1) @ basis).unflatten(0, series.shape[:2]).mT
+
+
+@lru_cache(maxsize=32)
+def _matrices(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """From values to a series, and from a series to its derivative's."""
+    derivative = np.vstack([chebyshev.chebder(np.eye(count)), np.zeros(count)])
+    return np.linalg.inv(chebyshev.chebvander(nodes(count), count - 1)), derivative
+
+
+def _polynomials(at: Tensor, count: int) -> Tensor:
+    found, twice = [torch.ones_like(at), at], 2 * at
+    while len(found) < count:
+        found.append(twice * found[-1] - found[-2])
+    return torch.stack(found)
+
+
+class _Basis(torch.autograd.Function):
+    """The polynomials' derivatives are sums of them, which saves the recurrence's graph."""
+
+    @staticmethod
+    def forward(ctx: Any, at: Tensor, derivative: Tensor) -> Tensor:
+        basis = _polynomials(at, len(derivative))
+        ctx.save_for_backward(basis, derivative)
+        return basis
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        basis, derivative = ctx.saved_tensors
+        return (cotangent * (derivative.T @ basis)).sum(0), None
