@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from .._errors import InputError, require_choice
+from .._host import on_host
 from ..conservation import Target
 from ..equations import evaluate
 from ..grids import Array, Fields, Grid, Span
@@ -72,10 +73,12 @@ class Model(torch.nn.Module):
         return (*earlier, (start, end if self._end is None else self._end))
 
     @property
+    @on_host
     def unknowns(self) -> dict[str, dict[str, Any]]:
         """Each fitted unknown's ``value`` and ``standard_error``, as in the fit's metrics."""
         return {estimate.unknown.name: estimate.report() for estimate in self._estimates}
 
+    @on_host
     def unknown(self, name: str, *coords: Tensor | ArrayLike) -> Tensor:
         """A fitted function, such as k(x), at the points that its own coordinates give."""
         found = {estimate.unknown.name: estimate for estimate in self._estimates}
@@ -85,8 +88,9 @@ class Model(torch.nn.Module):
             raise TypeError(f"Call this as unknown({', '.join([repr(name), *unknown.axes])}).")
         arguments, dtype = self._as_tensors(*coords)
         values = evaluate(unknown.at(coefficients), dict(zip(unknown.axes, arguments, strict=True)))
-        return torch.as_tensor(values, dtype=dtype)
+        return torch.as_tensor(values, dtype=dtype).to(self._device_of(*coords))
 
+    @on_host
     def forward(self, t: Tensor | ArrayLike, *coords: Tensor | ArrayLike) -> Tensor:
         """u at the points that the arguments give when broadcast together.
 
@@ -113,7 +117,12 @@ class Model(torch.nn.Module):
         u = self._project(u, arguments[0], theta) if self._targets else u
         if self._fields.is_complex:  # Torch has no complex bfloat16.
             dtype = torch.promote_types(dtype, torch.float32)
-        return self._fields.join(u.to(dtype))
+        return self._fields.join(u.to(self._device_of(t, *coords), dtype))
+
+    def _device_of(self, *given: Tensor | ArrayLike) -> torch.device:
+        """The answer goes to the arguments' accelerator, if they are on one."""
+        devices = [x.device for x in given if isinstance(x, Tensor) and not x.is_cpu]
+        return devices[0] if devices else self.theta.device
 
     def _as_tensors(self, *given: Tensor | ArrayLike) -> tuple[list[Tensor], torch.dtype]:
         """The arguments in float64, and the precision of the result. Numbers have no say in it."""

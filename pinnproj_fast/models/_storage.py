@@ -11,6 +11,7 @@ import torch
 
 from .._disk import check_archive, replacing
 from .._errors import InputError
+from .._host import on_host
 from ..conservation import NearestFrameTarget, PiecewiseTarget, SmoothTarget, SplineTarget, Target
 from ..grids import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
 from ._estimates import pack_estimates, unpack_estimates
@@ -55,6 +56,7 @@ def save_model(model: Model, path: Path) -> None:
         file.write(buffer.getbuffer())
 
 
+@on_host
 def load_model(path: str | os.PathLike[str]) -> Model:
     """Reads the model.pt that ``Result.save`` or ``pinnproj train --out`` wrote, or its folder."""
     file = Path(path, "model.pt") if os.path.isdir(path) else Path(path)

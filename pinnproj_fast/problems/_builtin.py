@@ -7,6 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from .._errors import require_choice, require_count
+from .._host import on_host
 from ..grids import Array, Solution, cell_centres
 from ._problem import Problem
 
@@ -88,6 +89,7 @@ def generate(name: str, refinement: int | None = None) -> Solution:
     return Solution(_TIMES, [cell_centres(_SPAN, cells) for cells in frames.shape[1:]], frames)
 
 
+@on_host
 def problem(name: str, *, refinement: int | None = None) -> Problem:
     """One of ``advection1d``, ``advection2d``, ``wave``, ``kdv`` and ``reaction-diffusion``.
 

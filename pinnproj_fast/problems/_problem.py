@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._errors import InputError, require_count
+from .._host import on_host
 from ..equations import (
     Equation,
     Pde,
@@ -97,6 +98,7 @@ class Problem:
     _forms: Forms | None = None
     _open_starts: frozenset[Symbol] = frozenset()
 
+    @on_host
     def __init__(
         self,
         pde: Pde,
@@ -151,6 +153,7 @@ class Problem:
         self._open_unknowns()
 
     @classmethod
+    @on_host
     def from_solution(
         cls,
         solution: Solution,
@@ -375,6 +378,7 @@ class Problem:
         is_left_out = any(map(callable, formulas)) and self._observations is None
         return state | ({"_given": (None, None)} if is_left_out else {})
 
+    @on_host
     def __setstate__(self, state: dict[str, Any]) -> None:
         state.pop("_spans", None)
         vars(self).update({"constants": {}, "weight": None, "_given": (None, None)} | state)

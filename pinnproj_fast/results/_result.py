@@ -14,6 +14,7 @@ import numpy as np
 
 from .._disk import prepare_output, replacing
 from .._errors import InputError
+from .._host import on_host
 from ..conservation import Target, known_targets, target_values
 from ..engines import Engine, select_engine
 from ..equations import AXIS_NAMES
@@ -89,6 +90,7 @@ class Result:
             state["_windows"] = (TrainedWindow(window, adaptations),)
         vars(self).update(state)
 
+    @on_host
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes model.pt, prediction.npz, metrics.json and summary.png into the folder."""
         path, problem = Path(folder), definition_of(self._problem)

@@ -15,7 +15,8 @@ from numpy.typing import ArrayLike
 from pyhessian.utils import hessian_vector_product
 from torch import Tensor
 
-from .._errors import InputError, require_amount, require_count
+from .._errors import InputError, require_amount, require_count, warn
+from .._host import on_host
 from ..grids import Array
 from ..loss import lanczos_rule
 from ..optimizers import LossFunction
@@ -62,6 +63,7 @@ class Hessian:
         size: the number of parameters, and so the length of a vector.
     """
 
+    @on_host
     def __init__(self, result: Result, *, seed: int = 0) -> None:
         if not isinstance(result, Result):
             raise TypeError(
@@ -79,6 +81,7 @@ class Hessian:
             )
         module.theta.grad = None  # It holds a graph that holds it.
 
+    @on_host
     def __matmul__(self, vector: ArrayLike) -> Array:
         given = torch.tensor(np.asarray(vector, dtype=float))
         if given.shape != (self.size,):
@@ -88,6 +91,7 @@ class Hessian:
             )
         return self._product(given).numpy()
 
+    @on_host
     def top_eigenvalues(self, count: int = 1, *, tolerance: float = 1e-8) -> Array:
         """Those of largest size, by power iteration, until a step changes one by ``tolerance``."""
         count = require_count("count", count, 1, self.size)
@@ -100,9 +104,10 @@ class Hessian:
             miss = float((self._product(vector) - value * vector).norm())
             if miss > 100 * math.sqrt(tolerance) * abs(found[0]):
                 message = f"The eigenvalue {value:g} has not settled: it may be off by {miss:g}."
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                warn(message)
         return found
 
+    @on_host
     def trace(self, probes: int = 100) -> Estimate:
         """By Hutchinson's method."""
         probes = require_count("probes", probes, 2, 10**6)
@@ -110,6 +115,7 @@ class Hessian:
             samples = np.array(self._pyhessian.trace(probes, tol=-math.inf)) / self._scale
         return Estimate(float(samples.mean()), float(samples.std(ddof=1) / math.sqrt(probes)))
 
+    @on_host
     def density(
         self, steps: int = 100, probes: int = 1, variance: float = GAUSSIAN_VARIANCE
     ) -> SpectralDensity:

@@ -69,7 +69,8 @@ def fingerprint(identity: Mapping[str, Any]) -> str:
 
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
     for name, now in wanted["choices"].items():
-        if (was := stored["choices"].get(name, _ADDED.get(name, now))) != now:
+        was = stored["choices"].get(name, _ADDED.get(name, now))
+        if was != now and name != "device":  # A run may go on elsewhere.
             yield f"it has {name} = {_shown(was)}, and this one has {_shown(now)}"
     for name in {**wanted["sketches"], **stored["sketches"]}:
         (was, _), (now, size) = (x["sketches"].get(name, [np.nan, 0]) for x in (stored, wanted))

@@ -18,19 +18,21 @@ class LostRank(RuntimeError):
 
 
 class Ranks:
-    def __init__(self, group: "dist.ProcessGroup | None") -> None:
+    def __init__(self, group: "dist.ProcessGroup | None", device: object = None) -> None:
+        """``device`` is where this rank computes. It carries the messages if the CPU cannot."""
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise TypeError(f"group is {group!r}. Give one such as torch.distributed.group.WORLD.")
         self._group = group
         self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
-        is_nccl = group is not None and dist.get_backend(group) == "nccl"
-        self._device = torch.device("cuda" if is_nccl else "cpu")
+        self._device = message_device(
+            "cpu:" if group is None else dist.get_backend_config(group), device
+        )
 
     def gather(self, value: T) -> list[T]:
         """Every rank's value, on every rank."""
         values = [value] * self.size
         if self.size > 1:
-            with _raising_lost_rank():
+            with _raising_lost_rank(), torch.accelerator.device_index(self._device.index):
                 dist.all_gather_object(values, value, self._group)
         return values
 
@@ -58,6 +60,14 @@ class Ranks:
         for failure in self.gather(None):
             if failure is not None:
                 raise failure
+
+
+def message_device(backends: str, device: object) -> torch.device:
+    """``backends`` is a group's configuration, such as "cpu:gloo,cuda:nccl"."""
+    kinds = [pair.partition(":")[0] for pair in backends.split(",")]
+    if "cpu" in kinds:
+        return torch.device("cpu")
+    return torch.device(str(device) if str(device).partition(":")[0] in kinds else kinds[0])
 
 
 def picklable(error: Exception) -> Exception:

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from .._errors import InputError, require_amount, warn
+from .._host import on_host
 from ..conservation import Conserve, Constraints
 from ..engines import Engine, sample_windows, select_engine
 from ..problems import Formulas, Problem, definition_of
@@ -31,6 +32,7 @@ from ._signals import deferred_signals
 from .fitting import pose_fit
 
 
+@on_host
 def train(
     problem: Problem,
     method: str = "proj",
@@ -82,7 +84,7 @@ def train(
     Returns:
         The best model of the run, with its metrics. Their ``status`` says whether to trust it.
     """
-    started, ranks = time.perf_counter(), Ranks(group)
+    started, ranks = time.perf_counter(), Ranks(group, settings.get("device"))
     if resume and out is None:
         raise InputError("There is no folder to resume from. Give --out (out= in Python).")
     interval = require_amount("checkpoint_seconds", checkpoint_seconds)

@@ -1,0 +1,160 @@
+"""Checks on the simulated device, against the CPU. ``test_devices.py`` runs them."""
+
+import copy
+import itertools
+
+import numpy as np
+import pytest
+import simulated
+import torch
+
+import pinnproj_fast as pp
+
+pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
+SMALL = {"dtype": "float64", "hidden_layers": 1, "width": 6, "collocation_points": 60}
+
+
+@pytest.fixture(params=[None, "sim"], ids=["default cpu", "default sim"])
+def default_device(request):
+    torch.set_default_device(request.param)
+    yield request.param
+    torch.set_default_device(None)
+
+
+def heat(**changes):
+    given = {
+        "domain": {"x": (0, 1)},
+        "time": (0, 0.2),
+        "initial": "1 + cos(pi*x)",
+        "boundary": "neumann",
+    }
+    return pp.Problem("u_t = 0.5*u_xx", **given | changes)
+
+
+def test_the_device_is_strict():
+    with pytest.raises(RuntimeError, match="same device"):
+        torch.ones(2, device="sim") + torch.ones(2)
+
+
+def test_ops():
+    torch.manual_seed(0)
+    u, weight = torch.randn(2, 12).double() + 1, torch.rand(2, 12).double()
+    targets = [
+        {"linear": 2.0},
+        {"linear": [2.0, 3.0], "correction": "scale"},
+        {"linear": 2.0, "quadratic": 2.5},
+    ]
+    for wanted, bounds, index in itertools.product(targets, [{}, {"lower": 0}], [None, [0, 1] * 6]):
+        found = []
+        for device in ("cpu", "sim"):
+            inputs = [x.to(device).detach().requires_grad_() for x in (u, weight)]
+            cells = {"weight": inputs[1], "index": index}
+            y = pp.project(inputs[0], **wanted, **bounds, **cells)
+            loss = y.pow(3).sum() + pp.integrals(inputs[0], **cells)[1].sum()
+            assert y.device.type == device
+            found.append([x.cpu() for x in (y, *torch.autograd.grad(loss, inputs))])
+        torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        {"weight": -1.0},
+        {"upper": -1.0},
+        {"quadratic": 0.01},
+        {"weight": 0.0},
+        {"index": [0, 0, 1, -1]},
+    ],
+    ids=str,
+)
+def test_a_call_that_waits_anyway_raises_and_does_not_assert(arguments):
+    simulated.OPERATIONS.clear()
+    with pytest.raises(pp.InputError):
+        pp.project(torch.rand(4).to("sim"), 1.0, lower=0, **arguments)
+    assert simulated.OPERATIONS
+    assert "_assert_async" not in simulated.OPERATIONS
+
+
+@pytest.mark.parametrize("training", [True, False])
+def test_conserving(training):
+    torch.manual_seed(0)
+    module = torch.nn.Sequential(torch.nn.Linear(2, 8), torch.nn.Tanh(), torch.nn.Linear(8, 1))
+    net = pp.Conserving(
+        module.double(), np.linspace(0, 1, 9)[:, None], 1 / 9, (0, 1), torch.cos, 2.0
+    )
+    rows, found = torch.rand(5, 2).double(), []
+    for device in ("cpu", "sim"):
+        moved, at = (
+            copy.deepcopy(net).to(device).train(training),
+            rows.to(device).detach().requires_grad_(),
+        )
+        (slope,) = torch.autograd.grad(moved(at).sum(), at, create_graph=True)
+        found.append(
+            [x.cpu() for x in torch.autograd.grad(slope.square().sum(), moved.module[0].weight)]
+        )
+    torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"preset": "paper", **SMALL},
+        {"preset": "paper", "method": "soft", **SMALL},
+        {"preset": "accurate", **SMALL},
+        {"preset": "adaptive", "engine": "compiled"},
+        {"preset": "adaptive"},
+    ],
+    ids=["paper", "soft", "accurate", "adaptive in Taylor mode", "adaptive"],
+)
+def test_training_gives_the_cpus_model(default_device, options, tmp_path):
+    options = {"engine": "reference", "max_evaluations": 6} | options
+    results = [pp.train(heat(cells=16), **options, device=device) for device in ("cpu", "sim")]
+    torch.testing.assert_close(*(x.model.theta for x in results), rtol=1e-5, atol=1e-6)
+    results[1].save(tmp_path)
+    x = torch.linspace(0, 1, 5, device="cpu").double()
+    for model in (
+        results[1].model,
+        pp.load_model(tmp_path),
+        copy.deepcopy(results[1].model).to("sim"),
+    ):
+        u = model(0.1, x.to("sim"))
+        assert u.device.type == "sim"
+        torch.testing.assert_close(u.cpu(), results[1].model(0.1, x))
+
+
+def test_the_default_device_moves_nothing(default_device):
+    simulated.OPERATIONS.clear()
+    result = pp.train(pp.problem("advection1d"), preset="paper", **SMALL, max_evaluations=3)
+    assert np.isfinite(pp.Hessian(result).trace(2)[0])
+    assert set(simulated.OPERATIONS) <= {"empty"}
+
+
+def test_a_fit(default_device):
+    t, x = np.random.default_rng(0).random((2, 60))
+    seen = {"t": t, "x": x, "u": 1 + np.exp(-0.1 * np.pi**2 * t) * np.cos(np.pi * x)}
+    problem = pp.Problem(
+        "u_t = D*u_xx", {"x": (0, 1)}, boundary="neumann", observations=seen, unknowns={"D": 0.2}
+    )
+    found = [
+        pp.train(problem, engine="compiled", device=device, max_evaluations=8).model.unknowns["D"][
+            "value"
+        ]
+        for device in ("cpu", "sim")
+    ]
+    assert found[0] != 0.2
+    assert found[1] == pytest.approx(found[0], rel=1e-5)
+
+
+def test_a_checkpoint_goes_on_elsewhere(tmp_path):
+    options = {"preset": "accurate", "engine": "reference", **SMALL}
+    for device, limit in (("sim", 4), ("sim:0", 8), ("cpu", 12)):
+        resumed = pp.train(
+            heat(cells=16),
+            **options,
+            device=device,
+            max_evaluations=limit,
+            out=tmp_path,
+            resume=limit > 4,
+        )
+    whole = pp.train(heat(cells=16), **options, max_evaluations=12)
+    torch.testing.assert_close(resumed.model.theta, whole.model.theta, rtol=1e-5, atol=1e-6)
