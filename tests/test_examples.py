@@ -37,6 +37,17 @@ def test_only_the_projected_field_keeps_its_integral(run_example, name, flags):
     assert "--out" not in flags or Path("plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_a_weather_model_keeps_its_budgets(run_example):
+    lines = run_example("weather_budgets", "--steps 30").splitlines()
+    plain, projected = (
+        [float(x) for x in re.findall(r" (\d[^ ,]*)(?:,|$)", line)] for line in lines
+    )
+    air, water, least_rain, miss = projected
+    assert max(air, water) < 1e-6 < 1e-3 < min(plain[:2])
+    assert least_rain == 0
+    assert miss < 1e-4
+
+
 @pytest.mark.parametrize(
     ("name", "conserved"), [("schroedinger", ["∫|u|²"]), ("shallow_water", ["∫h", "∫q"])]
 )
@@ -49,7 +60,7 @@ def test_equations_are_solved_and_conserve(run_example, name, conserved):
 
 
 @pytest.mark.parametrize(
-    "page", ["tutorial", "diffusivity", "ops", "problems", "paper", "../README"]
+    "page", ["tutorial", "diffusivity", "ops", "conserving", "problems", "paper", "../README"]
 )
 def test_documented_programs_run(page, tmp_path, monkeypatch):
     blocks = re.findall(
