@@ -16,6 +16,7 @@ from scipy.optimize import curve_fit
 
 import pinnproj_fast as pp
 from pinnproj_fast.cli import main
+from pinnproj_fast.problems import definition_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "v5"
 ROD = {"domain": {"x": (0, 1)}, "time": (0, 1), "boundary": "dirichlet"}
@@ -85,8 +86,9 @@ def test_estimates_and_errors_are_those_of_least_squares_on_the_closed_form():
 
 def test_the_noise_is_estimated_and_not_fitted():
     case = decay(level=0.2, count=400)
-    result, sigma = pp.train(case.problem), 0.2 * 0.574
-    assert result.metrics["observations"]["u"]["noise"] == pytest.approx(sigma, rel=0.12)
+    points, values, *_ = definition_of(case.problem).observations.measured["u"]
+    result, sigma = pp.train(case.problem), np.std(values - case.answer(*points.T))
+    assert result.metrics["observations"]["u"]["noise"] == pytest.approx(sigma, rel=0.03)
     assert case.field_error(result) < 0.2 / 4
     assert all(deviations < 4 for _, deviations in case.errors(result).values())
 

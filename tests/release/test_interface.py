@@ -21,6 +21,8 @@ def test_every_call_still_binds(name):
     before, now = STORED["signatures"][name], released.signatures()[name]
     if name == "train":  # Its default preset is now adaptive, or the checkpoint's.
         before = [[*p[:2], "None"] if p[0] == "preset" else p for p in before]
+    defaults = {name: default for name, _, default in now}  # A required argument may gain one.
+    before = [[*p[:2], defaults.get(p[0]) if p[2] is None else p[2]] for p in before]
     positional = [parameter for parameter in before if parameter[1].startswith("POSITIONAL")]
     assert now[: len(positional)] == positional
     assert all(parameter in now for parameter in before)
