@@ -7,6 +7,7 @@
 #include "common/simd.hpp"
 #include "common/threads.hpp"
 #include "projection/clipped.hpp"
+#include "projection/strips.hpp"
 
 namespace pinnproj {
 namespace {
@@ -17,8 +18,8 @@ constexpr int64_t kMostIndexedParts = 16;
 constexpr int kIndexedBlock = 256, kLeastRun = 16;
 
 // V is a double or a vector of them. `Plain` says that nothing is clipped.
-template <Pass P, bool Plain, class V>
-PINNPROJ_INLINE V indexed_step(const RowMap& map, V u, V g, V w, V low, V high, V* sums) {
+template <Pass P, bool Plain, class V, class Map>
+PINNPROJ_INLINE V indexed_step(const Map& map, V u, V g, V w, V low, V high, V* sums) {
   const V zero = {}, near = u - map.centre, mapped = near * map.scale + map.offset;
   const V raised = mapped < low ? low : mapped,
           y = Plain ? mapped : (raised > high ? high : raised);
@@ -45,7 +46,6 @@ PINNPROJ_INLINE V indexed_step(const RowMap& map, V u, V g, V w, V low, V high, 
 
 template <class T, Pass P, bool Plain>
 class IndexedPass {
-  using Wide = Vec<double>;
   static constexpr int kCount = kLanes<double>;
   static constexpr bool kReduces = P == Pass::kSums || P == Pass::kCotangentSums;
   static constexpr bool kHasCotangent = P == Pass::kCotangentSums || P == Pass::kGradient;
@@ -122,6 +122,30 @@ class IndexedPass {
     }
   };
 
+  // Nodes x channels: a vector takes the rows from `first` on, which are neighbours in memory.
+  static void run_across(const ClippedCall& call, int64_t first, int64_t at, int64_t end,
+                         double* sums) {
+    const int64_t own = call.index[at] * call.rows + first;
+    struct {
+      Wide centre, scale, offset, slope, intercept;
+    } map = {};
+    for (int lane = 0; lane < kCount; ++lane) {
+      const RowMap& one = call.maps[own + lane];
+      map.centre[lane] = one.centre, map.scale[lane] = one.scale, map.offset[lane] = one.offset;
+      map.slope[lane] = one.slope, map.intercept[lane] = one.intercept;
+    }
+    const Row row(call, first);
+    Wide totals[kSumsPerRow] = {};
+    for (; at < end; ++at) {
+      const Wide u = widen(row.field + at * row.step), w = splat(row.weight[at * row.weight_step]);
+      const Wide g = kHasCotangent ? widen(row.cotangent + at * row.step) : Wide{};
+      const Wide result = indexed_step<P, true, Wide>(map, u, g, w, Wide{}, Wide{}, totals);
+      if constexpr (!kReduces) put<false>(row.out + at * row.step, result);
+    }
+    for (int lane = 0; kReduces && lane < kCount; ++lane)
+      for (int k = 0; k < kSumsPerRow; ++k) sums[(own + lane) * kSumsPerRow + k] += totals[k][lane];
+  }
+
   static void run_block(const ClippedCall& call, int64_t at, int64_t end, double* sums) {
     const int64_t *index = call.index, rows = call.rows;
     while (at < end) {
@@ -137,7 +161,10 @@ class IndexedPass {
           }
         }
       } else {
-        for (int64_t k = 0, own = index[at] * rows; k < rows; ++k, ++own) {
+        int64_t k = 0;
+        if (Plain && call.row_stride == 1 && !call.weight.row_stride)
+          for (; k + kCount <= rows; k += kCount) run_across(call, k, at, next, sums);
+        for (int64_t own = index[at] * rows + k; k < rows; ++k, ++own) {
           const Row row(call, k);
           double* totals = sums + (kReduces ? own * kSumsPerRow : 0);
           row.step == 1 ? row.template run_cells<true>(call.maps[own], at, next, totals)

@@ -76,6 +76,17 @@ def test_any_axis_meets_its_targets(sizes, axis, correction, shuffled):
     torch.testing.assert_close(pp.integrals(y, dim=axis, index=index)[0], total)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_more_channels_than_a_vector_holds(instruction_set, pick, dtype):
+    index, weight = batch_of(40, 3, 70, shuffled=False), positive(113)
+    u, targets = (
+        positive(113, 11, dtype=dtype),
+        pick(positive(3, 11).detach(), torch.full((3, 11), 30.0)),
+    )
+    found = pp.project(u, **targets, dim=0, weight=weight, index=index)
+    compare(found, mesh_by_mesh(oracle.project, u, index, weight, targets), [u, weight], 200)
+
+
 def test_many_nodes_on_several_threads():
     index, u = batch_of(50_000, 7, 90_000, shuffled=False), torch.randn(140_007, 1) + 1000
     targets, weight = (
