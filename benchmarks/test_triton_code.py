@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
-from unittest import mock
 
 import pytest
 import torch
@@ -67,14 +66,6 @@ def compiled_figures():
 def launch_figures():
     """On the simulated device, which counts torch's own kernels. Triton's are interpreted."""
     import simulated
-    from triton.runtime.interpreter import InterpretedFunction
-
-    run = InterpretedFunction.run
-
-    def on_host(kernel, *arguments, **options):
-        simulated.OPERATIONS["triton"] += 1
-        aliases = (simulated.host_alias(x) if torch.is_tensor(x) else x for x in arguments)
-        return run(kernel, *aliases, **options)
 
     torch.manual_seed(0)
     u, weight, total = (
@@ -86,11 +77,8 @@ def launch_figures():
         "`lower=0`": {"lower": 0, "weight": 1 / 4096},
         "`lower=0`, both targets and weights": {"quadratic": 1e-3, "lower": 0, "weight": weight},
     }
-    found, anywhere = (
-        {},
-        mock.patch("pinnproj_fast.ops.kernels._selection._missing_kernels", return_value=None),
-    )
-    with mock.patch.object(InterpretedFunction, "run", on_host), anywhere:
+    found = {}
+    with simulated.running_triton():
         for name, arguments in calls.items():
             simulated.OPERATIONS.clear()
             y = pp.project(u, total, **arguments, backend="triton")

@@ -40,7 +40,7 @@ class Cells(NamedTuple):
 
     def total(self, values: Tensor, field: Tensor) -> Tensor:
         """Each row's sum of values that broadcast like the weight. It keeps the spatial axes."""
-        values = values[(None,) * (field.ndim - values.ndim)]
+        values = values.to(field.device)[(None,) * (field.ndim - values.ndim)]
         repeats = math.prod([field.shape[a] for a in self.dims if values.shape[a] == 1])
         return values.sum(self.dims, keepdim=True) * repeats
 

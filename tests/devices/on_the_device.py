@@ -9,6 +9,7 @@ import simulated
 import torch
 
 import pinnproj_fast as pp
+from pinnproj_fast.engines._compiled import CompiledEngine
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 SMALL = {"dtype": "float64", "hidden_layers": 1, "width": 6, "collocation_points": 60}
@@ -54,6 +55,22 @@ def test_ops():
             assert y.device.type == device
             found.append([x.cpu() for x in (y, *torch.autograd.grad(loss, inputs))])
         torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("second_order", [False, True])
+def test_triton_takes_three_launches_with_numbers_from_the_host(second_order):
+    pytest.importorskip("triton")
+    u, found = torch.randn(2, 12), []
+    for device, backend in (("cpu", "torch"), ("sim", "triton")):
+        field, total = u.to(device).detach().requires_grad_(), torch.ones(2).to(device)
+        with simulated.running_triton():
+            simulated.OPERATIONS.clear()
+            y = pp.project(field, total, 9.0, weight=0.5, backend=backend)
+            launches = {op: n for op, n in simulated.OPERATIONS.items() if "empty" not in op}
+            (gradient,) = torch.autograd.grad(y.pow(3).sum(), field, create_graph=second_order)
+        found.append([y.cpu(), gradient.cpu()])
+    torch.testing.assert_close(*found)
+    assert launches == {"triton": 3}
 
 
 @pytest.mark.parametrize(
@@ -120,6 +137,14 @@ def test_training_gives_the_cpus_model(default_device, options, tmp_path):
         u = model(0.1, x.to("sim"))
         assert u.device.type == "sim"
         torch.testing.assert_close(u.cpu(), results[1].model(0.1, x))
+
+
+def test_the_compiled_graph(monkeypatch):
+    """Inductor has no code for this device, so the graph runs as it was traced."""
+    monkeypatch.setattr(CompiledEngine.__init__, "__defaults__", ("eager",))
+    options = {"preset": "paper", "engine": "compiled", "max_evaluations": 6, **SMALL}
+    results = [pp.train(heat(cells=16), **options, device=device) for device in ("cpu", "sim")]
+    torch.testing.assert_close(*(x.model.theta for x in results), rtol=1e-5, atol=1e-6)
 
 
 def test_the_default_device_moves_nothing(default_device):

@@ -6,6 +6,8 @@ one such device and cannot drop it, so import this in a process of its own.
 
 import ctypes
 from collections import Counter
+from contextlib import contextmanager
+from unittest import mock
 
 import torch
 from torch.utils._pytree import tree_leaves, tree_map_only
@@ -99,6 +101,26 @@ def copy(target, source, non_blocking=False):
     OPERATIONS["copy to the host" if target.is_cpu else "copy_"] += 1
     host_alias(target).copy_(host_alias(source))
     return target
+
+
+@contextmanager
+def running_triton():
+    """Lets Triton's interpreter take this device's tensors, and counts its launches."""
+    from triton.runtime.interpreter import InterpretedFunction
+
+    run = InterpretedFunction.run
+
+    def on_host(kernel, *arguments, **options):
+        OPERATIONS["triton"] += 1
+        return run(
+            kernel, *(host_alias(x) if torch.is_tensor(x) else x for x in arguments), **options
+        )
+
+    anywhere = mock.patch(
+        "pinnproj_fast.ops.kernels._selection._missing_kernels", return_value=None
+    )
+    with mock.patch.object(InterpretedFunction, "run", on_host), anywhere:
+        yield
 
 
 LIBRARIES = torch.library.Library("_", "IMPL"), torch.library.Library("aten", "IMPL")
