@@ -180,27 +180,37 @@ def peak():
         return torch.cuda.max_memory_allocated()
     return 1024 * int(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
 
-def both_ways(u, cotangent, mask):
+def both_ways(u, cotangent, mask, weight):
     y = pp.project(u.requires_grad_(), 1.0, 9.0, dim=(1, 2, 3), weight=weight, mask=mask)
-    return y, torch.autograd.grad(y, u, cotangent)
+    return y, torch.autograd.grad(y, [u, weight][: 1 + weight.requires_grad], cotangent)
 
 with torch.device(sys.argv[1]):
     weight, mask = torch.rand(256, 1), torch.ones(256, 256, 256, dtype=torch.bool)
     u, cotangent = torch.randn(2, 1, 256, 256, 256)
-both_ways(u[:, :1], cotangent[:, :1], mask[:1])
+    if sys.argv[2] == "True":
+        weight = weight.expand_as(u).clone().requires_grad_()
+both_ways(u[:, :1], cotangent[:, :1], mask[:1], weight[:, :1])
 before = peak()
-y, _ = both_ways(u, cotangent, mask)
+y, _ = both_ways(u, cotangent, mask, weight)
 added = (peak() - before) / u.nbytes
-mass = (y.detach().double().sum((1, 3))[0] * weight[:, 0]).sum()
+mass = (y.detach().double() * weight).sum()
 print(added, mass.item())
 """
 
 
 @pytest.mark.skipif(not os.path.exists("/proc/self/status"), reason="reads /proc")
-def test_memory(benchmark, report, device):
-    command = [sys.executable, "-c", MEASURED_PROGRAM, device]
+@pytest.mark.parametrize("by_sample", [False, True])
+def test_memory(benchmark, report, device, by_sample):
+    command = [sys.executable, "-c", MEASURED_PROGRAM, device, str(by_sample)]
     fields, mass = map(float, benchmark.pedantic(subprocess.check_output, (command,)).split())
     assert mass == pytest.approx(1, rel=1e-4)
-    assert fields < 3
-    row = "1 × 256³, with weights and a mask"
-    report(f"ops' memory on {device}", row, "Added to the peak", fields, "fields", "≤ 2.05")
+    assert fields < 3 + by_sample
+    row = "1 × 256³, with weights and a mask" + ", and the gradient of a weight a cell" * by_sample
+    report(
+        f"ops' memory on {device}",
+        row,
+        "Added to the peak",
+        fields,
+        "fields",
+        f"≤ {2.05 + by_sample}",
+    )
