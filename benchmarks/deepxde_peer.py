@@ -2,6 +2,7 @@
 
 import os
 import time
+from contextlib import contextmanager
 
 import numpy as np
 import torch
@@ -47,20 +48,23 @@ def loss_and_gradient(model):
     return value.item(), torch.cat([p.grad.flatten() for p in model.net.parameters()])
 
 
+@contextmanager
+def _in_float64():
+    """In float32, DeepXDE's L-BFGS gives up within a second."""
+    dde.config.set_default_float("float64")
+    try:
+        yield
+    finally:
+        dde.config.set_default_float("float32")
+
+
+@_in_float64()
 def burgers_curve(points, error):
     """Seconds and errors along the best recipe that we found for DeepXDE.
 
     It has our network and as many points, and meets the conditions by construction. After Adam,
     each round adds points where the residual is large (RAR-D, Wu and others, 2023) and runs L-BFGS.
     """
-    dde.config.set_default_float("float64")  # In float32 its L-BFGS gives up within a second.
-    try:
-        return _train_burgers(points, error)
-    finally:
-        dde.config.set_default_float("float32")
-
-
-def _train_burgers(points, error):
     dde.config.set_random_seed(0)
 
     def residual(xt, u):
@@ -90,20 +94,13 @@ def _train_burgers(points, error):
     return recorder.curve
 
 
+@_in_float64()
 def burgers_fit_curve(columns, guesses):
     """Seconds and the relative error in ν, by the recipe of DeepXDE's inverse examples.
 
     That is Adam for 20,000 steps and then L-BFGS, with the observed points as anchors. It has the
     network of its own Burgers example, float64, our guesses, and their logarithms as variables.
     """
-    dde.config.set_default_float("float64")
-    try:
-        return _fit_burgers(columns, guesses)
-    finally:
-        dde.config.set_default_float("float32")
-
-
-def _fit_burgers(columns, guesses):
     dde.config.set_random_seed(0)
     variables = log_a, log_nu = [dde.Variable(float(np.log(x))) for x in guesses]
 

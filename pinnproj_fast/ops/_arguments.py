@@ -21,6 +21,7 @@ ROUNDING = {
     torch.float16: 4e-3,
     torch.bfloat16: 3e-2,
 }
+CORRECTIONS = ("shift", "scale")
 _NUMBERS: tuple[Any, ...] = (float, int, torch.SymFloat, torch.SymInt)
 
 
@@ -99,7 +100,7 @@ def as_scales(correction: str, u: Tensor, linear: Any, quadratic: Any) -> bool:
     """Whether the linear target is met by a factor. A quadratic one alone always is."""
     if correction == "shift":
         return False
-    require_choice("correction", correction, ("shift", "scale"))
+    require_choice("correction", correction, CORRECTIONS)
     if linear is not None and quadratic is not None:
         raise InputError("One factor cannot meet both targets. Drop one, or correction='scale'.")
     if linear is not None and u.is_complex():

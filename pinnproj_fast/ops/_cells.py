@@ -102,6 +102,15 @@ def check_targets(
     )
 
 
+def check_volume(volume: Tensor) -> Tensor:
+    return refuse(
+        ~((volume > 0) & volume.isfinite()),
+        "The cells that count must have a positive volume",
+        lambda v: f"it is {v:g}. Check dim, weight and mask",
+        volume,
+    )
+
+
 def check_totals(
     volume: Tensor,
     has_one_cell: Callable[[], Tensor],
@@ -109,12 +118,7 @@ def check_totals(
     quadratic: Tensor | None,
     tolerance: float,
 ) -> Tensor:
-    bad = refuse(
-        ~((volume > 0) & volume.isfinite()),
-        "The cells that count must have a positive volume",
-        lambda v: f"it is {v:g}. Check dim, weight and mask",
-        volume,
-    )
+    bad = check_volume(volume)
     if quadratic is None:
         return bad
     quadratic = quadratic.detach()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import require_choice
-from ._arguments import Values, from_numpy
+from ._arguments import CORRECTIONS, Values, from_numpy
 from ._functions import project
 from .kernels import BACKENDS
 
@@ -41,7 +41,7 @@ class Projection(torch.nn.Module):
     ) -> None:
         super().__init__()
         require_choice("back end", backend, BACKENDS)
-        require_choice("correction", correction, ("shift", "scale"))
+        require_choice("correction", correction, CORRECTIONS)
         self.dim, self.backend, self.group, self.correction = dim, backend, group, correction
         for name, bound in (("lower", lower), ("upper", upper)):
             if isinstance(bound, torch.nn.Parameter | float | int | None):

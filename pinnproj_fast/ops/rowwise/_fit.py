@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._cells import check_scalable, check_totals
+from .._cells import check_scalable, check_volume
 from .._coefficients import affine_coefficients, target_root
 from ..kernels import Pass, Table
 from ._passes import RowMap, run_pass
@@ -42,7 +42,7 @@ def fit_linear(problem: RowProblem, linear: Tensor) -> Fit:
     """The linear target alone, without bounds or ranks, needs only the plain sums."""
     zeros, targets = problem.zeros, problem.targets
     sums = problem.sums(RowMap(zeros, zeros, zeros))
-    check_totals(sums[0].cpu(), lambda: zeros > 0, None, None, targets.tolerance)
+    check_volume(sums[0].cpu())
     if targets.scales:
         check_scalable(sums[1].cpu(), linear.cpu())
     return Fit(problem.table, RowMap(zeros, *free_cell_map(sums, zeros, targets)), sums)
