@@ -286,14 +286,15 @@ bool run_groups(const ProjectionCall& call) {
   }
 
   Partial* all = static_cast<Partial*>(scratch(groups * stride * sizeof(Partial)));
-  const int64_t grain =
-      larger<int64_t>(1, smaller(kHugePageElements / kChunkElements, chunks / (4 * threads)));
+  const auto grain_for = [&](int64_t turns) {
+    return larger<int64_t>(1, smaller(kHugePageElements / kChunkElements, chunks / turns));
+  };
 #pragma omp parallel num_threads(threads)
   for (int64_t group = 0; group < groups; ++group) {
     GroupWorker<T> worker(call, group);
     Partial* partials = all + group * stride;
     if (reduces) {
-#pragma omp for schedule(dynamic, grain)
+#pragma omp for schedule(dynamic, grain_for(4 * threads))
       for (int64_t i = 0; i < chunks; ++i)
         worker.reduce(i * chunk, end_of(i), partials + i * lanes);
 #pragma omp single
@@ -303,8 +304,9 @@ bool run_groups(const ProjectionCall& call) {
       }
     }
     if (writes) {
-      // Last chunks first: they are the ones still in cache.
-#pragma omp for schedule(dynamic, grain) nowait
+      // Last chunks first: they are the ones still in cache. Long turns keep the threads
+      // on different pages.
+#pragma omp for schedule(dynamic, grain_for(threads)) nowait
       for (int64_t i = chunks - 1; i >= 0; --i) worker.write(i * chunk, end_of(i), partials);
     }
   }
