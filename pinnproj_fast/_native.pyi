@@ -111,6 +111,7 @@ class ContiguousProjection:
         linear: float | tuple[int, bool] | None,
         quadratic: float | tuple[int, bool] | None,
         weight: float,
+        scales: bool,
         tolerance: float,
         threads: int,
     ) -> ProjectionRecord | None: ...

@@ -103,6 +103,7 @@ struct ProjectionRecord {
   std::vector<double> linear, quadratic;
   std::vector<RowState> states;
   double weight;
+  bool scales;
 
   py::tuple arrays() const {
     const auto array = [](const std::vector<double>& values) -> py::object {
@@ -130,10 +131,10 @@ class ContiguousProjection {
 
   // Nothing, if the targets are absent or impossible.
   std::optional<ProjectionRecord> forward(uintptr_t field, uintptr_t out, const Target& linear,
-                                          const Target& quadratic, double weight, double tolerance,
-                                          int threads) const {
-    ProjectionRecord record = {read(linear), read(quadratic), std::vector<RowState>(rows()),
-                               weight};
+                                          const Target& quadratic, double weight, bool scales,
+                                          double tolerance, int threads) const {
+    ProjectionRecord record = {read(linear), read(quadratic), std::vector<RowState>(rows()), weight,
+                               scales};
     ProjectionCall call = call_for(field, out, record);
     call.tolerance = tolerance;
     call.linear = record.linear.data();
@@ -172,6 +173,7 @@ class ContiguousProjection {
     call.field.data = reinterpret_cast<void*>(field);
     call.out.data = reinterpret_cast<void*>(out);
     call.unit_weight = record.weight;
+    call.scales = record.scales;
     call.has_linear = !record.linear.empty();
     call.has_quadratic = !record.quadratic.empty();
     call.states = record.states.data();

@@ -18,7 +18,7 @@ from ._by_rows import project_by_rows
 from ._out import as_destination, like_input, return_out
 from .closed_form import integrate, project_closed_form, project_contiguous
 from .kernels import choose_backend
-from .rowwise import Reduction, integrate_segments
+from .rowwise import Reduction, integrate_segments, shift_meshes
 from .sharded import Shards, across_ranks, is_dtensor, sum_integrals
 
 
@@ -39,11 +39,12 @@ def dispatch_project(
     rows: Any,
 ) -> Any:
     is_whole = lower is None and upper is None and index is None and rows is None
-    is_simple = (
-        is_whole and group is None and mask is None and out is None and correction == "shift"
-    )
-    if is_simple and backend in ("auto", "native"):
-        result = project_contiguous(u, linear, quadratic, dim, weight)
+    if group is None and mask is None and out is None and backend in ("auto", "native"):
+        result, is_shift = None, correction == "shift"
+        if is_whole and (is_shift or (correction == "scale" and quadratic is None)):
+            result = project_contiguous(u, linear, quadratic, dim, weight, not is_shift)
+        elif is_shift and quadratic is None and lower is None and upper is None:
+            result = shift_meshes(u, linear, dim, weight, index, rows)
         if result is not None:
             return result
 

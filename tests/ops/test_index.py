@@ -151,3 +151,50 @@ def test_bad_calls_are_explained(changes, message):
     call = {"linear": torch.ones(2, 2), "dim": 0, "index": [0, 1, 0, 1]} | changes
     with pytest.raises((pp.InputError, TypeError), match=message):
         pp.project(torch.randn(4, 2), **call)
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("channels", [(), (1,), (5,), (2, 4)], ids=str)
+@pytest.mark.parametrize("weight", [0.5, torch.float32, torch.float64], ids=str)
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_the_short_path_gives_what_the_general_one_does(
+    monkeypatch, dtype, weight, channels, shuffled
+):
+    index = batch_of(5, 300, 41, shuffled=shuffled)
+    u, *cotangents = torch.randn(3, 346, *channels, dtype=dtype)
+    u, cotangent = u.clone().requires_grad_(), cotangents[0].clone().requires_grad_()
+    weight = weight if weight == 0.5 else torch.rand(346, dtype=weight)
+    linear = torch.rand(3, *channels)
+
+    def results():
+        y = pp.project(u, linear, dim=0, weight=weight, index=index)
+        name = y.grad_fn.name()
+        y.mul_(2)  # The result is the caller's to change.
+        (once,) = torch.autograd.grad(y, u, cotangent, True)
+        (summed,) = torch.autograd.grad(y.sum(), u, retain_graph=True)
+        (batched,) = torch.autograd.grad(y, u, torch.stack(cotangents), True, is_grads_batched=True)
+        (nested,) = torch.autograd.grad(y, u, cotangent, create_graph=True)
+        return name, [y, once, summed, batched, *torch.autograd.grad(nested, cotangent, u)]
+
+    quick = results()
+    monkeypatch.setattr("pinnproj_fast.ops._dispatch.shift_meshes", lambda *_: None)
+    general = results()
+    assert quick[0] != general[0]
+    torch.testing.assert_close(quick[1], general[1])
+
+
+@pytest.mark.parametrize(
+    ("change", "words"),
+    [
+        ({"index": torch.tensor([0, 1, 2])}, "holds 2"),
+        ({"index": torch.tensor([0, 1, -1])}, "holds -1"),
+        ({"index": torch.tensor([0, 0, 0])}, "positive volume"),
+        ({"weight": torch.tensor([1.0, 1.0, -0.5])}, "not negative"),
+        ({"weight": torch.tensor([1.0, 1.0, torch.inf])}, "finite"),
+        ({"weight": torch.tensor([1.0, 1.0, torch.nan])}, "finite"),
+        ({"rows": 3}, "does not broadcast"),
+    ],
+)
+def test_the_short_path_leaves_errors_to_the_general_one(change, words):
+    with pytest.raises(pp.InputError, match=words):
+        pp.project(torch.ones(3), torch.ones(2), **{"index": torch.tensor([0, 1, 1]), **change})

@@ -180,13 +180,18 @@ def test_every_half_value_is_read_and_rounded_as_torch_does(instruction_set, dty
 @pytest.mark.parametrize("dtype", DTYPES[:4], ids=str)
 @pytest.mark.parametrize("dim", [1, (0, 2), (-2, -1)])
 @pytest.mark.parametrize("kind", ["number", torch.float32, torch.float64], ids=str)
-def test_the_shortcut_gives_what_the_general_path_gives(monkeypatch, pick, dtype, dim, kind):
+@pytest.mark.parametrize("scales", [False, True], ids=["shift", "scale with kept axes"])
+def test_the_shortcut_gives_what_the_general_path_gives(
+    monkeypatch, pick, dtype, dim, kind, scales
+):
     u, cotangent = (
         torch.randn(3, 5, 7, dtype=dtype, requires_grad=True),
         torch.randn(3, 5, 7, dtype=dtype),
     )
-    ones = 1.0 if kind == "number" else 1 + torch.rand_like(u.sum(dim), dtype=kind)
+    ones = 1.0 if kind == "number" else 1 + torch.rand_like(u.sum(dim, scales), dtype=kind)
     arguments = {**pick(ones, 9 * ones), "dim": dim, "weight": 0.5}
+    if scales and "quadratic" not in arguments:
+        arguments["correction"] = "scale"
 
     def results():
         y = pp.project(u, **arguments)

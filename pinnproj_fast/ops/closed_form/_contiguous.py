@@ -16,55 +16,47 @@ from .. import _modes
 from .._arguments import ROUNDING, as_dims
 from .._cells import batch_shape
 from .._gradients import needs_formula
+from .._plain import is_plain, is_plain_constant
 from ..kernels import STORAGE, allocate_like
 from ._autograd import project_gradients
-
-_TARGET_TYPES = (torch.float32, torch.float64)
 
 
 @lru_cache(maxsize=256)
 def _prepare(shape: torch.Size, dtype: torch.dtype, *dim: int) -> Any:
     dims = as_dims(shape, dim)
-    batch = tuple(batch_shape(shape, dims))
-    return native.ContiguousProjection(shape, dims, STORAGE[dtype]), dims, batch
+    kept = [1 if axis in dims else size for axis, size in enumerate(shape)]
+    of_targets = torch.Size(batch_shape(shape, dims)), torch.Size(kept)
+    return native.ContiguousProjection(shape, dims, STORAGE[dtype]), dims, of_targets
 
 
-def _is_plain(tensor: Any) -> bool:
-    return (
-        type(tensor) is Tensor
-        and tensor.is_cpu
-        and tensor.layout is torch.strided
-        and tensor.is_contiguous()
-        and not (tensor.is_nested or tensor.is_neg())
-    )
-
-
-def project_contiguous(u: Any, linear: Any, quadratic: Any, dim: Any, weight: Any) -> Tensor | None:
+def project_contiguous(
+    u: Any, linear: Any, quadratic: Any, dim: Any, weight: Any, scales: bool
+) -> Tensor | None:
     """The projection, or None if this is not the plain case."""
-    if not _modes.is_eager() or type(weight) is not float or not _is_plain(u):
+    if not _modes.is_eager() or type(weight) is not float or not is_plain(u):
         return None
     dtype, dim = u.dtype, dim if type(dim) is tuple else (dim,)
     if dtype not in ROUNDING or dtype.is_complex or not u.numel() or {*map(type, dim)} != {int}:
         return None
-    kernel, dims, batch = _prepare(u.shape, dtype, *dim)
+    kernel, dims, target_shapes = _prepare(u.shape, dtype, *dim)
     tolerance = ROUNDING[dtype if dtype is torch.float64 else torch.float32]
     targets: list[Any] = []
     for target in (linear, quadratic):
         if target is None or type(target) is float:
             targets.append(target)
-        elif _is_plain(target) and target.dtype in _TARGET_TYPES and target.shape == batch:
-            if target.requires_grad:
-                return None
+        elif is_plain_constant(target) and target.shape in target_shapes:
             targets.append((target.data_ptr(), target.dtype is torch.float64))
             tolerance = max(tolerance, ROUNDING[target.dtype])
         else:
             return None
     out, threads = allocate_like(u), torch.get_num_threads()
-    states = kernel.forward(u.data_ptr(), out.data_ptr(), *targets, weight, tolerance, threads)
+    states = kernel.forward(
+        u.data_ptr(), out.data_ptr(), *targets, weight, scales, tolerance, threads
+    )
     if states is None:
         return None
     if u.requires_grad and torch.is_grad_enabled():
-        return _Attach.apply(u, (out, kernel, states, dims, weight, tolerance))
+        return _Attach.apply(u, (out, kernel, states, dims, weight, tolerance, scales))
     return out
 
 
@@ -79,9 +71,9 @@ class _Attach(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, None]:
-        (u,), (kernel, states, dims, weight, tolerance) = ctx.saved_tensors, ctx.call
+        (u,), (kernel, states, dims, weight, tolerance, scales) = ctx.saved_tensors, ctx.call
         is_special = not _modes.is_eager() or needs_formula(cotangent)
-        if not is_special and _is_plain(cotangent) and u.is_contiguous():
+        if not is_special and is_plain(cotangent) and u.is_contiguous():
             out = allocate_like(u)
             addresses = u.data_ptr(), cotangent.data_ptr(), out.data_ptr()
             kernel.backward(*addresses, states, torch.get_num_threads())
@@ -89,5 +81,5 @@ class _Attach(torch.autograd.Function):
         *targets, rows = (x if x is None else torch.from_numpy(x) for x in states.arrays())
         volume = torch.scalar_tensor(weight, dtype=torch.float64, device="cpu")
         saved, needed = (u, *targets, volume, None, rows), (True, False, False, False)
-        found = project_gradients(saved, needed, cotangent, dims, tolerance, "native")
+        found = project_gradients(saved, needed, cotangent, dims, tolerance, "native", scales)
         return found[0], None

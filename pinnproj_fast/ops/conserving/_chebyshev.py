@@ -11,6 +11,7 @@ from torch import Tensor
 from .. import _modes
 
 
+@lru_cache(maxsize=32)
 def nodes(count: int) -> np.ndarray:
     return chebyshev.chebpts2(count)
 

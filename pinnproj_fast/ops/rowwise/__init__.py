@@ -7,6 +7,7 @@ cells, and one more pass applies it.
 from ._autograd import apply_fit
 from ._fit import Fit, RowSolution, fit_linear, fit_rows, free_cell_map, solve_unbounded
 from ._integrals import integrate_segments
+from ._meshes import shift_meshes
 from ._passes import RowMap, run_pass
 from ._problem import RowProblem, RowTargets, as_row_problem
 from ._reduction import Reduction
@@ -28,5 +29,6 @@ __all__ = [
     "has_zero_variance",
     "integrate_segments",
     "run_pass",
+    "shift_meshes",
     "solve_unbounded",
 ]
