@@ -38,18 +38,27 @@ def detect(x: Array, u: np.ndarray) -> str:
 
     Values that repeat at the ends settle it. Otherwise domains tend to end at round numbers.
     """
-    if repeats_end(u) and _is_small((u[1] - u[0]) - (u[-1] - u[-2]), u[1] - u[0], 0.5):
+    if repeats_end(u) and _passes_smoothly(u):
         return "nodes"
     digits = {kind: _digits(rule_for(kind, x).span) for kind in DESCRIPTIONS}
     step = x[1] - x[0]
     if np.ptp(np.diff(x)) > 1e-2 * step:
         return "cells" if digits["cells"] < digits["nodes"] else "nodes"
     digits["periodic"] = min(digits["periodic"], _digits((x[0] - step, x[-1])))
+    if _is_small(np.abs(u[1] - u[0]) + np.abs(u[-1] - u[-2]), u[0] - u[-1], 0.2):
+        del digits["periodic"]  # The values would jump there.
     roundest = [kind for kind, count in digits.items() if count == min(digits.values())]
     wraps = _is_small(2 * (u[0] - u[-1]) - (u[1] - u[0]) - (u[-1] - u[-2]), u[0] - u[-1], 0.5)
     if wraps and not repeats_end(u):
         return "cells" if roundest == ["cells"] else "periodic"
     return "nodes" if "nodes" in roundest else roundest[0]
+
+
+def _passes_smoothly(u: np.ndarray) -> bool:
+    """Whether the slope, or at a crest the curvature, goes on through a repeated end point."""
+    bend = u[1] - 2 * u[0] + u[-2]
+    beside = (u[2] - 2 * u[1] + u[0] + u[-1] - 2 * u[-2] + u[-3]) / 2
+    return _is_small(bend, u[1] - u[0], 0.5) or _is_small(bend - beside, beside, 0.3)
 
 
 def repeats_end(u: np.ndarray) -> bool:
@@ -63,7 +72,13 @@ def _is_small(values: np.ndarray, beside: np.ndarray, fraction: float) -> bool:
 
 
 def _digits(span: Span) -> int:
-    """Decimal places, counted from the length's first digit, that the ends need; π counts as 1."""
+    """Decimal places, counted from the length's first digit, that the ends need.
+
+    π counts as 1, and a power of two as round.
+    """
+    length = span[1] - span[0]
+    if math.frexp(length)[0] == 0.5 and span[0] in (0, -length / 2):
+        return 0
     for digits in range(_MOST_DIGITS):
         for unit in (1, math.pi):
             ends = np.array(span) / unit
