@@ -152,6 +152,7 @@ def print_facts(facts: Mapping[str, Any]) -> None:
         if name in facts["domain"]:
             low, high = facts["domain"][name]
             rows[name] += f"\nDomain {low:g} to {high:g}; {facts['quadrature'][name]}"
+    rows["Weight"] = facts["weight"]
     for found in facts["integrals"].values():
         first = f"{found['first']:.6g}"
         first += f"{found['first_imag']:+.6g}i" if "first_imag" in found else ""

@@ -1,55 +1,83 @@
-"""From arrays in a known order to a solution: edges, spare times, directions and parts."""
+"""From arrays in a known order to a solution: spare points, directions and quadrature."""
 
-import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from .._errors import InputError
 from ..equations import AXIS_NAMES
-from ..grids import Array, Solution, rule_of_edges, rules_of
-from ._request import Request, bare, find_key
+from ..grids import Array, Solution, grid_kinds, rules_of, set_element, solution_of_frames
+from ._fields import name_fields
+from ._geometry import Coordinate, declared_rule, stored_element, volume_element
+from ._request import Request
 
-_NEGLIGIBLE = 1e-6  # An imaginary part below this share of the field is an FFT's rounding.
-_REAL_PART = re.compile(r"^(?:re|real)(?![a-z])|(?<![a-z])(?:re|real)$")
+_PLAIN_UNITS = ("", "1", "-", "s", "sec", "second", "seconds", "m", "meter", "meters", "metre")
 
 
 def assemble(
-    axes: Mapping[str, np.ndarray], fields: Mapping[str, np.ndarray], request: Request
+    axes: Mapping[str, Coordinate],
+    found: Mapping[str, np.ndarray],
+    request: Request,
+    shorten: Callable[[str], str] = str,
+    volumes: np.ndarray | None = None,
 ) -> Solution:
     """Each field runs along ``axes``, time first. An axis may have one entry too many."""
-    notes, fields = request.notes, _name_fields(_join_parts(fields), request)
+    notes, fields = request.notes, name_fields(found, request, shorten)
     u = np.stack(list(fields.values()), axis=-1)
-    coords, edges = [], {}
+    kinds, coordinates = ["", *grid_kinds(request.grid, len(axes) - 1)], []
     for position, (name, given) in enumerate(axes.items()):
-        x = _real_axis(name, given)
-        if name == "t" and x.size > len(u):
-            notes.append(
-                f"t has one entry more than there are frames. Its last, {x[-1]:g}, is dropped."
-            )
-            x = x[:-1]
-        elif x.size > u.shape[position]:
-            notes.append(f"{name} has one entry more than the data, so it holds the cells' edges.")
-            edges[position - 1], x = np.sort(x), (x[1:] + x[:-1]) / 2
-        if (np.diff(x) <= 0).any():
+        coordinate = given._replace(values=_real_axis(name, given.values))
+        if coordinate.values.size > u.shape[position]:
+            coordinate = _without_spare(name, coordinate, kinds[position], notes)
+        if (np.diff(x := coordinate.values) <= 0).any():
             order = np.argsort(x, kind="stable")
-            x, u = x[order], u.take(order, position)
+            coordinate, u = coordinate._replace(values=x[order]), u.take(order, position)
+            if position and volumes is not None:
+                volumes = volumes.take(order, position - 1)
             notes.append(f"{name} was put in increasing order.")
-        for repeated in x[1:][np.diff(x) == 0]:
+        for repeated in coordinate.values[1:][np.diff(coordinate.values) == 0]:
             raise InputError(f"Its axis {name} has {repeated:g} twice. Remove one of the two.")
-        coords.append(x)
-    if tuple(axes) != AXIS_NAMES[: len(axes)]:
-        notes.append(f"The axes {', '.join(axes)} are now {', '.join(AXIS_NAMES[: len(axes)])}.")
-    _require_finite(u, dict(zip(axes, coords, strict=True)), list(fields))
-    if np.iscomplexobj(u) and np.abs(u.imag).max() <= _NEGLIGIBLE * np.abs(u.real).max():
-        notes.append("The imaginary part is only rounding, and is dropped.")
-        u = u.real
+        if coordinate.unit.lower() not in _PLAIN_UNITS:
+            notes.append(f"{coordinate.key} is in {coordinate.unit}, and is not converted.")
+        coordinates.append(coordinate)
+    if tuple(axes) != (names := AXIS_NAMES[: len(axes)]):
+        notes.append(
+            f"The axes {', '.join(x.key for x in coordinates)} are now {', '.join(names)}."
+        )
+    time, *space = coordinates
+    _require_finite(u, [x.values for x in coordinates], list(fields))
     values = u if len(fields) > 1 else u[..., 0]
-    solution = Solution(coords[0], coords[1:], values, fields=list(fields), grid=request.grid)
-    for position, bounds in edges.items():
-        rules_of(solution)[position] = rule_of_edges(bounds)
+    solution = solution_of_frames(
+        time.values, [x.values for x in space], values, [*fields], kinds[1:]
+    )
+    for position, (coordinate, kind) in enumerate(zip(space, kinds[1:], strict=True)):
+        if (rule := declared_rule(coordinate)) is None:
+            continue
+        if kind in ("auto", rule.kind):
+            rules_of(solution)[position] = rule
+        else:
+            notes.append(f"The file has {coordinate.key} as {rule.kind}, but --grid says {kind}.")
+    element = volume_element(space, notes)
+    if element is None and volumes is not None:
+        element = stored_element(solution, volumes, notes)
+    set_element(solution, element)
     solution.notes = notes
     return solution
+
+
+def _without_spare(name: str, given: Coordinate, kind: str, notes: list[str]) -> Coordinate:
+    x, spare = given.values, f"{name} has one entry more than the data"
+    if name == "t" or kind == "periodic":
+        notes.append(f"{spare}. Its last, {x[-1]:g}, is dropped.")
+        return given._replace(values=x[:-1], edges=None)
+    if kind == "nodes":
+        raise InputError(
+            f"{spare}, so its entries cannot be the nodes. Give --grid cells if they are the "
+            "cells' edges, or --grid periodic if the last repeats the first."
+        )
+    other = " If its last only repeats the first, give --grid periodic." * (kind == "auto")
+    notes.append(f"{spare}, so it is taken for the cells' edges.{other}")
+    return given._replace(values=(x[1:] + x[:-1]) / 2, edges=np.sort(x))
 
 
 def _real_axis(name: str, given: np.ndarray) -> Array:
@@ -60,33 +88,14 @@ def _real_axis(name: str, given: np.ndarray) -> Array:
     return given.astype(np.float64)
 
 
-def _join_parts(fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """``u_real`` and ``u_imag``, or ``Re(u)`` and ``Im(u)``, are one complex field."""
-    joined, keys = dict(fields), {key.lower(): key for key in fields}
-    for lower, key in keys.items():
-        partner = _REAL_PART.sub(lambda part: "im" if part[0] == "re" else "imag", lower)
-        if partner != lower and partner in keys:
-            name = _REAL_PART.sub("", lower).strip("_() ") or "u"
-            joined[name] = joined.pop(key) + 1j * joined.pop(keys[partner])
-    return joined
-
-
-def _name_fields(fields: dict[str, np.ndarray], request: Request) -> dict[str, np.ndarray]:
-    if request.fields:
-        return {name: fields[find_key(key, list(fields))] for name, key in request.fields.items()}
-    if len(fields) == 1:
-        return {"u": next(iter(fields.values()))}
-    request.notes.append(f"It has the fields {', '.join(fields)}. Choose among them with --field.")
-    short = {bare(key): values for key, values in fields.items()}
-    return short if len(short) == len(fields) else fields
-
-
-def _require_finite(u: np.ndarray, axes: Mapping[str, Array], fields: list[str]) -> None:
+def _require_finite(u: np.ndarray, axes: list[Array], fields: list[str]) -> None:
     missing = ~np.isfinite(u)
     if missing.any():
         *index, field = np.unravel_index(missing.argmax(), u.shape)
-        place = ", ".join(f"{a} = {x[i]:g}" for (a, x), i in zip(axes.items(), index, strict=True))
+        triples = zip(AXIS_NAMES, axes, index, strict=False)
+        place = ", ".join(f"{name} = {x[i]:g}" for name, x, i in triples)
+        other = " Or leave that field out with --field." * (len(fields) > 1)
         raise InputError(
-            f"It has {missing.sum():,} missing values (NaN or infinite), the first in "
-            f"{fields[field]} at {place}. Fill them in, or cut that part off."
+            f"It has {missing.sum():,} missing values (marked as such, NaN or infinite), the first "
+            f"in {fields[field]} at {place}. Fill them in, or cut that part off.{other}"
         )

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..equations import AXIS_NAMES
-from ..grids import Fields, Solution, grid_of
+from ..grids import Fields, Solution, grid_of, weight_formula
 
 
 def facts_of(solution: Solution) -> dict[str, Any]:
@@ -32,7 +32,7 @@ def facts_of(solution: Solution) -> dict[str, Any]:
             "size": x.size,
             "first": float(x[0]),
             "last": float(x[-1]),
-            "even": bool(np.ptp(np.diff(x)) <= 1e-3 * (x[1] - x[0])),
+            "even": bool(x.size < 3 or np.ptp(np.diff(x)) <= 1e-3 * (x[1] - x[0])),
         }
         for name, x in zip(AXIS_NAMES, (solution.t, *solution.coords), strict=False)
     }
@@ -43,6 +43,7 @@ def facts_of(solution: Solution) -> dict[str, Any]:
         "axes": axes,
         "domain": solution.domain,
         "quadrature": solution.quadrature,
+        "weight": weight_formula(solution),
         "integrals": integrals,
         "notes": solution.notes,
         "warnings": repeated_frames(solution),

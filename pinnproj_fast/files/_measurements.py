@@ -9,8 +9,8 @@ import numpy as np
 from .._errors import InputError
 from ..equations import AXIS_NAMES
 from ..grids import Array
-from ._request import axis_named, bare, find_key, listed
-from ._table import MAX_OBSERVATIONS, Table, is_time
+from ._names import axis_named, bare, find_key, is_time, listed
+from ._table import MAX_OBSERVATIONS, Table
 
 _NOISE = r"sigma|σ|noise|std|stdev|stddev|sd|uncertainty|unc|error|err"
 _SENSOR_COLUMNS = ("sensor", "probe", "station", "channel", "id", "name", "sensor_id")

@@ -1,14 +1,17 @@
 """Rows of coordinates and values, in any order, put on their grid."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import prod
 
 import numpy as np
 
 from .._errors import InputError
 from ..grids import Array
+from ._request import Request
 
 _SAME = 1e-9  # Coordinates this close, beside the axis's length, differ by rounding alone.
+_FLAT = 1e-12  # An axis this short, beside the longest, is one coordinate with rounding.
+_STRAIGHT = 1e-4  # Points this near a line, beside its length, are on it. Text has few digits.
 
 
 class NotAGrid(InputError):
@@ -42,8 +45,44 @@ def onto_grid(
     grid[cells] = values
     gaps = np.abs(grid[cells] - values).reshape(len(values), -1).max(axis=1)
     for row in np.flatnonzero(gaps > _SAME * np.abs(values).max()):
-        raise InputError(f"It has two different values at {place(cells[row])}. Remove one.")
+        raise InputError(
+            f"It has two different values at {place(cells[row])}. Remove one. If another column "
+            "tells them apart, name it as an axis with --y-key or --z-key, or keep one run of it."
+        )
     return axes, grid.reshape(*shape, *values.shape[1:])
+
+
+def count_distinct(columns: Sequence[np.ndarray]) -> int:
+    """How many different rows they have."""
+    rows = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        levels, index = _levels("", column.real)
+        rows = np.unique(rows * levels.size + index, return_inverse=True)[1]
+    return int(rows.max()) + 1
+
+
+def spanning_axes(
+    points: Mapping[str, np.ndarray], keys: Mapping[str, str], request: Request
+) -> dict[str, np.ndarray]:
+    """Those along which a cut line or a cut plane runs. A slanted one needs them named."""
+    extents = {name: np.ptp(x.real) for name, x in points.items()}
+    kept = {name: x for name, x in points.items() if extents[name] > _FLAT * max(extents.values())}
+    if not kept:
+        raise InputError("All its values are at one point. Export a line, a plane or a volume.")
+    scaled = np.stack([(x.real - x.real.mean()) / extents[name] for name, x in kept.items()])
+    spreads = np.linalg.eigvalsh(scaled @ scaled.T)
+    if (rank := int((spreads > _STRAIGHT**2 * spreads.max()).sum())) < len(kept):
+        named = {name: x for name, x in kept.items() if name in request.keys}
+        if len(named) != rank:
+            flags = " ".join(f"--{name}-key {keys[name]}" for name in [*kept][:rank])
+            raise InputError(
+                f"Its nodes lie on one {'line' if rank == 1 else 'plane'}, which is slanted to the "
+                f"axes. Export the distance along it, or read it by coordinate with {flags}."
+            )
+        kept = named
+    if dropped := [keys[name] for name in points if name not in kept]:
+        request.notes.append(f"It is a cut, and has no axis along {' or '.join(dropped)}.")
+    return kept
 
 
 def _levels(name: str, column: np.ndarray) -> tuple[Array, np.ndarray]:

@@ -2,29 +2,37 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._disk import check_archive
 from .._errors import InputError, require_choice, require_count
-from ..equations import AXIS_NAMES, MAX_FIELDS
+from ..equations import AXIS_NAMES
 from ..grids import Solution
-from ._comsol import is_comsol
-from ._csv import LONGEST_HEADER, MOST_COLUMNS, MOST_TITLE_LINES, read_rows
-from ._dates import is_date, seconds_of
-from ._load import is_binary, load_solution
-from ._request import axis_named, bare, find_key
-from ._text import SEPARATORS, is_number, is_spreadsheet_error, read_lines, read_numbers, split
+from ._load import load_solution, reading
+from ._names import find_key, is_time
+from ._request import Request
+from .arrays import columns_of, is_binary, is_xarray, open_file, open_xarray
+from .text import (
+    MOST_COLUMNS,
+    Header,
+    find_header,
+    is_comsol,
+    is_date,
+    is_moment,
+    is_number,
+    read_lines,
+    read_numbers,
+    read_rows,
+    seconds_of,
+)
 
 MAX_OBSERVATIONS = 1_000_000
 USUAL_SAMPLE = 5000
 
 _MISSING = {"", "-", "--", "nan", "na", "n/a", "#n/a", "<na>", "nat", "null", "none"}
-_CLOCKS = ("timestamp", "datetime", "date", "date time", "elapsed", "elapsed time")
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +98,8 @@ def load_observations(
     """For ``Problem(observations=…)``, which takes the source itself if that needs no options.
 
     Args:
-        source: a CSV file, a solution file, a ``Solution``, a DataFrame or a mapping of columns.
+        source: a CSV file, a solution file, a ``Solution``, a DataFrame, an xarray object or a
+            mapping of columns.
         columns: the column of an axis or a field, as in ``{"t": "Zeit", "u": "Temperatur"}``.
         count: take so many rows at random. Of a solution, the default is 5,000 points.
         seed: for that choice.
@@ -101,8 +110,8 @@ def load_observations(
     keys, seed = dict(columns or {}), require_count("seed", seed, 0, 2**63 - 1)
     if decimal is not None:
         require_choice("decimal mark", decimal, (".", ","))
-    if isinstance(source, str | os.PathLike):
-        source = _read_file(Path(source), keys, decimal, layout)
+    if isinstance(source, str | os.PathLike) or is_xarray(source):
+        source = _read(source, keys, decimal, layout)
     elif layout:
         raise TypeError(f"{', '.join(layout)} is an argument for solution files alone. Drop it.")
     if isinstance(source, Solution):
@@ -111,7 +120,7 @@ def load_observations(
         )
         table = _of_columns(sample)
         note = f"{table.rows.size:,} points of the solution are taken at random."
-        return replace(table, solution=source, notes=(note,))
+        return replace(table, solution=source, notes=(*source.notes[1:], note))
     table = source if isinstance(source, Table) else _of_columns(source)
     table = replace(table, keys={**table.keys, **keys}, decimal=decimal or table.decimal)
     if count is None or count >= table.rows.size:
@@ -121,74 +130,52 @@ def load_observations(
     return replace(table, columns=some, rows=table.rows[chosen])
 
 
-def is_time(key: str) -> bool:
-    return axis_named(key) == "t" or bare(key).lower() in _CLOCKS
-
-
-def _read_file(
-    path: Path, keys: Mapping[str, str], decimal: str | None, layout: Mapping[str, Any]
+def _read(
+    source: Any, keys: Mapping[str, str], decimal: str | None, layout: Mapping[str, Any]
 ) -> Table | Solution:
-    if not path.is_file():
-        what = "is a folder" if path.is_dir() else "does not exist"
-        raise InputError(f"{path} {what}. Give the path of a file with the observations.")
-    try:
-        if not (layout or is_binary(path) or is_comsol(lines := read_lines(path))):
-            return replace(_of_text(lines, keys), source=str(path))
-    except InputError as error:
-        raise InputError(f"Cannot read {path}. {error}") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check its permissions.") from None
-    if not layout and (scattered := _npz_columns(path)) is not None:
-        return replace(_of_columns(scattered), source=str(path))
+    with reading(source, "a file with the observations") as name:
+        if not layout and (table := _as_table(source, keys)) is not None:
+            return replace(table, source=name)
     of_axes = {name: key for name, key in keys.items() if name in AXIS_NAMES}
     of_fields = {name: key for name, key in keys.items() if name not in of_axes}
-    return load_solution(path, decimal=decimal, **{"field": of_fields, **of_axes, **layout})
+    return load_solution(source, decimal=decimal, **{"field": of_fields, **of_axes, **layout})
 
 
-def _npz_columns(path: Path) -> dict[str, np.ndarray] | None:
-    """Those of an NPZ file that holds no grid, but only columns of one length."""
-    with suppress(Exception):  # Whatever else it is, the reader of solutions says what is wrong.
-        check_archive(path, 64 * MAX_OBSERVATIONS * MAX_FIELDS)
-        with np.load(path, allow_pickle=False) as arrays:
-            found = {name: np.squeeze(arrays[name]) for name in arrays}
-        if len({x.shape for x in found.values()}) == 1 and all(x.ndim == 1 for x in found.values()):
-            return found
-    return None
+def _as_table(source: Any, keys: Mapping[str, str]) -> Table | None:
+    """None if it holds a grid."""
+    notes: list[str] = []
+    if is_xarray(source):
+        columns = columns_of(open_xarray(source), notes)
+    elif is_binary(path := Path(source)):
+        with open_file(path, Request()) as catalog:
+            columns = columns_of(catalog, notes)
+    else:
+        return None if is_comsol(lines := read_lines(path)) else _of_text(lines, keys.get("t"))
+    return None if columns is None else replace(_of_columns(columns), notes=tuple(notes))
 
 
-def _of_text(lines: Sequence[str], keys: Mapping[str, str]) -> Table:
-    start, separator, header, times = _find_header(lines, keys.get("t"))
+def _of_text(lines: Sequence[str], time: str | None) -> Table:
+    def starts_data(cells: list[str], header: Header) -> bool:
+        first = _times_in(header.names, time)[0]
+        return len(cells) >= max(len(header.names) - 1, first + 1) and is_moment(cells[first])
 
     def is_data(cells: Sequence[str]) -> bool:
         when = [cells[k] for k in times if k < len(cells) and cells[k]]
-        return any(map(_is_moment, when)) if when else any(map(is_number, cells))
+        return any(map(is_moment, when)) if when else any(map(is_number, cells))
 
-    notes: list[str] = []
-    numbers, rows = read_rows(lines, start, separator, header, is_data, notes)
-    cells = np.array(rows, dtype=object)
-    columns = {key: cells[:, k] for k, key in enumerate(header) if key}
-    return Table(columns, np.array(numbers), row_word="line", notes=tuple(notes))
-
-
-def _find_header(lines: Sequence[str], time: str | None) -> tuple[int, str, list[str], list[int]]:
-    """The first line of data, its separator, the columns' names, and those that may be times."""
-    found = None
-    for index, line in enumerate(lines[:MOST_TITLE_LINES]):
-        for separator in SEPARATORS if len(line) <= LONGEST_HEADER else ():
-            cells = split(line, separator)
-            if found and len(cells) >= len(found[2]) - 1 > 0 and _is_moment(cells[found[3][0]]):
-                return found
-            header = split(line.lstrip("#% "), separator)
-            times = _times_in(header, time) if 2 <= len(header) <= MOST_COLUMNS else []
-            if times and (separator != " " or not any(x in line for x in SEPARATORS[:-1])):
-                found = index + 1, separator, header, times  # A later line beats a title.
-                break
-    if found:
-        return found
-    raise InputError(
-        "It has no header with a column for the time. Put the columns' names on its first line, as "
-        "in t,x,u, or name that column with --t-key (columns= in load_observations)."
+    header = find_header(
+        lines, lambda x: 2 <= len(x) <= MOST_COLUMNS and bool(_times_in(x, time)), starts_data
     )
+    if header is None:
+        raise InputError(
+            "It has no header with a column for the time. Put the columns' names on its first "
+            "line, as in t,x,u, or name that column with --t-key (columns= in load_observations)."
+        )
+    times, notes = _times_in(header.names, time), list[str]()
+    numbers, rows = read_rows(lines, header, is_data, notes)
+    cells = np.array(rows, dtype=object)
+    columns = {key: cells[:, k] for k, key in enumerate(header.names) if key}
+    return Table(columns, np.array(numbers), row_word="line", notes=tuple(notes))
 
 
 def _times_in(header: list[str], time: str | None) -> list[int]:
@@ -198,10 +185,6 @@ def _times_in(header: list[str], time: str | None) -> list[int]:
         return [header.index(find_key(time, header))]
     except InputError:
         return []
-
-
-def _is_moment(cell: str) -> bool:
-    return is_number(cell) or is_date(cell) or is_spreadsheet_error(cell)
 
 
 def _of_columns(given: Any) -> Table:

@@ -2,8 +2,21 @@
 
 from ._fields import INTEGRAL_NAMES, Fields
 from ._grid import MAX_VALUES, Array, Grid, Span, cell_centres
-from ._quadrature import DESCRIPTIONS, AxisRule, rule_of_edges
-from ._solution import Solution, fitting_rule, grid_of, rules_of, with_fields, write_arrays
+from ._quadrature import DESCRIPTIONS, AxisRule, rule_for, rule_of_edges
+from ._solution import (
+    Solution,
+    VolumeElement,
+    fitting_rule,
+    grid_kinds,
+    grid_of,
+    require_frames,
+    rules_of,
+    set_element,
+    solution_of_frames,
+    weight_formula,
+    with_fields,
+    write_arrays,
+)
 
 __all__ = [
     "DESCRIPTIONS",
@@ -15,11 +28,18 @@ __all__ = [
     "Grid",
     "Solution",
     "Span",
+    "VolumeElement",
     "cell_centres",
     "fitting_rule",
+    "grid_kinds",
     "grid_of",
+    "require_frames",
+    "rule_for",
     "rule_of_edges",
     "rules_of",
+    "set_element",
+    "solution_of_frames",
+    "weight_formula",
     "with_fields",
     "write_arrays",
 ]

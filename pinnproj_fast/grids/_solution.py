@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,6 +16,12 @@ from ._grid import Array, Grid
 from ._quadrature import DESCRIPTIONS, GRIDS, AxisRule, detect, repeats_end, rule_for
 
 FORMAT_VERSION = 1
+_LEAST_POINTS = 3
+
+
+class VolumeElement(NamedTuple):
+    values: Array  # They broadcast to one frame.
+    formula: str | None  # In x, y and z, if it is known.
 
 
 class Solution:
@@ -33,6 +39,8 @@ class Solution:
         notes: what ``load_solution`` had to decide.
     """
 
+    _element: VolumeElement | None = None  # Older pickles have none.
+
     def __init__(
         self,
         t: ArrayLike,
@@ -42,11 +50,21 @@ class Solution:
         fields: Sequence[str] = ("u",),
         grid: str | Sequence[str] = "cells",
     ) -> None:
+        self._fill(_axis("t", t), coords, u, fields, grid)
+
+    def _fill(
+        self,
+        t: Array,
+        coords: Sequence[ArrayLike],
+        u: ArrayLike,
+        fields: Sequence[str],
+        grid: str | Sequence[str],
+    ) -> None:
         if not 1 <= len(coords) <= 3:
             raise InputError(
                 f"coords has {len(coords)} entries. Give a tuple of one to three axes, as in (x,)."
             )
-        self.t = _axis("t", t)
+        self.t = t
         self.coords = tuple(map(_axis, AXIS_NAMES[1:], coords))
         self.u = _numbers("u", u, "fiuc")
         self.fields = (fields,) if isinstance(fields, str) else tuple(fields)
@@ -59,12 +77,9 @@ class Solution:
             raise InputError(
                 f"u has shape {self.u.shape}, but its axes have lengths {shape}. Put time first."
             )
-        kinds = [grid] * len(coords) if isinstance(grid, str) else list(grid)
-        if len(kinds) != len(coords):
-            raise InputError(f"grid is {grid!r}. Give one choice, or one for each axis.")
+        kinds = grid_kinds(grid, len(coords))
         self._rules: list[AxisRule] = []
         for axis, (x, kind) in enumerate(zip(self.coords, kinds, strict=True), start=1):
-            require_choice("grid", kind, GRIDS)
             found = detect(x, np.moveaxis(self.u, axis, 0)) if kind == "auto" else kind
             self._rules.append(rule_for(found, x))
 
@@ -80,7 +95,7 @@ class Solution:
 
     @property
     def weight(self) -> Array:
-        """The quadrature weights, shaped like one frame of one field."""
+        """The quadrature weights with any volume element, shaped like one frame of one field."""
         return grid_of(self).weight
 
     def integrals(self) -> dict[str, np.ndarray]:
@@ -101,13 +116,46 @@ class Solution:
         return f"Solution(fields={self.fields}, shape={self.u.shape}, domain={self.domain})"
 
 
+def solution_of_frames(
+    t: Array, coords: Sequence[Array], u: np.ndarray, fields: Sequence[str], grid: Sequence[str]
+) -> Solution:
+    """It may have fewer than three times, as a file of snapshots does."""
+    solution = Solution.__new__(Solution)
+    solution._fill(t, coords, u, fields, grid)
+    return solution
+
+
+def require_frames(solution: Solution) -> None:
+    if solution.t.size < _LEAST_POINTS:
+        raise InputError(f"The solution has {solution.t.size} time(s). Give three or more.")
+
+
+def grid_kinds(grid: str | Sequence[str], count: int) -> list[str]:
+    """One for each axis in space."""
+    kinds = [grid] * count if isinstance(grid, str) else list(grid)
+    if len(kinds) != count:
+        raise InputError(f"grid is {grid!r}. Give one choice, or one for each axis.")
+    for kind in kinds:
+        require_choice("grid", kind, GRIDS)
+    return kinds
+
+
+def set_element(solution: Solution, element: VolumeElement | None) -> None:
+    solution._element = element
+
+
+def weight_formula(solution: Solution) -> str | None:
+    return None if solution._element is None else solution._element.formula
+
+
 def rules_of(solution: Solution) -> list[AxisRule]:
     """The solution's own list, one for each axis in space. A reader that knows better edits it."""
     return solution._rules
 
 
 def grid_of(solution: Solution) -> Grid:
-    return Grid(solution.coords, tuple(rule.widths for rule in rules_of(solution)))
+    factor = None if solution._element is None else solution._element.values
+    return Grid(solution.coords, tuple(rule.widths for rule in rules_of(solution)), factor)
 
 
 def fitting_rule(solution: Solution, axis: int, periodic: bool) -> AxisRule:
@@ -128,8 +176,10 @@ def with_fields(solution: Solution, names: Sequence[str]) -> Solution:
             f"load_solution), as in --field {names[0]}={solution.fields[0]}."
         )
     u = solution.u[..., [solution.fields.index(name) for name in names]]
+    u = u if u.imag.any() else u.real  # Only a field that is left out may have been complex.
     chosen = Solution(solution.t, solution.coords, u if len(names) > 1 else u[..., 0], fields=names)
     rules_of(chosen)[:], chosen.notes = rules_of(solution), solution.notes
+    chosen._element = solution._element
     return chosen
 
 
@@ -155,7 +205,7 @@ def _numbers(name: str, given: ArrayLike, kinds: str) -> np.ndarray:
 
 def _axis(name: str, given: ArrayLike) -> Array:
     values = _numbers(name, given, "fiu")
-    if values.ndim != 1 or values.size < 3:
+    if values.ndim != 1 or values.size < _LEAST_POINTS:
         raise InputError(f"{name} has shape {values.shape}. Give one row of three or more values.")
     if (np.diff(values) <= 0).any():
         raise InputError(f"{name} does not increase throughout. Sort it, and u with it.")

@@ -29,6 +29,8 @@ from ..grids import (
     Solution,
     Span,
     fitting_rule,
+    require_frames,
+    weight_formula,
     with_fields,
 )
 from ._boundary import Boundary
@@ -121,6 +123,7 @@ class Problem:
         sampled = table.solution if table and domain is None else None
         if sampled is not None:
             domain, time = sampled.domain, time or (sampled.t[0], sampled.t[-1])
+            weight = weight_formula(sampled) if weight is None else weight
         _require_observations(table, unknowns=unknowns, noise=noise, sensors=sensors)
         _require_parts(table, domain=domain, time=time, initial=initial, boundary=boundary)
         assert domain is not None
@@ -173,14 +176,15 @@ class Problem:
 
         The arguments are those of ``Problem``, and the axes are x, y and z. The boundary ``"data"``
         takes the solution's values on that side. The solution also becomes the ``reference`` that
-        errors are measured against.
+        errors are measured against. ``weight`` defaults to that of the file's radius or latitude.
 
         With ``observations`` or ``unknowns`` the solution gives only the grid and the reference,
         and a side with the boundary ``"data"`` is free. The observations default to a sample of it.
         """
         if not isinstance(solution, Solution):
             raise TypeError(f"Expected a Solution(t, coords, u), not {type(solution).__name__}.")
-        problem = cls.__new__(cls)
+        require_frames(solution)
+        problem, weight = cls.__new__(cls), weight_formula(solution) if weight is None else weight
         axes, _ = problem._read_names(solution.domain, constants, unknowns, weight)
         is_fit = observations is not None or bool(unknowns)
         table = (

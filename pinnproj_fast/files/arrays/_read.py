@@ -1,194 +1,216 @@
-"""Which of a file's arrays are the axes and the fields, and in what order their axes run."""
+"""From a catalog to a solution: the axes that its arrays fit best, and the fields on them."""
 
 from collections.abc import Iterator, Mapping
-from itertools import permutations, product
+from dataclasses import replace
+from itertools import product
 from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from ..equations import AXIS_NAMES
-from ..grids import Solution
-from ._assembly import assemble
+from ..._errors import InputError
+from ...equations import AXIS_NAMES
+from ...grids import Solution
+from .._assembly import assemble
+from .._columns import read_columns
+from .._names import axis_named, bare, find_key, listed
+from .._request import Request, require_room
+from ._axes import GIVEN, LOOSE, Axis, candidate_axes, several_could_be
 from ._catalog import Catalog, Entry
-from ._request import Request, axis_named, bare, find_key, listed, require_room
-
-_MOST_COMPONENTS = 16
-
-# What each dimension of an array is: an axis, "sample", "field", or None if its length is one.
-Layout = tuple[str | None, ...]
+from ._cf import auxiliary_keys, coordinate_of, declared_axis, measure_of
+from ._frames import stack_frames
+from ._layouts import Layout, choose_layout, layouts_of, refuse_hidden_axes
 
 
-class Axis(NamedTuple):
-    key: str
-    values: np.ndarray
-    dimension: str | None = None
-    mesh: tuple[tuple[int, ...], int] | None = None  # A mesh's shape, and along which it varies.
+class Reading(NamedTuple):
+    """One choice of axes, and the arrays that fit it with their possible layouts."""
+
+    axes: dict[str, Axis]
+    fitting: dict[str, list[Layout]]
+    spare: int  # How many of the axes have an entry too many.
+
+    @property
+    def merit(self) -> tuple[object, ...]:
+        sure = [self.axes[name].certainty if name in self.axes else -1 for name in AXIS_NAMES]
+        return len(self.axes), sure, -self.spare
 
 
 def read_arrays(catalog: Catalog, request: Request) -> Solution:
-    entries = catalog.entries
-    axes, taken = _find_axes(entries, request)
-    keys = [key for key, entry in entries.items() if key not in taken and _rank(entry) > 1]
-    parts = [key.partition(":")[0] for key in request.fields.values()]
-    known = {bare(key).lower() for key in keys}
-    if parts and all(bare(part).lower() in known for part in parts):  # Read no more than those.
-        keys = list(dict.fromkeys(find_key(part, keys) for part in parts))
-    layouts = {key: list(_layouts(entries[key], axes, request)) for key in keys}
-    fitting = {
-        key: _choose(key, found, catalog, request) for key, found in layouts.items() if found
-    }
-    if not fitting:
-        lengths = ", ".join(f"{axis.key} has {axis.values.size}" for axis in axes.values())
-        shapes = listed([f"{key} {entries[key].shape}" for key in keys])
-        raise InputError(
-            f"No array fits its axes: {lengths}, and the arrays are {shapes}. Name the axes with "
-            "--t-key and --x-key, and the order with --axes."
-        )
-    # Of fields on different grids, take those with the most axes.
-    grids = {key: _grid_of(entries[key], layout) for key, layout in fitting.items()}
-    grid = max(grids.values(), key=len)
-    fitting = {key: layout for key, layout in fitting.items() if grids[key] == grid}
-    sizes = [dict(zip(layout, entries[key].shape, strict=True)) for key, layout in fitting.items()]
-    count = sum(size.get("field", 1) for size in sizes)
-    require_room(count * prod(grid.values()), count)
-    sample = 0
-    if not catalog.has_chosen_sample:
-        sample = choose_sample(min(size.get("sample", 1) for size in sizes), request)
+    for key, reason in catalog.unreadable.items():
+        if axis_named(key) or bare(key) in map(bare, request.fields.values()):
+            raise InputError(f"Its array {key!r} {reason}")
+    if (columns := columns_of(catalog, request.notes)) is not None:
+        return read_columns(columns, request)
+    catalog, reading = _best_reading(catalog, request)
+    entries, axes = catalog.entries, reading.axes
+    for key, found in reading.fitting.items():
+        refuse_hidden_axes(key, found[0], axes, catalog, request)
+    layouts = {key: choose_layout(key, x, catalog, request) for key, x in reading.fitting.items()}
+    lengths = [[*zip(layout, entries[key].shape, strict=True)] for key, layout in layouts.items()]
+    count = sum(prod(n for role, n in own if role == "field") for own in lengths)
+    require_room(count * prod(n for role, n in lengths[0] if role in axes), count)
+    samples = [n for own in lengths for role, n in own if role == "sample"]
+    sample = 0 if catalog.has_chosen_sample else request.choose_sample(min(samples, default=1))
     fields: dict[str, np.ndarray] = {}
-    for key, layout in fitting.items():
-        fields |= _read_field(key, entries[key], layout, sample)
+    for key, layout in layouts.items():
+        fields |= _read_field(key, layout, sample, catalog)
         order = ", ".join(axes[role].key if role in axes else role for role in layout if role)
         request.notes.append(f"{key} {entries[key].shape} is read as ({order}).")
-    return assemble({name: axes[name].values for name in grid}, fields, request)
+    _note_unread(catalog, reading, request)
+    coordinates = {
+        name: coordinate_of(name, axis.key, axis.values, entries, request.notes)
+        for name, axis in axes.items()
+    }
+    volumes = _cell_volumes(next(iter(layouts)), axes, entries)
+    return assemble(coordinates, fields, request, bare, volumes)
 
 
-def choose_sample(count: int, request: Request) -> int:
-    if request.sample is None and count > 1:
-        request.notes.append(f"This is sample 0 of {count}. Choose another with --sample.")
-    if (request.sample or 0) >= count:
-        raise InputError(f"It has no sample {request.sample}. Give --sample from 0 to {count - 1}.")
-    return request.sample or 0
+def columns_of(catalog: Catalog, notes: list[str]) -> dict[str, np.ndarray] | None:
+    """Those of a file that holds no grid, but only rows of one length."""
+    entries = {key: entry for key, entry in catalog.entries.items() if entry.rank}
+    sizes = {prod(entry.shape) for entry in entries.values()}
+    if len(entries) < 2 or len(sizes) > 1 or any(entry.rank > 1 for entry in entries.values()):
+        return None
+    size = sizes.pop()
+    times = [key for key, x in entries.items() if (declared_axis(key, x) or axis_named(key)) == "t"]
+    counts = [x.shape[0] for x in stack_frames(entries).values() if x.is_time_first]
+    if size in counts or (counts and not times):  # The rows are frames.
+        return None
+    require_room(len(entries) * size)
+    columns = {key: entry.whole().ravel() for key, entry in entries.items()}
+    for key in times:
+        columns[key] = coordinate_of("t", key, columns[key], entries, notes).values
+    return columns
 
 
-def _rank(entry: Entry) -> int:
-    return sum(length > 1 for length in entry.shape)
+def _best_reading(catalog: Catalog, request: Request) -> tuple[Catalog, Reading]:
+    candidates = candidate_axes(catalog.entries, request)
+    readings = list(_readings(catalog.entries, candidates, request))
+    if not readings and (stacked := stack_frames(catalog.entries)).keys() != catalog.entries.keys():
+        catalog = replace(catalog, entries=stacked)
+        request.notes.append("Each frame is an array of its own. They are read by their numbers.")
+        candidates = candidate_axes(stacked, request)
+        readings = list(_readings(stacked, candidates, request))
+    if not readings:
+        raise _nothing_fits(catalog, candidates)
+    best = max(readings, key=lambda reading: reading.merit)
+    for other in (reading for reading in readings if reading.merit == best.merit):
+        for name in (x for x in best.axes if best.axes[x].key != other.axes[x].key):
+            raise several_could_be(name, [best.axes[name].key, other.axes[name].key])
+    return catalog, best
 
 
-def _find_axes(entries: Mapping[str, Entry], request: Request) -> tuple[dict[str, Axis], set[str]]:
-    axes, taken = {}, {key for key in entries if key.endswith(("_bnds", "_bounds"))}
-    given = {a: find_key(k, list(entries)) for a, k in request.keys.items() if isinstance(k, str)}
-    for name in AXIS_NAMES:
-        if name in request.keys and name not in given:
-            axes[name] = Axis(name, np.ravel(request.keys[name]))
+def _readings(
+    entries: Mapping[str, Entry], candidates: Mapping[str, list[Axis]], request: Request
+) -> Iterator[Reading]:
+    """Axes in space may be left out, since a workspace can hold a stray y or z."""
+    keys = _field_keys(entries, request)
+    options = [
+        [*found, *[None] * (name != "t" and not any(x.certainty == GIVEN for x in found))]
+        for name, found in candidates.items()
+    ]
+    every = [axis for found in candidates.values() for axis in found]
+    for chosen in product(*options):
+        axes = {name: axis for name, axis in zip(candidates, chosen, strict=True) if axis}
+        if len(axes) < 2:
             continue
-        named = [key for key, entry in entries.items() if (entry.axis or axis_named(key)) == name]
-        keys = [given[name]] if name in given else [k for k in named if k not in given.values()]
-        found = [axis for key in keys if (axis := _as_axis(key, entries[key]))]
-        taken |= {axis.key for axis in found}
-        if len(found) > 1 and not all(np.array_equal(a.values, found[0].values) for a in found):
-            found = [axis for axis in found if axis.key == name] or found
-            if len(found) > 1:
-                keys = [axis.key for axis in found]
-                raise InputError(
-                    f"Any of {listed(keys)} could be {name}. Choose with --{name}-key."
-                )
-        if found:
-            axes[name] = max(found, key=lambda axis: axis.mesh is not None)
-        elif name in given:
-            raise InputError(f"{given[name]} is not a row of coordinates. Change --{name}-key.")
-    for name in ["t"] * ("t" not in axes) + ["x"] * (not axes.keys() - {"t"}):
-        shapes = listed([f"{key} {entry.shape}" for key, entry in entries.items()])
-        raise InputError(
+        others = {x.dimension or "" for x in every} - {x.dimension for x in axes.values()}
+        # A dimension that is left over could be the axis that is left out.
+        leaves_out = any(
+            axis.certainty > LOOSE and axis.dimension is None
+            for name in candidates.keys() - axes.keys()
+            for axis in candidates[name]
+        )
+        taken = {key for axis in axes.values() for key in (axis.key, *axis.copies)}
+        by_grid: dict[tuple[int, ...], dict[str, list[Layout]]] = {}
+        for key in (key for key in keys if key not in taken):
+            found = list(layouts_of(entries[key], axes, others, request))
+            if leaves_out and not request.axes:
+                found = [x for x in found if "sample" not in x and "field" not in x]
+            if found:
+                grid = tuple(entries[key].shape[found[0].index(name)] for name in axes)
+                by_grid.setdefault(grid, {})[key] = found
+        for grid, fitting in by_grid.items():
+            yield Reading(axes, fitting, sum(x.values.size for x in axes.values()) - sum(grid))
+
+
+def _field_keys(entries: Mapping[str, Entry], request: Request) -> list[str]:
+    keys = [key for key, x in entries.items() if x.rank > 1 or len(x.dimensions or ()) > 1]
+    parts = [x if x in map(bare, keys) else x.partition(":")[0] for x in request.fields.values()]
+    known = {bare(key).lower() for key in keys}
+    if parts and all(bare(part).lower() in known for part in parts):  # Read no more than those.
+        return list(dict.fromkeys(find_key(part, keys) for part in parts))
+    auxiliary = auxiliary_keys(entries)
+    return [key for key in keys if key not in auxiliary]
+
+
+def _described(key: str, entry: Entry) -> str:
+    names = entry.dimensions or ()
+    along = f" along ({', '.join(names)})" * (len(names) > 1)
+    return f"{key} {entry.shape}{along}"
+
+
+def _nothing_fits(catalog: Catalog, candidates: Mapping[str, list[Axis]]) -> InputError:
+    for key, reason in catalog.unreadable.items():
+        if not any(entry.rank > 1 for entry in catalog.entries.values()):
+            return InputError(f"Its array {key!r} {reason}")
+    arrays = listed([_described(key, entry) for key, entry in catalog.entries.items()])
+    if any(entry.is_time_first for entry in catalog.entries.values()):
+        arrays += ". Each frame is an array of its own, and those are stacked here"
+    if not candidates["t"] or not any(candidates[name] for name in AXIS_NAMES[1:]):
+        name = "x" if candidates["t"] else "t"
+        return InputError(
             f"It has no array that is named like the axis {name}. Name one with --{name}-key, "
-            f"which for NPY is a file. It has: {shapes}."
+            f"which for NPY is a file. It has: {arrays}."
         )
-    return axes, taken
-
-
-def _as_axis(key: str, entry: Entry) -> Axis | None:
-    """A row of coordinates, or a mesh that varies along one dimension."""
-    if not _rank(entry):
-        return None
-    require_room(prod(entry.shape))
-    values = entry.read((slice(None),) * len(entry.shape))
-    if _rank(entry) == 1:
-        along = int(np.argmax(entry.shape))
-        return Axis(key, values.ravel(), entry.dimensions[along] if entry.dimensions else None)
-    varying = [k for k in range(values.ndim) if np.diff(values, axis=k).any()]
-    if len(varying) != 1:
-        return None
-    row = np.moveaxis(values, varying[0], 0).reshape(entry.shape[varying[0]], -1)[:, 0]
-    return Axis(key, row, mesh=(entry.shape, varying[0]))
-
-
-def _layouts(entry: Entry, axes: Mapping[str, Axis], request: Request) -> Iterator[Layout]:
-    """Those that fit the lengths, with the fewest axes that have an entry too many."""
-    long = [k for k, length in enumerate(entry.shape) if length > 1]
-    found: dict[Layout, int] = {}
-    for roles in _orders(entry, long, axes, request):
-        at = dict(zip(long if len(roles) == len(long) else range(len(roles)), roles, strict=True))
-        spare = [axes[role].values.size - entry.shape[k] for k, role in at.items() if role in axes]
-        fits = {*spare} <= {0, 1} and len(spare) > 1 and "t" in roles
-        for k, role in at.items():
-            if role in axes and (mesh := axes[role].mesh) and not request.axes:
-                lead = len(entry.shape) - len(mesh[0])  # A mesh may cover space alone.
-                fits &= entry.shape[lead:] != mesh[0] or k == lead + mesh[1]
-            fits &= role != "field" or entry.shape[k] <= _MOST_COMPONENTS
-        if fits:
-            found[tuple(at.get(k) for k in range(len(entry.shape)))] = sum(spare)
-    return (layout for layout, spare in found.items() if spare == min(found.values()))
-
-
-def _orders(
-    entry: Entry, long: list[int], axes: Mapping[str, Axis], request: Request
-) -> Iterator[tuple[str, ...]]:
-    """Candidates, with (sample, t, x, y, z, field) first."""
-    by_dimension = {axis.dimension or axis.key: name for name, axis in axes.items()}
-    if request.axes:
-        roles = {*axes, "sample", "field"}
-        if len(request.axes) in (len(long), len(entry.shape)) and {*request.axes} <= roles:
-            yield tuple(request.axes)
-    elif entry.dimensions and by_dimension.keys() & entry.dimensions:
-        named = [by_dimension.get(entry.dimensions[k]) for k in long]
-        others = ["sample"] * (named[0] is None) + ["field"] * (named[-1] is None)
-        if named.count(None) == len(others):
-            yield tuple(name or others.pop(0) for name in named)
-    else:
-        for lead, trail in product(((), ("sample",)), ((), ("field",))):
-            if len(lead + trail) + len(axes) == len(long):
-                yield from ((*lead, *order, *trail) for order in permutations(axes))
-
-
-def _choose(key: str, layouts: list[Layout], catalog: Catalog, request: Request) -> Layout:
-    orders = [",".join(filter(None, layout)) for layout in layouts]
-    is_natural = [role for role in layouts[0] if role in AXIS_NAMES] == sorted(
-        role for role in layouts[0] if role in AXIS_NAMES
+    axes = [axis for found in candidates.values() for axis in found]
+    lengths = ", ".join(f"{axis.key} has {axis.values.size}" for axis in axes)
+    return InputError(
+        f"No array fits its axes: {lengths}, and the arrays are {arrays}. Name the axes with "
+        "--t-key, --x-key and --y-key, and the order with --axes."
     )
-    if len(layouts) == 1 or (catalog.is_time_first and is_natural):
-        return layouts[0]
-    if (catalog.kind, key) == ("NPZ", "u") and is_natural and {x[0] for x in layouts} == {"t"}:
+
+
+def _note_unread(catalog: Catalog, reading: Reading, request: Request) -> None:
+    taken = {key for axis in reading.axes.values() for key in (axis.key, *axis.copies)}
+    keys = [x for x in _field_keys(catalog.entries, request) if x not in {*taken, *reading.fitting}]
+    unread = listed([_described(key, catalog.entries[key]) for key in keys])
+    if keys and request.fields and {bare(x) for x in keys} & {*map(bare, request.fields.values())}:
+        raise InputError(
+            f"{unread} is not on the grid of {listed([*reading.fitting])}. Read each by itself, "
+            "or interpolate them onto one grid."
+        )
+    if keys and not request.fields:
         request.notes.append(
-            f"The lengths leave the order in space open. It is taken to be {orders[0]}, as in the "
-            "files that pinnproj writes. Otherwise give --axes."
+            f"These arrays are not on that grid, and are not read: {unread}. Choose with --field."
         )
-        return layouts[0]
-    raise InputError(
-        f"The order of the axes of {key} {catalog.entries[key].shape} is ambiguous, since lengths "
-        f"agree. Say which with --axes {' or --axes '.join(orders[:4])} (axes= in Python)."
-    )
+    for key, reason in catalog.unreadable.items():
+        request.notes.append(f"The array {key!r} is not read: it {reason}")
 
 
-def _grid_of(entry: Entry, layout: Layout) -> dict[str, int]:
-    return {name: entry.shape[layout.index(name)] for name in AXIS_NAMES if name in layout}
-
-
-def _read_field(key: str, entry: Entry, layout: Layout, sample: int) -> dict[str, np.ndarray]:
+def _read_field(key: str, layout: Layout, sample: int, catalog: Catalog) -> dict[str, np.ndarray]:
+    """Each of its components, with time first."""
+    entry = catalog.entries[key]
     index = tuple(0 if r is None else sample if r == "sample" else slice(None) for r in layout)
-    kept = [role for role in layout if role not in (None, "sample")]
-    order = [kept.index(role) for role in (*AXIS_NAMES, "field") if role in kept]
-    values = entry.read(index).transpose(order)
-    if "field" not in kept:
-        return {key: values}
-    return {f"{key}:{k}": values[..., k] for k in range(values.shape[-1])}
+    kept = [role for role in layout if role is not None and role != "sample"]
+    order = sorted(range(len(kept)), key=lambda k: ("field", *AXIS_NAMES).index(kept[k]))
+    values, parts = entry.read(index).transpose(order), kept.count("field")
+    if values.dtype.kind in "Mm":
+        raise InputError(f"{key} holds dates. Leave it out with --field.")
+    along = entry.dimensions[layout.index("field")] if entry.dimensions and parts == 1 else ""
+    if len({*(labels := catalog.labels.get(along, []))}) == len(values):
+        return {f"{key}:/{label}": part for label, part in zip(labels, values, strict=True)}
+    return {
+        ":".join([key, *map(str, part)]): values[part] for part in np.ndindex(values.shape[:parts])
+    }
+
+
+def _cell_volumes(
+    key: str, axes: Mapping[str, Axis], entries: Mapping[str, Entry]
+) -> np.ndarray | None:
+    measure = entries.get(measure_of(key, entries[key]))
+    space = [axis.dimension or "" for name, axis in axes.items() if name != "t"]
+    if measure is None or measure.dimensions is None or sorted(measure.dimensions) != sorted(space):
+        return None
+    volumes = measure.whole().transpose([measure.dimensions.index(name) for name in space])
+    return volumes if np.isfinite(volumes).all() and volumes.min() >= 0 < volumes.max() else None

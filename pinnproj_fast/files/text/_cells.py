@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from ..._errors import InputError
 
 MAX_TEXT_BYTES = 256 << 20
 SEPARATORS = ("\t", ";", "|", ",", " ")

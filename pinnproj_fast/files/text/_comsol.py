@@ -3,53 +3,122 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import InputError
-from ..equations import AXIS_NAMES
-from ..grids import Array, Solution
-from ._assembly import assemble
-from ._request import Request, require_room
-from ._scattered import NotAGrid, onto_grid
-from ._text import SEPARATORS, read_numbers, split
+from ..._errors import InputError
+from ...equations import AXIS_NAMES
+from ...grids import Array, Solution
+from .._assembly import assemble
+from .._geometry import Coordinate
+from .._names import find_key, unit_in
+from .._request import Request, require_room
+from .._scattered import NotAGrid, onto_grid, spanning_axes
+from ._cells import SEPARATORS, read_numbers, split
 
-_TIME = re.compile(r"@\s*t\s*=\s*([+-]?\d*\.?\d+(?:e[+-]?\d+)?)", re.IGNORECASE)
+_MOST_HEADER_LINES = 100
+_NUMBER = r"[+-]?\d*\.?\d+(?:[eE][+-]?\d+)?"
+_SETTING = re.compile(rf"([\w.]+)\s*=\s*({_NUMBER})")
+# What follows an expression: its time, and the parameters of any sweep.
+_AT = re.compile(rf"@\s*(?:\d+:\s*)?((?:[\w.]+\s*=\s*{_NUMBER}(?:[,;]\s*(?=[\w.]+\s*=[^=]))?)+)")
+_TIME = re.compile(r"@[^@]{0,200}?\bt\s*=", re.IGNORECASE)
 _NODES = re.compile(r"%\s*Nodes\W+(\d+)", re.IGNORECASE)
+_LENGTH_UNIT = re.compile(r"%\s*Length unit\W+(\w+)", re.IGNORECASE)
+_SECTION = re.compile(r"%\s*(Coordinates|Grid)\W*", re.IGNORECASE)
+_UNIT = re.compile(r"(?<![-+*/^\s])\s+\(\S*\)$")
+
+
+class Column(NamedTuple):
+    name: str
+    time: float
+    sweep: str
 
 
 def is_comsol(lines: Sequence[str]) -> bool:
-    marks = (line for line in lines[:100] if line.lstrip(' "').startswith("%"))
+    marks = (line for line in lines[:_MOST_HEADER_LINES] if line.lstrip(' "').startswith("%"))
     return any(_TIME.search(line) or _NODES.match(line) for line in marks)
 
 
 def read_comsol(lines: Sequence[str], request: Request) -> Solution:
-    header = next((line for line in lines[:100] if _TIME.search(line)), None)
+    top = lines[:_MOST_HEADER_LINES]
+    for section in filter(None, map(_SECTION.fullmatch, top)):
+        kind = "Grid" if section[1].lower() == "grid" else "Sectionwise"
+        raise InputError(f"It is in COMSOL's {kind} format. Export it with the format Spreadsheet.")
+    header = next((line for line in top if _TIME.search(line)), None)
     if header is None:
         raise InputError(
             "It is a COMSOL export with no times. Export a time-dependent study as a spreadsheet."
         )
-    *pieces, _ = _TIME.split(header)
-    words = [re.findall(r'[^\s,;"%]+', re.sub(r"\s\(\S*\)", "", piece)) for piece in pieces[::2]]
-    columns = [(own[-1], float(t)) for own, t in zip(words, pieces[1::2], strict=True)]
-    dimensions = len(words[0]) - 1
-    names, times = list(dict.fromkeys(name for name, _ in columns)), sorted({t for _, t in columns})
-    if not 1 <= dimensions <= 3 or not len({*columns}) == len(columns) == len(names) * len(times):
+    keys, columns = _read_header(header)
+    sweeps = list(dict.fromkeys(column.sweep for column in columns))
+    if sweep := sweeps[request.choose_sample(len(sweeps))]:
+        request.notes.append(f"It is the solution for {sweep}.")
+    place = {x[:2]: len(keys) + k for k, x in enumerate(columns) if x.sweep == sweep}
+    names, times = list(dict.fromkeys(name for name, _ in place)), sorted({t for _, t in place})
+    if (
+        not 1 <= len(keys) <= 3
+        or len({*columns}) < len(columns)
+        or len(place) < len(names) * len(times)
+    ):
         raise InputError(
             "Its columns are not the coordinates and then each field once at each time. Export "
-            "one solution, without a parametric sweep."
+            "each expression once, with enough digits to tell the times apart."
         )
-    table = _read_table(lines, lines.index(header), dimensions + len(columns), request)
-    position = {column: dimensions + k for k, column in enumerate(columns)}
-    values = table[:, [[position[name, t] for name in names] for t in times]]
-    points = dict(zip(AXIS_NAMES[1:], table[:, :dimensions].real.T, strict=False))
+    table = _read_table(lines, lines.index(header), len(keys) + len(columns), request)
+    values = table[:, [[place[name, t] for name in names] for t in times]]
+    named = _axis_keys(keys, request)
+    points = {name: table[:, keys.index(key)].real for name, key in named.items()}
+    points = spanning_axes(points, named, request)
     try:
         axes, values = onto_grid(points, values)
     except NotAGrid:
         axes, values = _resample(points, values)
+        request.notes.append("The nodes form no grid, so the values are interpolated onto one.")
     request.notes.append(f"{', '.join(names)} is read at {len(table):,} nodes.")
+    unit = next((found[1] for line in top if (found := _LENGTH_UNIT.match(line))), "")
+    coordinates = {"t": Coordinate("t", np.array(times))}
+    for name, x in axes.items():
+        geometry = "cylinder" if named[name].lower() == "r" else None  # An axisymmetric model.
+        coordinates[name] = Coordinate(
+            named[name], x, unit or unit_in(named[name]), geometry=geometry
+        )
     fields = {name: np.moveaxis(values[..., k], -1, 0) for k, name in enumerate(names)}
-    return assemble({"t": np.array(times), **axes}, fields, request)
+    return assemble(coordinates, fields, request)
+
+
+def _read_header(line: str) -> tuple[list[str], list[Column]]:
+    """The coordinates' names, and the other columns. An expression may hold any separator."""
+    *pieces, _ = _AT.split(line)
+    texts = [piece.strip(' \t,;|"') for piece in pieces[::2]]
+    if not texts:
+        raise InputError("Its header has no time that can be read. Export it again.")
+    # The first expression stands behind the coordinates, and by itself at the next time.
+    again = [x for x in texts[1:] if x and re.search(rf'[\s,;|"]{re.escape(x)}$', texts[0])]
+    last_word = re.findall(r'[^\s,;|"]+(?:\s\(\S*\))?$', texts[0])
+    first = max(again or last_word or [""], key=len)
+    keys = re.findall(r'[^\s,;|"%]+(?:\s\(\S*\))?', texts[0].removesuffix(first))
+    columns = []
+    for text, at in zip([first, *texts[1:]], pieces[1::2], strict=True):
+        settings = dict(_SETTING.findall(at))
+        if (time := settings.pop("t", None) or settings.pop("T", None)) is None:
+            raise InputError(f"Its column {text} has no time. Export a time-dependent study.")
+        sweep = ", ".join(f"{name} = {value}" for name, value in settings.items())
+        columns.append(Column(_UNIT.sub("", text), float(time), sweep))
+    return keys, columns
+
+
+def _axis_keys(keys: list[str], request: Request) -> dict[str, str]:
+    """In the file's order, but for those that the user has named."""
+    given = {
+        name: find_key(key, ["t"] if name == "t" else keys) for name, key in request.keys.items()
+    }
+    if request.axes:
+        request.notes.append("--axes is not used: the header gives the order of the columns.")
+    free = [key for key in keys if key not in given.values()]
+    return {
+        name: given.get(name) or free.pop(0) for name in AXIS_NAMES[1:] if name in given or free
+    }
 
 
 def _read_table(lines: Sequence[str], header: int, width: int, request: Request) -> np.ndarray:

@@ -1,139 +1,98 @@
-"""CSV in long form: a column for each axis and each field, and a row for each point."""
+"""A solution as CSV: in long form, or else in wide form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from .._errors import InputError
-from ..equations import AXIS_NAMES
-from ..grids import Solution
-from ._assembly import assemble
-from ._request import Request, axis_named, bare, find_key, listed, require_room
-from ._scattered import onto_grid
-from ._text import SEPARATORS, is_number, is_spreadsheet_error, read_numbers, split
+from ..._errors import InputError
+from ...grids import Solution
+from .._columns import axes_in, read_columns, value_keys
+from .._names import find_key, listed
+from .._request import Request
+from ._cells import is_number, read_numbers
+from ._dates import is_date, seconds_of
+from ._rows import MOST_COLUMNS, Header, find_header, first_row, is_moment, read_rows
+from ._wide import is_wide_header, read_wide
 
-MOST_TITLE_LINES = 1000
-MOST_COLUMNS = 1000
-LONGEST_HEADER = 100_000
-_NOT_FIELDS = ("", "index", "id", "row", "unnamed: 0")
+Cells = Mapping[str, Sequence[str]]
 
 
 def read_csv(lines: Sequence[str], request: Request) -> Solution:
-    start, separator, header, axes = _find_header(lines, request)
-    at_axes = [header.index(key) for key in axes.values()]
+    header = _long_header(lines, request, least_axes=2)
+    if header is None and not (request.axes and len(request.axes) > 2):
+        header, wide = _long_header(lines, request, least_axes=1), first_row(lines, is_wide_header)
+        if wide and not (header and header.start < wide.start):
+            return read_wide(lines, wide, request)
+    if header is not None and request.axes:
+        request.notes.append("--axes is not used: the header names the columns.")
+    header = header or _given_header(lines, request)
+    axes = axes_in(header.names, request)
+    at_axes = [header.names.index(key) for key in axes.values()]
 
     def is_data(cells: Sequence[str]) -> bool:
-        return any(is_number(cells[k]) for k in at_axes if k < len(cells))
+        return any(is_number(cells[k]) or is_date(cells[k]) for k in at_axes if k < len(cells))
 
-    numbers, rows = read_rows(lines, start, separator, header, is_data, request.notes)
-    cells = dict(zip(header, zip(*rows, strict=True), strict=True))
-    others = [key for key in header if key not in axes.values() and key.lower() not in _NOT_FIELDS]
-    keys = [key for key in others if any(map(is_number, cells[key]))]
-    with suppress(InputError):  # A complex field has no column of its own name.
-        keys = [find_key(key, others) for key in request.fields.values()] or keys
-    if len(keys) > 1 and not request.fields:  # A parameter or a label is no field.
-        keys = [key for key in keys if len({*cells[key]}) > 1 or len(bare(key)) <= 2] or keys
-    if not keys:
-        raise InputError(
-            f"It has no column of numbers besides the axes: {listed(header)}. Add one."
-        )
-    if ignored := [key for key in others if key not in keys and not request.fields]:
-        request.notes.append(f"These columns are not read: {listed(ignored)}.")
-    require_room(len(rows) * len(keys), len(keys))
-    found = read_numbers({k: cells[k] for k in (*axes.values(), *keys)}, numbers, request.decimal)
-    points = {name: found[key] for name, key in axes.items()}
-    coords, values = onto_grid(points, np.stack([found[key] for key in keys], axis=-1))
-    request.notes.append(f"The columns {listed([*axes.values(), *keys])} are read.")
-    for name in [name for name, x in coords.items() if x.size == 1 and name != "t"]:
-        values = values.squeeze(list(coords).index(name))
-        del coords[name]
-    return assemble(coords, {key: values[..., k] for k, key in enumerate(keys)}, request)
+    numbers, rows = read_rows(lines, header, is_data, request.notes)
+    cells = dict(zip(header.names, zip(*rows, strict=True), strict=True))
+    return read_columns(_numbers(cells, numbers, axes, request), request, axes)
 
 
-def _find_header(
-    lines: Sequence[str], request: Request
-) -> tuple[int, str, list[str], dict[str, str]]:
-    """The first line of data, its separator, the columns' names, and which of them are the axes."""
-    found = None
-    for index, line in enumerate(lines[:MOST_TITLE_LINES]):
-        for separator in SEPARATORS if len(line) <= LONGEST_HEADER else ():
-            cells = split(line, separator)
-            is_data = sum(map(is_number, cells)) >= max(3, len([*filter(None, cells)]) / 2)
-            if is_data and found:
-                return found
-            if is_data and request.axes and len(cells) == len(request.axes):
-                return index, separator, [*request.axes], _axes_in([*request.axes], request)
-            header = split(line.lstrip("#% "), separator)
-            axes = _axes_in(header, request) if 3 <= len(header) <= MOST_COLUMNS else {}
-            if "t" in axes and len(axes) > 1 and not any(map(is_number, header)):
-                found = index + 1, separator, header, axes  # A later line beats a title.
-                break
-    if found:
-        return found
+def _is_row(cells: list[str]) -> bool:
+    return sum(map(is_moment, cells)) >= max(3, len([*filter(None, cells)]) / 2)
+
+
+def _long_header(lines: Sequence[str], request: Request, least_axes: int) -> Header | None:
+    def is_header(names: list[str]) -> bool:
+        if (
+            not 3 <= len(names) <= MOST_COLUMNS
+            or any(map(is_number, names))
+            or is_wide_header(names)
+        ):
+            return False
+        axes = axes_in(names, request)
+        return "t" in axes and len(axes) >= least_axes
+
+    return find_header(lines, is_header, lambda cells, _: _is_row(cells))
+
+
+def _given_header(lines: Sequence[str], request: Request) -> Header:
+    names = [*(request.axes or ())]
+    if first := first_row(lines, lambda cells: len(cells) == len(names) and _is_row(cells)):
+        return Header(first.start - 1, first.separator, names)
     raise InputError(
         "It has no header with columns for t, x and the values, as CSV in long form needs. Name "
         "other columns with --t-key and --x-key, or if there is no header with --axes t,x,u."
     )
 
 
-def _axes_in(header: list[str], request: Request) -> dict[str, str]:
-    axes = {}
-    for name in AXIS_NAMES:
-        if isinstance(key := request.keys.get(name), str):
-            with suppress(InputError):
-                axes[name] = find_key(key, header)
-            if name not in axes:
-                return {}
-            continue
-        named = [key for key in header if axis_named(key) == name]
-        named = [key for key in named if key not in request.fields.values()]
-        if len(named := [key for key in named if bare(key).lower() == name] or named) > 1:
-            named = [key for key in named if key == name] or named
-        if len(named) > 1:
-            raise InputError(f"Any of {listed(named)} could be {name}. Choose with --{name}-key.")
-        axes |= dict.fromkeys([name] * len(named), "".join(named))
-    return axes
-
-
-def read_rows(
-    lines: Sequence[str],
-    start: int,
-    separator: str,
-    header: list[str],
-    is_data: Callable[[Sequence[str]], bool],
-    notes: list[str],
-) -> tuple[list[int], list[list[str]]]:
-    """The rows of data and their line numbers, without blanks, comments, units and footers."""
-    named = [key for key in header if key]
-    for key in (key for key in named if named.count(key) > 1):
-        raise InputError(f"It has two columns named {key!r}. Rename one.")
-    width = header.index(named[-1]) + 1
-    numbers: list[int] = []
-    rows: list[list[str]] = []
-    aside = None
-    for number, line in enumerate(lines[start:], start + 1):
-        if line.lstrip().startswith(("#", "%")) and not is_spreadsheet_error(line):
-            continue
-        if not rows and separator not in line:  # NumPy's header need not match its separator.
-            separator = next((s for s in SEPARATORS if len(split(line, s)) == width), separator)
-        cells = split(line, separator)
-        if not any(cells) or cells[:width] == header[:width]:
-            continue
-        if not is_data(cells):
-            aside = aside or (number if rows else None)
-            continue
-        if aside or len(cells) < width or any(cells[len(header) :]):
-            raise InputError(
-                f"Line {aside or number} does not hold the {width} values that its header names. "
-                "Mend it. If it is the last line, the file may be truncated."
-            )
-        numbers.append(number)
-        rows.append((cells + [""] * len(header))[: len(header)])
-    if not rows:
-        raise InputError(
-            "It has a header, but no rows of numbers. Export it again, with no units in cells."
+def _numbers(
+    cells: Cells, lines: Sequence[int], axes: Mapping[str, str], request: Request
+) -> dict[str, np.ndarray]:
+    """The columns that may be needed, in the file's order. Dates become seconds."""
+    others = [key for key in cells if key and key not in axes.values()]
+    keys = [key for key in value_keys(others, axes) if any(map(is_number, cells[key]))]
+    keys = [key for key in keys if not any(map(is_date, cells[key][:9]))]
+    needed = keys
+    with suppress(InputError):  # A complex field or a vector has no column of its own name.
+        needed = [find_key(key, others) for key in request.fields.values()] or keys
+    if not request.fields and (unread := [key for key in others if key not in keys]):
+        request.notes.append(f"These columns are not read: {listed(unread)}.")
+    found = {}
+    if any(map(is_date, times := cells[axes["t"]][:9])):
+        request.notes.append(
+            f"{axes['t']} holds dates such as {times[0]}, read in seconds from the first."
         )
-    if aside:
-        notes.append(f"The text from line {aside} on is not read.")
-    return numbers, rows
+        found[axes["t"]] = seconds_of(cells[axes["t"]], axes["t"], lines)
+        for row in np.flatnonzero(np.isnan(found[axes["t"]])).tolist():
+            raise InputError(f"On line {lines[row]}, the date is missing. Fill it in.")
+
+    def read(wanted: Sequence[str]) -> dict[str, np.ndarray]:
+        chosen = {key: cells[key] for key in (*axes.values(), *wanted) if key not in found}
+        every = found | read_numbers(chosen, lines, request.decimal)
+        return {key: every[key] for key in cells if key in every}
+
+    if needed is not keys:
+        with suppress(InputError):  # The others may be axes, but need not be readable.
+            return read([*keys, *needed])
+    return read(needed)

@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from .._errors import InputError
+from ..._errors import InputError
 
 _CLOCK = re.compile(r"(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ T].*)?|\d+:\d\d(?::.*| ?[AP]M)?")

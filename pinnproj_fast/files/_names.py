@@ -1,0 +1,81 @@
+"""What the names of arrays and columns stand for."""
+
+import re
+from collections.abc import Sequence
+
+from .._errors import InputError, suggestion
+
+_ALIASES = {
+    "t": ("t", "tt", "ts", "time", "times", "validtime"),
+    "x": ("x", "xx", "xs", "xc", "lon", "longitude", "pos", "position"),
+    "y": ("y", "yy", "ys", "yc", "lat", "latitude"),
+    "z": ("z", "zz", "zs", "zc", "lev", "level"),
+}
+# Names that fields have too, and those of staggered grids.
+_LOOSE = {
+    "x": re.compile(r"r|rr|radius|distance|arc_?length|(x|lon)(_\w+|[fghqtuv])"),
+    "y": re.compile(r"(y|lat)(_\w+|[fghqtuv])"),
+    "z": re.compile(r"depth\w?|height|alt(itude)?|plev|z(_\w+|[fghiltw])"),
+}
+_PARAVIEW = re.compile(r"(?:points|cell_? ?centers|coordinates)[:_ ]([012])")
+_CLOCKS = ("timestamp", "datetime", "date", "date time", "elapsed", "elapsed time")
+_UNIT = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
+_DECORATION = re.compile(
+    r"coordinates?|coords?|grid|mesh|star|values|vals|axis|array|vec|span|cent(?:re|er)s|edges"
+    r"|data$|out$|list$|eval$|^sim|[\W_]"
+)
+_FUNCTIONS = ("abs", "arg", "d", "exp", "log", "log10", "sqrt", "sin", "cos", "grad", "div", "mean")
+
+
+def bare(name: str) -> str:
+    """A key without its unit and its groups."""
+    return _UNIT.sub("", name).strip().rsplit("/", 1)[-1]
+
+
+def without_unit(name: str) -> str:
+    """A column's name, which may be an expression.
+
+    >>> without_unit("h (m)"), without_unit("abs(u)"), without_unit("p/p0 [-]")
+    ('h', 'abs(u)', 'p/p0')
+    """
+    if (call := re.match(r"(\w+)\(.*?\)", name)) and call[1].lower() in _FUNCTIONS:
+        return call[0] + _UNIT.sub("", name[call.end() :])
+    return _UNIT.sub("", name).strip() or name
+
+
+def unit_in(name: str) -> str:
+    return found[1] if (found := _UNIT.search(name)) else ""
+
+
+def axis_named(name: str) -> str | None:
+    """Which axis a key stands for, if any.
+
+    >>> axis_named("Time [s]"), axis_named("grid/x-coordinate"), axis_named("Points:1")
+    ('t', 'x', 'y')
+    """
+    plain = bare(name).lower()
+    if component := _PARAVIEW.fullmatch(plain):
+        return "xyz"[int(component[1])]
+    core = _DECORATION.sub("", plain)
+    return next((axis for axis, names in _ALIASES.items() if core in names), None)
+
+
+def axis_loosely_named(name: str) -> str | None:
+    """Which axis a key may stand for, if the values run along it."""
+    return next((axis for axis, form in _LOOSE.items() if form.fullmatch(bare(name).lower())), None)
+
+
+def is_time(key: str) -> bool:
+    return axis_named(key) == "t" or bare(key).lower() in _CLOCKS
+
+
+def find_key(wanted: str, keys: Sequence[str]) -> str:
+    for plain in (str, bare, lambda key: bare(key).lower()):
+        found = [key for key in keys if plain(key) == plain(wanted)]
+        if len(found) == 1:
+            return found[0]
+    raise InputError(f"It has no {wanted!r}.{suggestion(wanted, keys)} It has: {listed(keys)}.")
+
+
+def listed(items: Sequence[str]) -> str:
+    return ", ".join([*items[:20], *["…"] * (len(items) > 20)]) or "nothing"

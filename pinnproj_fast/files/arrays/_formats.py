@@ -1,0 +1,47 @@
+"""Telling a binary file's format from its first bytes."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+from ..._errors import InputError
+from .._request import Request
+from ._catalog import Catalog
+from ._matlab import open_matlab
+from ._netcdf import open_classic
+from ._numpy import open_npy, open_npz
+
+Opener = Callable[[Path, Request, ExitStack], Catalog]
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_BY_START: dict[bytes, Opener] = {b"PK": open_npz, b"\x93NUMPY": open_npy, b"MATLAB": open_matlab}
+_BY_START |= {b"CDF" + bytes([version]): open_classic for version in (1, 2, 5)}
+
+
+def is_binary(path: Path) -> bool:
+    return _opener(path) is not None
+
+
+@contextmanager
+def open_file(path: Path, request: Request) -> Iterator[Catalog]:
+    opener = _opener(path)
+    assert opener is not None
+    with ExitStack() as stack:
+        yield opener(path, request, stack)
+
+
+def _opener(path: Path) -> Opener | None:
+    with path.open("rb") as file:
+        start = file.read(4096 + len(_HDF5))
+    if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
+        from ._hdf5 import open_hdf5  # h5py is loaded only for its own files.
+
+        return open_hdf5
+    if re.match(rb"\x80[\x02-\x05]", start):
+        raise InputError("It is pickled, and reading it could run code. Save it with np.savez.")
+    if not start.strip():
+        raise InputError("It is empty, with no header or data. Fetch or save it again.")
+    if b"\0" not in start and len(start) >= 128:  # The title of a text may start alike.
+        return None
+    return next((opener for mark, opener in _BY_START.items() if start.startswith(mark)), None)
