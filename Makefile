@@ -1,11 +1,15 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PRODUCT := $(VENV)/product
 INSTALLED := $(VENV)/installed
+# A change to the C++ sources rebuilds the extension.
+SOURCES := pyproject.toml setup.py constraints.txt $(wildcard csrc/*/*)
+INSTALL := $(BIN)/pip install -qq --constraint constraints.txt --editable
 
 .PHONY: demo test lint bench install
 
-demo: $(INSTALLED)
+demo: $(PRODUCT)
 	$(BIN)/pinnproj train advection1d --out runs/demo --overwrite
 	@echo "The plots are in runs/demo/summary.png"
 
@@ -26,9 +30,14 @@ bench: $(INSTALLED)
 install: $(INSTALLED)
 
 $(BIN)/pip:
-	$(PYTHON) -m venv $(VENV)
+	@$(PYTHON) -m venv $(VENV)
 
-# A change to the C++ sources rebuilds the extension.
-$(INSTALLED): pyproject.toml setup.py constraints.txt $(wildcard csrc/*/*) | $(BIN)/pip
-	$(BIN)/pip install --constraint constraints.txt --editable ".[dev]"
-	touch $@
+$(PRODUCT): $(SOURCES) | $(BIN)/pip
+	@echo "Installing into $(VENV) and compiling the kernels. This takes a few minutes."
+	@$(INSTALL) .
+	@touch $@
+
+$(INSTALLED): $(SOURCES) | $(BIN)/pip
+	@echo "Installing into $(VENV), with the tools for development. This takes a few minutes."
+	@$(INSTALL) ".[dev]"
+	@touch $@ $(PRODUCT)
