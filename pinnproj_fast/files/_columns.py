@@ -119,13 +119,16 @@ def read_columns(
 def _with_unnamed(columns: Columns, axes: dict[str, str], request: Request) -> dict[str, str]:
     """The columns after t are axes, whatever their names, if the rows count through their grid."""
     keys, rows = list(columns), len(columns[axes["t"]])
-    is_whole = len(axes) > 1 and count_distinct([columns[key] for key in axes.values()]) == rows
+    named = [columns[key] for key in axes.values()]
+    is_whole = len(axes) > 1 and prod(count_distinct([column]) for column in named) == rows
+    is_whole &= count_distinct(named[:1]) > 1  # In one frame, any column tells the rows apart.
     for count in range(2, min(len(keys), len(AXIS_NAMES) + 1)) if not is_whole else ():
         leading = [columns[key] for key in keys[:count]]
         sizes = [count_distinct([column]) for column in leading]
         agrees = all(
             axes[name] == keys[AXIS_NAMES.index(name) % count] for name in ("t", *request.keys)
         )
+        agrees &= {*keys[:count]} != {*axes.values()}
         is_grid = agrees and min(sizes[1:]) > 2 and prod(sizes) == rows == count_distinct(leading)
         if is_grid and (np.diff(np.lexsort(leading[::-1])) == 1).all():
             request.notes.append(f"The rows run through a grid of {listed(keys[:count])}.")

@@ -62,6 +62,10 @@ def read_arrays(catalog: Catalog, request: Request) -> Solution:
         for name, axis in axes.items()
     }
     volumes = _cell_volumes(next(iter(layouts)), axes, entries)
+    if volumes is not None:
+        coordinates = {
+            k: x._replace(geometry=x.geometry or "stored") for k, x in coordinates.items()
+        }
     return assemble(coordinates, fields, request, bare, volumes)
 
 
@@ -69,7 +73,7 @@ def columns_of(catalog: Catalog, notes: list[str]) -> dict[str, np.ndarray] | No
     """Those of a file that holds no grid, but only rows of one length."""
     entries = {key: entry for key, entry in catalog.entries.items() if entry.rank}
     sizes = {prod(entry.shape) for entry in entries.values()}
-    if len(entries) < 2 or len(sizes) > 1 or any(entry.rank > 1 for entry in entries.values()):
+    if len(entries) < 2 or len(sizes) > 1 or any(map(_may_be_field, entries.values())):
         return None
     size = sizes.pop()
     times = [key for key, x in entries.items() if (declared_axis(key, x) or axis_named(key)) == "t"]
@@ -134,8 +138,12 @@ def _readings(
             yield Reading(axes, fitting, sum(x.values.size for x in axes.values()) - sum(grid))
 
 
+def _may_be_field(entry: Entry) -> bool:
+    return entry.rank > 1 or len(entry.dimensions or ()) > 1
+
+
 def _field_keys(entries: Mapping[str, Entry], request: Request) -> list[str]:
-    keys = [key for key, x in entries.items() if x.rank > 1 or len(x.dimensions or ()) > 1]
+    keys = [key for key, x in entries.items() if _may_be_field(x)]
     parts = [x if x in map(bare, keys) else x.partition(":")[0] for x in request.fields.values()]
     known = {bare(key).lower() for key in keys}
     if parts and all(bare(part).lower() in known for part in parts):  # Read no more than those.
