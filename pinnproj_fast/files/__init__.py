@@ -1,8 +1,10 @@
 """Reading solutions and measurements from the files that people have."""
 
+from ._export import writer_for
 from ._facts import facts_of, repeated_frames
 from ._load import load_solution
 from ._measurements import Measured, Sensor, arrange
+from ._points import load_points
 from ._table import Table, load_observations
 
 __all__ = [
@@ -12,6 +14,8 @@ __all__ = [
     "arrange",
     "facts_of",
     "load_observations",
+    "load_points",
     "load_solution",
     "repeated_frames",
+    "writer_for",
 ]

@@ -2,6 +2,7 @@
 
 from ._fields import INTEGRAL_NAMES, Fields
 from ._grid import MAX_VALUES, Array, Grid, Span, cell_centres
+from ._prediction import FORMAT_VERSION, Prediction, naming_arrays, write_arrays
 from ._quadrature import DESCRIPTIONS, AxisRule, rule_for, rule_of_edges
 from ._solution import (
     Solution,
@@ -15,17 +16,18 @@ from ._solution import (
     solution_of_frames,
     weight_formula,
     with_fields,
-    write_arrays,
 )
 
 __all__ = [
     "DESCRIPTIONS",
+    "FORMAT_VERSION",
     "INTEGRAL_NAMES",
     "MAX_VALUES",
     "Array",
     "AxisRule",
     "Fields",
     "Grid",
+    "Prediction",
     "Solution",
     "Span",
     "VolumeElement",
@@ -33,6 +35,7 @@ __all__ = [
     "fitting_rule",
     "grid_kinds",
     "grid_of",
+    "naming_arrays",
     "require_frames",
     "rule_for",
     "rule_of_edges",

@@ -2,20 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._disk import replacing
 from .._errors import InputError, require_choice, require_count
 from ..equations import AXIS_NAMES
 from ._fields import Fields
 from ._grid import Array, Grid
 from ._quadrature import DESCRIPTIONS, GRIDS, AxisRule, detect, repeats_end, rule_for
 
-FORMAT_VERSION = 1
 _LEAST_POINTS = 3
 
 
@@ -181,16 +178,6 @@ def with_fields(solution: Solution, names: Sequence[str]) -> Solution:
     rules_of(chosen)[:], chosen.notes = rules_of(solution), solution.notes
     chosen._element = solution._element
     return chosen
-
-
-def write_arrays(
-    path: Path, t: Array, coords: Sequence[Array], u: np.ndarray, /, **more: np.ndarray
-) -> None:
-    """Writes an NPZ file of t, x[, y, z], u and whatever else is given."""
-    axes = dict(zip(AXIS_NAMES, (t, *coords), strict=False))
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, **axes, "u": u, **more}
-    with replacing(path) as file:
-        np.savez(file, **arrays)
 
 
 def _numbers(name: str, given: ArrayLike, kinds: str) -> np.ndarray:

@@ -5,6 +5,7 @@ from ._model import Model
 from ._network import Network, at_times
 from ._projection import output_maps, sum_squares
 from ._reshaping import carry_over
+from ._sampling import predict_at, predict_on_grid
 from ._storage import load_model, save_model
 from ._windows import window_of
 
@@ -16,6 +17,8 @@ __all__ = [
     "carry_over",
     "load_model",
     "output_maps",
+    "predict_at",
+    "predict_on_grid",
     "save_model",
     "sum_squares",
     "window_of",

@@ -7,7 +7,15 @@ from ._characteristics import Forecast, follow_characteristics
 from ._counting import Counting, count_conditions
 from ._definition import Definition
 from ._features import Features
-from ._formulas import Formula, Formulas, finite_values, read_constants, read_formula, values_at
+from ._formulas import (
+    Formula,
+    Formulas,
+    finite_values,
+    read_constants,
+    read_formula,
+    read_number,
+    values_at,
+)
 from ._mesh import Mesh, find_mesh, gauss_points, joined
 from ._observations import Observations
 from ._problem import Problem, definition_of, on_usual_cells, problem_at, problem_of_file
@@ -51,6 +59,7 @@ __all__ = [
     "problem_of_file",
     "read_constants",
     "read_formula",
+    "read_number",
     "read_toml",
     "read_unknowns",
     "solve_frames",

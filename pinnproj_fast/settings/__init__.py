@@ -1,5 +1,13 @@
 """The settings of a training run, and the presets that fill them in."""
 
+from ._names import (
+    BUILT_IN_PROBLEMS,
+    FILE_NAMES,
+    QUICK_EVALUATIONS,
+    STUDY_PRESET,
+    TRIALS,
+    USUAL_TIMES,
+)
 from ._presets import DEFAULT_PRESET, PRESETS, resolve_settings
 from ._settings import (
     ENGINES,
@@ -13,15 +21,21 @@ from ._settings import (
 )
 
 __all__ = [
+    "BUILT_IN_PROBLEMS",
     "DEFAULT_PRESET",
     "ENGINES",
+    "FILE_NAMES",
     "LEAST_SQUARES",
     "LIMITS",
     "MAX_TIME_NODES",
     "MAX_WINDOWS",
     "METHODS",
     "PRESETS",
+    "QUICK_EVALUATIONS",
     "SETTINGS",
+    "STUDY_PRESET",
+    "TRIALS",
+    "USUAL_TIMES",
     "Settings",
     "resolve_settings",
 ]

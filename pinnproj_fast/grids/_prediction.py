@@ -1,0 +1,55 @@
+"""A model's values, as they go into a file."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._disk import replacing
+from ..equations import AXIS_NAMES
+from ._fields import INTEGRAL_NAMES
+from ._grid import Array, Grid
+
+FORMAT_VERSION = 1
+_RESERVED = (
+    *AXIS_NAMES,
+    *INTEGRAL_NAMES,
+    "u",
+    "weight",
+    "format_version",
+    "fields",
+    "axes",
+    "file",
+)
+
+
+class Prediction(NamedTuple):
+    """On a grid, the fields run over the axes in their order. At points, all are columns."""
+
+    axes: dict[str, Array]  # By the problem's names for them, time first.
+    fields: dict[str, np.ndarray]
+    grid: Grid | None = None
+    edges: tuple[Array, ...] = ()
+
+
+def write_arrays(
+    path: Path, t: Array, coords: Sequence[Array], u: np.ndarray, /, **more: np.ndarray
+) -> None:
+    """Writes an NPZ file of t, x[, y, z], u and whatever else is given."""
+    axes = dict(zip(AXIS_NAMES, (t, *coords), strict=False))
+    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, **axes, "u": u, **more}
+    with replacing(path) as file:
+        np.savez(file, **arrays)
+
+
+def naming_arrays(
+    fields: Sequence[str], grid: Grid, taken: Collection[str]
+) -> dict[str, np.ndarray]:
+    """Those that give a system's fields, and axes other than x, y and z, their names."""
+    arrays = {"fields": np.array(fields)} if len(fields) > 1 else {}
+    if grid.axes != AXIS_NAMES[1 : len(grid.axes) + 1]:
+        named = zip(grid.axes, grid.coords, strict=True)
+        arrays["axes"] = np.array(grid.axes)
+        arrays |= {name: x for name, x in named if name not in (*_RESERVED, *taken)}
+    return arrays

@@ -1,0 +1,99 @@
+"""Evaluating a model on a grid of any fineness, or at given points, for a file."""
+
+from collections.abc import Mapping, Sequence
+from math import prod
+
+import numpy as np
+import torch
+
+from .._errors import InputError, require_count
+from ..grids import MAX_VALUES, Array, Grid, Prediction, Span, cell_centres
+from ..settings import USUAL_TIMES
+from ._model import Model, parts_of
+
+_POINTS_AT_ONCE = 1 << 20
+
+
+def predict_on_grid(model: Model, times: Array | None, cells: Sequence[int]) -> Prediction:
+    """At the centres of even cells: by default as many as the model's own grid has."""
+    parts, spans = parts_of(model), _spans(model)
+    own, (_, *space) = parts.grid, spans.values()
+    if len(cells) not in (0, 1, len(space)):
+        raise InputError(
+            f"--cells has {len(cells)} numbers. Give one, or one for each of {', '.join(own.axes)}."
+        )
+    counts = [*cells] * len(space) if len(cells) == 1 else cells or own.shape
+    counts = [require_count("--cells", count, 3, MAX_VALUES) for count in counts]
+    times = np.linspace(*spans["t"], USUAL_TIMES) if times is None else np.unique(times)
+    _require_room(model, times.size * prod(counts))
+    _require_inside({"t": times}, spans)
+    coords = tuple(map(cell_centres, space, counts))
+    edges = tuple(np.linspace(*span, count + 1) for span, count in zip(space, counts, strict=True))
+    grid = Grid(coords, tuple(map(np.diff, edges)), _volume_element(own, space, coords), own.axes)
+    axes = np.ix_(times, *coords)
+    step = max(1, _POINTS_AT_ONCE // prod(counts))
+    frames = [
+        _evaluate(model, axes[0][k : k + step], *axes[1:]) for k in range(0, times.size, step)
+    ]
+    named = dict(zip(model.axes, (times, *coords), strict=True))
+    return Prediction(named, dict(parts.fields.each(np.concatenate(frames))), grid, edges)
+
+
+def predict_at(model: Model, points: Mapping[str, Array], times: Array | None) -> Prediction:
+    """Points without times of their own are taken at each of ``times``."""
+    if ("t" in points) == (times is not None):
+        raise InputError(
+            "The points have times of their own. Drop --times, or their column t."
+            if "t" in points
+            else "The points have no times. Add a column t, or give --times."
+        )
+    count = len(points[model.axes[1]])
+    _require_room(model, count * (1 if times is None else times.size))
+    if times is not None:
+        tiled = {name: np.tile(x, times.size) for name, x in points.items()}
+        points = {"t": times.repeat(count), **tiled}
+    _require_inside(points, _spans(model))
+    columns = {name: points[name] for name in model.axes}
+    return Prediction(
+        columns, dict(parts_of(model).fields.each(_evaluate(model, *columns.values())))
+    )
+
+
+def _evaluate(model: Model, *axes: Array) -> np.ndarray:
+    with torch.no_grad():
+        return model(*axes).cpu().numpy()
+
+
+def _spans(model: Model) -> dict[str, Span]:
+    time = model.windows[0][0], model.windows[-1][1]
+    return dict(zip(model.axes, (time, *parts_of(model).networks[0].spans[1:]), strict=True))
+
+
+def _require_room(model: Model, points: int) -> None:
+    if (values := points * len(model.fields)) > MAX_VALUES:
+        raise InputError(
+            f"That is {values:,} values, and the limit is {MAX_VALUES:,}. Ask for fewer."
+        )
+
+
+def _require_inside(columns: Mapping[str, Array], spans: Mapping[str, Span]) -> None:
+    """Beyond them a network gives numbers too, but they mean nothing."""
+    for name, values in columns.items():
+        low, high = spans[name]
+        slack = 1e-6 * (high - low)  # The ends themselves, as text rounds them.
+        for outside in values[(values < low - slack) | (values > high + slack)][:1]:
+            raise InputError(
+                f"{name} = {outside:g} is outside the model's range, {low:g} to {high:g}. Stay "
+                "within it, or train on a larger one."
+            )
+
+
+def _volume_element(own: Grid, spans: Sequence[Span], coords: Sequence[Array]) -> Array | None:
+    """A model holds it only on its own cells, whose outer ones depend on the rule."""
+    plain = Grid.of_cells(own.coords, spans)
+    inner = tuple(slice(1, -1) if count > 3 else slice(None) for count in own.shape)
+    values = (own.weight / plain.weight)[inner]
+    if np.allclose(values, 1, rtol=1e-9, atol=0):
+        return None
+    known = tuple(x[part] for x, part in zip(own.coords, inner, strict=True))
+    return Grid(known, own.widths).interpolate(values, coords).clip(min=0)
