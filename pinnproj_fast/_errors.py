@@ -13,6 +13,10 @@ class InputError(ValueError):
     """A mistake in what was asked for. The message gives the cause and the remedy."""
 
 
+class LostRank(RuntimeError):
+    """Another rank of the job has died."""
+
+
 def suggestion(given: object, choices: Collection[str]) -> str:
     close = get_close_matches(str(given).lower(), list(choices), n=1)
     return f" Did you mean {close[0]!r}?" if close else ""

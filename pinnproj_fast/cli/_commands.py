@@ -1,32 +1,45 @@
-"""The commands and their flags."""
+"""The commands. Each imports its work only when it runs, so that help loads no torch."""
 
-import json
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import click
 
 from .. import __version__
-from .._disk import prepare_output
-from .._errors import InputError
-from ..conservation import facts_of_problem
-from ..files import facts_of
-from ..grids import write_arrays
-from ..problems import RECIPES, check_request, definition_of, generate, read_toml
-from ..study import PRESET, QUICK_EVALUATIONS, TRIALS, Plan, reproduce
-from ..training import LostRank
-from ._display import print_facts, print_problem, study_progress, warnings_as_notes
-from ._problem_file import is_problem_file
-from ._problem_flags import PROBLEM_FLAGS, build_problem, file_flags, read_file, refinement_flag
-from ._ranks import is_rank_zero, launched_group
-from ._train import train_command
+from .._errors import InputError, LostRank
+from ..settings import BUILT_IN_PROBLEMS, QUICK_EVALUATIONS, STUDY_PRESET, TRIALS, USUAL_TIMES
+from ._flags import (
+    TRAIN_SECTIONS,
+    file_flags,
+    problem_flags,
+    refinement_flag,
+    run_flags,
+    setting_flags,
+)
+from ._sections import SectionedCommand
+
+_BUILT_IN = ", ".join(BUILT_IN_PROBLEMS)
+
+
+@contextmanager
+def _warnings_as_notes() -> Iterator[None]:
+    def show(message: Warning | str, *_: Any, **__: Any) -> None:
+        from ._display import print_note
+
+        print_note(str(message))
+
+    with warnings.catch_warnings():
+        warnings.showwarning = show
+        yield
 
 
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with warnings_as_notes():
+            with _warnings_as_notes():
                 return super().invoke(ctx)
         except InputError as error:
             click.echo(f"Error: {error}", err=True)
@@ -47,46 +60,91 @@ def main() -> None:
     """Neural PDE solutions that conserve their integrals exactly."""
 
 
-main.add_command(train_command)
+@main.command(
+    "train",
+    cls=SectionedCommand,
+    sections=TRAIN_SECTIONS,
+    epilog=f"PROBLEM is a problem file that ends in .toml, or one of: {_BUILT_IN}.",
+)
+@click.argument("problem", required=False)
+@problem_flags
+@run_flags
+@setting_flags
+def train_command(**flags: Any) -> None:
+    """Train on a PROBLEM, or on your own --pde. For example:
+
+    \b
+      pinnproj train --pde "u_t = 0.1*u_xx" --initial "sin(pi*x)" \\
+          --domain x=0:1 --time 0:1 --boundary dirichlet --out run
+
+    An equation needs --data; or --initial, --domain, --time and --boundary; or, to fit each
+    --unknown, --observations and --domain. Ctrl-C keeps the best model so far.
+    """
+    from ._train import run_train
+
+    run_train(**flags)
 
 
-@main.command("generate", epilog=f"PROBLEM is one of: {', '.join(RECIPES)}.")
+@main.command("predict")
+@click.argument("run", type=click.Path(path_type=Path))
+@click.option(
+    "--out", required=True, type=click.Path(path_type=Path), help="The .nc, .csv or .npz."
+)
+@click.option(
+    "--times",
+    metavar="A,B|A:B:COUNT",
+    help=f"A list, or evenly spaced. [default: {USUAL_TIMES} over the run]",
+)
+@click.option("--cells", metavar="N[,N…]", help="For all axes or each. [default: as in the run]")
+@click.option(
+    "--points",
+    type=click.Path(path_type=Path),
+    help="A CSV file with a column for each axis. Without t, each is taken at all --times.",
+)
+@click.option("--overwrite", is_flag=True, help="Replace what is already at --out.")
+def predict_command(**flags: Any) -> None:
+    """Write a trained model's values to NetCDF, CSV or NPZ.
+
+    RUN is the --out of a training run, or its model.pt. For example:
+
+    \b
+      pinnproj predict run --times 0:1:11 --cells 1000 --out u.nc
+    """
+    from ._actions import run_predict
+
+    run_predict(**flags)
+
+
+@main.command("generate", epilog=f"PROBLEM is one of: {_BUILT_IN}.")
 @click.argument("problem")
 @click.option("--out", required=True, type=click.Path(path_type=Path), help="The .npz to write.")
 @refinement_flag
 @click.option("--overwrite", is_flag=True, help="Replace what is already at --out.")
-def generate_command(problem: str, out: Path, refinement: int | None, overwrite: bool) -> None:
-    """Solve a built-in problem by finite differences, and write t, x[, y] and u."""
-    check_request(problem, refinement)
-    if out.suffix.lower() != ".npz":
-        raise InputError(f"--out is {out}, but the file will be NPZ. End its name in .npz.")
-    prepare_output(out.parent, [out.name], overwrite)
-    solution = generate(problem, refinement)
-    write_arrays(out, solution.t, solution.coords, solution.u)
-    click.echo(f"Wrote {out}: u has shape {solution.u.shape}, time first.")
+def generate_command(**flags: Any) -> None:
+    """Solve a built-in problem by finite differences.
+
+    The file holds t, x[, y] and u.
+    """
+    from ._actions import run_generate
+
+    run_generate(**flags)
 
 
 @main.command("inspect")
 @click.argument("file", type=click.Path(path_type=Path))
 @file_flags
 @click.option("--json", "as_json", is_flag=True, help="Print the facts as one JSON object.")
-def inspect_command(file: Path, as_json: bool, **flags: Any) -> None:
-    """Show a problem file's balance laws, or a solution file's axes and drifting integrals."""
-    if is_problem_file(file):
-        flags = dict.fromkeys(PROBLEM_FLAGS, ()) | {"count": None} | flags
-        problem = build_problem(str(file), flags, read_toml(file).problem)
-        facts, show = facts_of_problem(definition_of(problem)), print_problem
-    else:
-        facts, show = facts_of(read_file(file, flags)), print_facts
-    if as_json:
-        click.echo(json.dumps(facts))
-    else:
-        show(facts)
-    for message in facts["warnings"] * as_json:
-        warnings.warn(message, RuntimeWarning, stacklevel=1)
+def inspect_command(**flags: Any) -> None:
+    """Show what a solution file or a problem file holds.
+
+    That is a solution's axes and the drift of its integrals, or a problem's balance laws.
+    """
+    from ._actions import run_inspect
+
+    run_inspect(**flags)
 
 
-@main.command("reproduce", epilog=f"The problems: {', '.join(RECIPES)}.")
+@main.command("reproduce", epilog=f"The problems: {_BUILT_IN}.")
 @click.option("--out", required=True, type=click.Path(path_type=Path), help="The study's folder.")
 @click.option("--problems", metavar="A,B", help="Only these problems.")
 @click.option("--trials", type=int, help=f"Seeds for each run. [default: {TRIALS}]")
@@ -96,17 +154,11 @@ def inspect_command(file: Path, as_json: bool, **flags: Any) -> None:
     is_flag=True,
     help=f"One trial of at most {QUICK_EVALUATIONS:,} evaluations: five minutes on two cores.",
 )
-@click.option("--preset", type=click.Choice([PRESET]), expose_value=False, help="The only one.")
-def reproduce_command(out: Path, problems: str | None, **narrowing: Any) -> None:
+@click.option(
+    "--preset", type=click.Choice([STUDY_PRESET]), expose_value=False, help="The only one."
+)
+def reproduce_command(**flags: Any) -> None:
     """Make the paper's tables and figures. The same command goes on where it stopped."""
-    names = None if problems is None else [name.strip() for name in problems.split(",")]
-    plan = Plan(names, **narrowing)
-    try:
-        with launched_group() as group, study_progress() as show:
-            records = reproduce(plan, out, show, group)
-    except KeyboardInterrupt:
-        click.echo(f"The finished runs are in {out}. Repeat the command to go on.", err=True)
-        raise
-    diverged = sum(record["row"]["diverged"] for record in records)
-    if is_rank_zero():
-        click.echo(f"{len(records)} runs, {diverged} diverged. The report is {out / 'report.md'}")
+    from ._actions import run_reproduce
+
+    run_reproduce(**flags)

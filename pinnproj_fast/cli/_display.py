@@ -1,12 +1,11 @@
 """What a person sees during and after a run."""
 
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
 from itertools import combinations, islice
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from rich.console import Console, Group
 from rich.live import Live
@@ -15,8 +14,10 @@ from rich.table import Table
 
 from ..optimizers import STOP_REASONS
 from ..results import estimates_in_words
-from ..study import Status
 from ._ranks import is_rank_zero
+
+if TYPE_CHECKING:
+    from ..study import Status
 
 # Between updates on a terminal, and between lines in a log. Drawing takes a core from the kernel.
 _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
@@ -27,14 +28,8 @@ def _console(*, stderr: bool) -> Console:
     return Console(stderr=stderr, markup=False, highlight=False, quiet=not is_rank_zero())
 
 
-@contextmanager
-def warnings_as_notes() -> Iterator[None]:
-    def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        _console(stderr=True).print(f"Note: {message}", soft_wrap=True)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = show
-        yield
+def print_note(message: str) -> None:
+    _console(stderr=True).print(f"Note: {message}", soft_wrap=True)
 
 
 @contextmanager
@@ -69,12 +64,12 @@ def live_progress(name: str) -> Iterator[Callable[..., None]]:
 
 
 @contextmanager
-def study_progress() -> Iterator[Callable[[Status], None]]:
+def study_progress() -> Iterator[Callable[["Status"], None]]:
     """Redrawn only between runs, so that drawing takes nothing from their timings."""
     console = _console(stderr=True)
     with Live(console=console, auto_refresh=False, transient=True) as live:
 
-        def show(status: Status) -> None:
+        def show(status: "Status") -> None:
             line = f"[{status.done}/{status.total}] {status.run.label}"
             if status.seconds_left is not None:
                 line += f", about {timedelta(seconds=round(status.seconds_left))} left"

@@ -1,12 +1,10 @@
-"""The flags that describe a problem or a file, and what their text means."""
+"""What the text of the flags that describe a problem or a file means."""
 
 import re
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
-
-import click
 
 from .._errors import InputError
 from ..equations import AXIS_NAMES, NAME, Vocabulary, field_names
@@ -22,75 +20,9 @@ from ..problems import (
 )
 from ..problems import problem as built_in_problem
 
-Decorator = Callable[[Callable[..., None]], Callable[..., None]]
-
 _FIELD = re.compile(rf"\s*({NAME.pattern})\s*=(?!=)(.*)", re.DOTALL)
 
 
-def _all_of(*options: Decorator) -> Decorator:
-    def decorate(command: Callable[..., None]) -> Callable[..., None]:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
-
-
-refinement_flag = click.option(
-    "--refinement", type=int, help="The reference solver takes twice this many intervals a cell."
-)
-file_flags = _all_of(
-    click.option("--field", multiple=True, metavar="[NAME=]KEY", help="The values to read."),
-    *(click.option(f"--{a}-key", metavar="KEY", help=f"The key or file of {a}.") for a in "txyz"),
-    click.option("--axes", metavar="x,t", help="The order of the values' dimensions."),
-    click.option("--sample", type=int, help="Which of several solutions. [default: 0]"),
-    click.option("--grid", help="cells, nodes or periodic, for all axes or each. [default: auto]"),
-    click.option("--decimal", type=click.Choice([".", ","]), help="A text file's decimal mark."),
-)
-problem_flags = _all_of(
-    click.option("--pde", multiple=True, metavar="EQ", help="An equation. Repeat it for a system."),
-    click.option("--data", type=click.Path(path_type=Path), help="A file with its solution."),
-    click.option("--initial", multiple=True, metavar="[NAME=]EXPR", help="u at the first time."),
-    click.option("--initial-velocity", multiple=True, metavar="[NAME=]EXPR", help="u_t then."),
-    click.option("--domain", multiple=True, metavar="x=A:B", help="The ends of an axis."),
-    click.option("--time", metavar="A:B", help="The first and last time."),
-    click.option(
-        "--boundary",
-        multiple=True,
-        metavar="[SIDE:]KIND",
-        help="periodic, dirichlet[=EXPR], neumann[=EXPR], data, free, or an equation such as "
-        "u(0,t)=1. SIDE is x, x-, x+, x=0, left and so on, or a field. [default with --data: data]",
-    ),
-    click.option("--constant", multiple=True, metavar="NAME=VALUE", help="A number by name."),
-    click.option("--weight", metavar="EXPR", help="The volume element, such as r^2."),
-    click.option("--cells", type=int, help="Cells on each axis for the integrals, without --data."),
-    click.option(
-        "--observations",
-        type=click.Path(path_type=Path),
-        help="Measurements to fit: a CSV file, or a solution file to take a sample of.",
-    ),
-    click.option(
-        "--unknown",
-        multiple=True,
-        metavar="NAME=GUESS",
-        help="A constant to fit, or a function such as k(x). Add :LOW:HIGH for a range.",
-    ),
-    click.option(
-        "--noise",
-        multiple=True,
-        metavar="[NAME=]SIZE",
-        help="The observations' standard deviation, or one such as 1%. [default: estimated]",
-    ),
-    click.option(
-        "--sensor",
-        multiple=True,
-        metavar="COLUMN=X",
-        help="The place of a column's sensor: X, X:Y, or FIELD@X in a system.",
-    ),
-    click.option("--count", type=int, help="Fit so many of the rows or points, taken at random."),
-    file_flags,
-    refinement_flag,
-)
 _OF_FILE = ("field", "t_key", "x_key", "y_key", "z_key", "axes", "sample", "grid", "decimal")
 _OF_FORMULAS = ("initial", "domain", "time", "cells")
 _OF_EQUATION = ("pde", "data", "boundary", "initial_velocity", "constant", "weight")

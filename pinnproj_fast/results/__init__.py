@@ -3,11 +3,10 @@
 from ._fit_verdict import estimates_in_words, estimates_of, judge_fit, report_fit
 from ._metrics import report_estimate
 from ._misfit import Misfit
-from ._result import FILE_NAMES, Result, TrainedWindow, WindowLoss, details_of, losses_of
+from ._result import Result, TrainedWindow, WindowLoss, details_of, losses_of
 from ._verdict import judge
 
 __all__ = [
-    "FILE_NAMES",
     "Misfit",
     "Result",
     "TrainedWindow",

@@ -17,16 +17,14 @@ from .._errors import InputError
 from .._host import on_host
 from ..conservation import Target, known_targets, target_values
 from ..engines import Engine, select_engine
-from ..equations import AXIS_NAMES
-from ..grids import INTEGRAL_NAMES, Array, write_arrays
+from ..grids import INTEGRAL_NAMES, Array, naming_arrays, write_arrays
 from ..loss import Ansatz, Formulation, Objective, Window
 from ..models import Estimate, save_model
 from ..problems import Definition, Problem, definition_of
-from ..settings import Settings
+from ..settings import FILE_NAMES, Settings
 from ._metrics import measure_errors, predict
 
 FORMAT_VERSION = 1
-FILE_NAMES = ("model.pt", "prediction.npz", "metrics.json", "summary.png")
 
 
 class TrainedWindow(NamedTuple):
@@ -98,13 +96,7 @@ class Result:
         save_model(self.model, path / "model.pt")
         arrays = {name: self._targets[name] for name in self._enforced}
         arrays["weight"] = problem.grid.weight
-        if len(problem.fields.names) > 1:
-            arrays["fields"] = np.array(problem.fields.names)
-        if problem.axes != AXIS_NAMES[: len(problem.axes)]:
-            arrays["axes"] = np.array(problem.axes[1:])
-            taken = {*AXIS_NAMES, "u", "format_version", "fields", *INTEGRAL_NAMES, *arrays, "file"}
-            named = zip(problem.axes[1:], problem.grid.coords, strict=True)
-            arrays |= {name: x for name, x in named if name not in taken}
+        arrays |= naming_arrays(problem.fields.names, problem.grid, arrays)
         write_arrays(
             path / "prediction.npz",
             problem.times,

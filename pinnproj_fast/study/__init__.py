@@ -3,14 +3,11 @@
 from ._folder import OUTPUTS
 from ._hessian import Hessian
 from ._machine import describe_machine
-from ._plan import PRESET, QUICK_EVALUATIONS, TRIALS, Plan
+from ._plan import Plan
 from ._reproduce import Status, reproduce
 
 __all__ = [
     "OUTPUTS",
-    "PRESET",
-    "QUICK_EVALUATIONS",
-    "TRIALS",
     "Hessian",
     "Plan",
     "Status",

@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 from .._errors import require_choice, require_count
 from ..conservation import INTEGRALS
 from ..problems import RECIPES
-from ..settings import resolve_settings
+from ..settings import QUICK_EVALUATIONS, STUDY_PRESET, TRIALS, resolve_settings
 
-PRESET = "paper"
-TRIALS, MAX_TRIALS = 10, 1000
-QUICK_TRIALS, QUICK_EVALUATIONS = 1, 1000
+QUICK_TRIALS, MAX_TRIALS = 1, 1000
 SOFT_WEIGHT = 10.0
 SWEEP_WEIGHTS = (0.0, 1.0, SOFT_WEIGHT, 100.0)
 
@@ -52,7 +50,9 @@ class Plan:
         # What must be equal for runs to share a table. More problems or trials may join later.
         self.conditions: dict[str, Any] = {"quick": quick}
         for dimensions in sorted({recipe.dimensions for recipe in RECIPES.values()}):
-            settings = resolve_settings(PRESET, dimensions, {"max_evaluations": max_evaluations})
+            settings = resolve_settings(
+                STUDY_PRESET, dimensions, {"max_evaluations": max_evaluations}
+            )
             self.conditions[f"settings_{dimensions}d"] = settings.as_given()
 
     def runs(self) -> Iterator[Run]:

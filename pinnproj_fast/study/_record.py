@@ -9,10 +9,11 @@ import numpy as np
 from ..grids import Array
 from ..problems import problem
 from ..results import Result, details_of
+from ..settings import STUDY_PRESET
 from ..training import Progress, train
 from ._hessian import Hessian
 from ._machine import describe_machine
-from ._plan import PRESET, Run
+from ._plan import Run
 
 # "row" is its line of results.csv. "curves" and "density" are for the figures.
 Record = dict[str, Any]
@@ -41,7 +42,7 @@ def perform(run: Run, max_evaluations: int | None, progress: Progress | None = N
             problem(run.problem),
             run.method,
             None if run.method == "pinn" else run.conserve,
-            PRESET,
+            STUDY_PRESET,
             run.seed,
             progress=progress,
             max_evaluations=max_evaluations,

@@ -2,8 +2,8 @@
 
 from ._loop import Progress, optimise
 from ._output import SaveError
-from ._ranks import LostRank, Ranks
+from ._ranks import Ranks
 from ._state import begin
 from ._train import train
 
-__all__ = ["LostRank", "Progress", "Ranks", "SaveError", "begin", "optimise", "train"]
+__all__ = ["Progress", "Ranks", "SaveError", "begin", "optimise", "train"]

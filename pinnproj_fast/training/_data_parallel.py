@@ -12,11 +12,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._errors import LostRank
 from ..engines import Engine, NormalEquations
 from ..grids import Array
 from ..loss import Objective
 from ..optimizers import Linearisation
-from ._ranks import LostRank, Ranks, picklable
+from ._ranks import Ranks, picklable
 
 
 class _Task(IntEnum):

@@ -7,7 +7,8 @@ from pathlib import Path
 
 from .._disk import locked, prepare_output, remove_partial_files
 from .._errors import InputError
-from ..results import FILE_NAMES, Result
+from ..results import Result
+from ..settings import FILE_NAMES
 
 
 class SaveError(InputError):

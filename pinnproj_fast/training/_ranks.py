@@ -7,14 +7,10 @@ from typing import TypeVar
 import torch
 import torch.distributed as dist
 
-from .._errors import InputError
+from .._errors import InputError, LostRank
 from ..grids import Array
 
 T = TypeVar("T")
-
-
-class LostRank(RuntimeError):
-    """Another rank of the job has died."""
 
 
 class Ranks:

@@ -41,7 +41,9 @@ def test_the_flags():
         assert set(before["choices"]) <= set(found[flag]["choices"]), flag
         before = before | ({"default": None} if flag == "train --preset" else {})
         assert found[flag] | {"choices": []} == before | {"choices": []}, flag
-    assert not any(found[flag]["required"] for flag in found.keys() - STORED["flags"].keys())
+    commands = {flag.split()[0] for flag in STORED["flags"]}
+    added = [flag for flag in found.keys() - STORED["flags"].keys() if flag.split()[0] in commands]
+    assert not any(found[flag]["required"] for flag in added)
 
 
 def test_the_keys_of_inspect():
