@@ -28,12 +28,15 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.stash[FIGURES] = []
-    config.addinivalue_line("markers", "full: takes minutes, so it runs only with --full")
+    config.addinivalue_line(
+        "markers", "full: takes minutes, so it runs only with --full or if its file is named"
+    )
 
 
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("full") and not item.config.getoption("--full"):
-        pytest.skip("needs --full")
+    is_named = any(item.path.name in argument for argument in item.config.args)
+    if item.get_closest_marker("full") and not (is_named or item.config.getoption("--full")):
+        pytest.skip("needs --full, or its file's name")
 
 
 @pytest.fixture

@@ -49,7 +49,7 @@ def shown(cell: dict) -> str:
     value, unit = cell["value"], cell["unit"]
     if isinstance(value, str):
         return value
-    if value >= 100:
+    if value >= 100 or isinstance(value, int):
         number = f"{value:,.0f}"
     else:
         number = f"{value:.3g}" if value >= 0.01 else f"{value:.1e}".replace("e-0", "e-")

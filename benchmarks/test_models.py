@@ -8,6 +8,8 @@ import torch
 
 import pinnproj_fast as pp
 
+pytestmark = pytest.mark.full
+
 HAS_HUGE_PAGES = os.environ.get("THP_MEM_ALLOC_ENABLE") == "1"
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 

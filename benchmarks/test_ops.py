@@ -157,6 +157,7 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("name", VARIANTS)
+@pytest.mark.full
 def test_variants(race, report, device, name):
     changes = {k: v.to(device) if torch.is_tensor(v) else v for k, v in VARIANTS[name].items()}
     layout = {key: changes.pop(key) for key in ("dtype", "channels_last") if key in changes}

@@ -97,6 +97,7 @@ def in_a_fresh_process(name, interpret):
     return json.loads(subprocess.check_output([sys.executable, __file__, name], env=environment))
 
 
+@pytest.mark.full
 def test_compiled_code(benchmark, report):
     counts, variants = benchmark.pedantic(in_a_fresh_process, ("compiled", False))
     for name, (_, _, most) in LAYOUTS.items():
