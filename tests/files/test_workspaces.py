@@ -30,7 +30,15 @@ def matlab_object(name, kind):
 @pytest.mark.parametrize("compressed", [False, True])
 def test_a_workspace_with_objects(compressed):
     others = {"title": "run 3", "ok": U > 0, "D": eye(7), "names": np.array(["a", "bc"], object)}
-    arrays = {"t": T, "x": X, "u": U, "empty": np.zeros((0, 0)), "options": {"tol": 1e-3}, **others}
+    arrays = {
+        "t": T,
+        "x": X,
+        "u": U,
+        "noise": np.random.default_rng(0).random((50, 60)),
+        "empty": np.zeros((0, 0)),
+        "options": {"tol": 1e-3},
+        **others,
+    }
     savemat("data", arrays, appendmat=False, do_compression=compressed)
     objects = [matlab_object(b"label", b"string"), matlab_object(b"log", b"table")]
     if compressed:
@@ -39,7 +47,17 @@ def test_a_workspace_with_objects(compressed):
         whole = file.read()
         file.seek(0)
         file.write(whole[:128] + objects[0] + whole[128:] + objects[1])
-    assert_holds(pp.load_solution("data"))
+    assert_holds(solution := pp.load_solution("data"))
+    assert "'log' is not read: it is a MATLAB table" in notes_of(solution)
+
+
+def test_matlab_s_dates_are_named_as_the_cause():
+    savemat("data", {"x": X, "u": U}, appendmat=False)
+    with open("data", "ab") as file:
+        file.write(matlab_object(b"time", b"datetime"))
+    with pytest.raises(pp.InputError, match="'time' is a MATLAB datetime"):
+        pp.load_solution("data")
+    assert_holds(pp.load_solution("data", t=T))
 
 
 @every_writer

@@ -116,12 +116,11 @@ def _holds_numbers(name: str, item: h5py.Dataset) -> bool:
 
 def _entry(item: h5py.Dataset, is_matlab: bool) -> Entry:
     # The time of a frame may be an attribute of its group.
-    inherited = {
-        name: item.parent.attrs[name] for name in item.parent.attrs if axis_named(name) == "t"
-    }
-    attributes = inherited | {
-        name: item.attrs[name] for name in item.attrs if name not in _BOOKKEEPING
-    }
+    inherited = [(item.parent, name) for name in item.parent.attrs if axis_named(name) == "t"]
+    attributes = {}
+    for owner, name in (*inherited, *((item, x) for x in item.attrs if x not in _BOOKKEEPING)):
+        with suppress(OSError, TypeError):  # h5py cannot read every type of attribute.
+            attributes[name] = owner.attrs[name]
     shape = item.shape[::-1] if is_matlab else item.shape
     return Entry(shape, partial(_read, item, attributes, is_matlab), _dimensions(item), attributes)
 

@@ -1,6 +1,7 @@
 """MATLAB files before version 7.3, which SciPy reads one variable at a time."""
 
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -15,7 +16,7 @@ from .._request import Request
 from ._catalog import Catalog, Entry, decoding
 
 _HEADER, _COMPRESSED = 128, 15
-_CELL, _STRUCT, _NUMBERS = 1, 2, range(6, 16)  # Classes of arrays, by the format's numbers.
+_CELL, _STRUCT, _NUMBERS, _OBJECT = 1, 2, range(6, 16), 17  # The format's classes of arrays.
 _MAX_NESTED_BYTES = 64 << 20  # A struct or a cell array tells its size only once it is read.
 _ENOUGH = 4096  # Bytes of a variable that hold its name and shape.
 
@@ -37,7 +38,12 @@ def open_matlab(path: Path, request: Request, stack: ExitStack) -> Catalog:
             return loadmat(alone(start, size), **options)[name]
 
     entries, unreadable = {}, {}
-    for start, size, kind in list(_variables(file, header, path.stat().st_size)):
+    for start, size, kind, words in list(_variables(file, header, path.stat().st_size)):
+        if kind == _OBJECT and len(words) >= 3:  # Its name, its type system and its class.
+            unreadable[words[0]] = (
+                f"is a MATLAB {words[2]}, which only MATLAB opens. Save it as plain numbers, with "
+                "table2array or seconds."
+            )
         if kind not in (_CELL, _STRUCT, *_NUMBERS):
             continue
         with decoding(MatReadError):
@@ -52,8 +58,8 @@ def open_matlab(path: Path, request: Request, stack: ExitStack) -> Catalog:
     return Catalog("MATLAB v5", entries, unreadable=unreadable)
 
 
-def _variables(file: Any, header: bytes, length: int) -> Iterator[tuple[int, int, int]]:
-    """Where each starts, its bytes and its class."""
+def _variables(file: Any, header: bytes, length: int) -> Iterator[tuple[int, int, int, list[str]]]:
+    """Where each starts, its bytes, its class, and the first words in it."""
     order: Literal["little", "big"] = "little" if header[126:] == b"IM" else "big"
     start = _HEADER
     while start != length:
@@ -64,8 +70,9 @@ def _variables(file: Any, header: bytes, length: int) -> Iterator[tuple[int, int
             raise InputError("It is truncated. Fetch or save it again.")
         if int.from_bytes(first[:4], order) == _COMPRESSED:
             with decoding():
-                first = zlib.decompressobj().decompress(first[8:size], 32)
-        yield start, size, int.from_bytes(first[16:20], order) & 0xFF
+                first = zlib.decompressobj().decompress(first[8:size], 256)
+        words = re.findall(r"[A-Za-z]\w*", first[24:256].decode("ascii", "replace"))
+        yield start, size, int.from_bytes(first[16:20], order) & 0xFF, words
         start += size
 
 

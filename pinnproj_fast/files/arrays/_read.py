@@ -36,8 +36,9 @@ class Reading(NamedTuple):
 
 
 def read_arrays(catalog: Catalog, request: Request) -> Solution:
+    at_hand = {None, *request.keys, *map(axis_named, catalog.entries)}
     for key, reason in catalog.unreadable.items():
-        if axis_named(key) or bare(key) in map(bare, request.fields.values()):
+        if axis_named(key) not in at_hand or bare(key) in map(bare, request.fields.values()):
             raise InputError(f"Its array {key!r} {reason}")
     if (columns := columns_of(catalog, request.notes)) is not None:
         return read_columns(columns, request)
