@@ -1,12 +1,16 @@
 """The examples run small, and the Python in the README and the docs as it stands."""
 
+import inspect
 import re
 import runpy
 import sys
+from operator import attrgetter
 from pathlib import Path
 
 import publish
 import pytest
+
+import pinnproj_fast as pp
 
 ROOT = Path(__file__).parents[1]
 
@@ -77,3 +81,26 @@ def test_documented_programs_run(page, tmp_path, monkeypatch):
 def test_the_docs_show_the_saved_results():
     for page, text in publish.pages().items():
         assert page.read_text(encoding="utf-8") == text, "Run benchmarks/publish.py."
+
+
+def test_the_reference_has_each_public_name_with_its_arguments():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in [*pp.__all__, "Problem.from_solution", "Problem.from_toml"]:
+        if name in ("Model", "Result", "InputError"):
+            assert f"`{name}`" in page
+            continue
+        parameters = inspect.signature(attrgetter(name)(pp)).parameters.values()
+        plain = inspect.Signature([x.replace(annotation=x.empty) for x in parameters])
+        assert f"`{name}{plain}`" in page
+
+
+def test_the_links_between_pages_lead_somewhere():
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        text = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
+        for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", text):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                headings = re.findall(r"(?m)^#+ (.*)", target.read_text(encoding="utf-8"))
+                anchors = [re.sub(r"[^\w -]", "", x).lower().replace(" ", "-") for x in headings]
+                assert anchor in anchors, (page.name, path, anchor)

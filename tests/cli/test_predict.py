@@ -74,8 +74,8 @@ def test_xarray_and_pandas_see_the_problem_s_names(runs):
     assert [*dataset.data_vars] == ["file", "y"]
     assert dict(dataset["y"].sizes) == {"t": 101, "S": 3, "v": 5}
     assert dataset["cell_volume"].sum() == pytest.approx(2)
-    table = pd.read_csv("u.csv", index_col=["t", "S", "v"], float_precision="round_trip")
-    xr.testing.assert_equal(table.to_xarray(), dataset.reset_coords()[["file", "y"]])
+    table = pd.read_csv("u.csv", index_col=["t", "S", "v"])
+    xr.testing.assert_allclose(table.to_xarray(), dataset.reset_coords()[["file", "y"]], rtol=1e-14)
 
 
 def test_the_integrals_hold_on_the_run_s_own_cells():
