@@ -80,8 +80,5 @@ def stored_element(solution: Solution, volumes: Array, notes: list[str]) -> Volu
     values = volumes / solution.weight
     if np.allclose(values[(slice(1, -1),) * values.ndim], 1, rtol=1e-4, atol=0):
         return None
-    notes.append(
-        "The integrals use the file's own cell volumes. To train on it, give their volume element "
-        "as a formula with --weight."
-    )
+    notes.append("The integrals use the file's own cell volumes.")
     return VolumeElement(values, None)

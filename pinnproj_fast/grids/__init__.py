@@ -7,6 +7,7 @@ from ._quadrature import DESCRIPTIONS, AxisRule, rule_for, rule_of_edges
 from ._solution import (
     Solution,
     VolumeElement,
+    default_weight,
     fitting_rule,
     grid_kinds,
     grid_of,
@@ -32,6 +33,7 @@ __all__ = [
     "Span",
     "VolumeElement",
     "cell_centres",
+    "default_weight",
     "fitting_rule",
     "grid_kinds",
     "grid_of",

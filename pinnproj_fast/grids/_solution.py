@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, require_choice, require_count
+from .._errors import InputError, require_choice, require_count, warn
 from ..equations import AXIS_NAMES
 from ._fields import Fields
 from ._grid import Array, Grid
@@ -143,6 +143,16 @@ def set_element(solution: Solution, element: VolumeElement | None) -> None:
 
 def weight_formula(solution: Solution) -> str | None:
     return None if solution._element is None else solution._element.formula
+
+
+def default_weight(solution: Solution) -> str | None:
+    """That of a problem on this solution."""
+    if solution._element is not None and solution._element.formula is None:
+        warn(
+            "The solution's file has cell volumes of its own, but the problem's integrals are "
+            "Cartesian. Give their volume element as weight= (--weight), or 1 if none is meant."
+        )
+    return weight_formula(solution)
 
 
 def rules_of(solution: Solution) -> list[AxisRule]:

@@ -28,9 +28,9 @@ from ..grids import (
     Grid,
     Solution,
     Span,
+    default_weight,
     fitting_rule,
     require_frames,
-    weight_formula,
     with_fields,
 )
 from ._boundary import Boundary
@@ -123,7 +123,7 @@ class Problem:
         sampled = table.solution if table and domain is None else None
         if sampled is not None:
             domain, time = sampled.domain, time or (sampled.t[0], sampled.t[-1])
-            weight = weight_formula(sampled) if weight is None else weight
+            weight = default_weight(sampled) if weight is None else weight
         _require_observations(table, unknowns=unknowns, noise=noise, sensors=sensors)
         _require_parts(table, domain=domain, time=time, initial=initial, boundary=boundary)
         assert domain is not None
@@ -184,7 +184,7 @@ class Problem:
         if not isinstance(solution, Solution):
             raise TypeError(f"Expected a Solution(t, coords, u), not {type(solution).__name__}.")
         require_frames(solution)
-        problem, weight = cls.__new__(cls), weight_formula(solution) if weight is None else weight
+        problem, weight = cls.__new__(cls), default_weight(solution) if weight is None else weight
         axes, _ = problem._read_names(solution.domain, constants, unknowns, weight)
         is_fit = observations is not None or bool(unknowns)
         table = (

@@ -65,6 +65,9 @@ def test_a_grid_is_read_back(runs, name, ending, times):
     assert solution.fields == (model.fields if len(model.fields) > 1 else ("u",))
     if name == "sphere" and ending != "csv":
         np.testing.assert_allclose(solution.weight, coords[0] ** 2 / 20)
+        if t.size > 1:
+            with pytest.warns(RuntimeWarning, match="cell volumes of its own"):
+                pp.Problem.from_solution(solution, "u_t = u_xx")
 
 
 def test_xarray_and_pandas_see_the_problem_s_names(runs):
