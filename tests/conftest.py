@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -8,6 +9,10 @@ from pinnproj_fast._extension import native
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+
+# Dynamo and Triton's interpreter make millions of small objects, and each full collection goes
+# through all of torch's as well.
+gc.set_threshold(50_000, 20, 100)
 
 settings.register_profile(
     "seeded",
