@@ -57,20 +57,53 @@ class IndexedPass {
     const int64_t most = kReduces ? larger<int64_t>(2, elements / (8 * size)) : kMostIndexedParts;
     const int64_t parts =
         larger<int64_t>(1, smaller(smaller(most, kMostIndexedParts), elements / kLeastIndexedPart));
-    double* all = static_cast<double*>(scratch(kReduces ? parts * size * sizeof(double) : 8));
+    const int64_t count = call.segments * call.rows;
+    const int64_t plane = takes_channels(call) && 64 * count <= elements ? count : 0;
+    const int64_t apart = kReduces ? size + kSumsPerRow * plane : 0;
+    double* all =
+        static_cast<double*>(scratch((parts * apart + kMapTerms * plane + 1) * sizeof(double)));
+    double* maps = all + parts * apart;
+    for (int64_t i = 0; i < plane; ++i) {
+      const RowMap& one = call.maps[i];
+      const double terms[] = {one.centre, one.scale, one.offset, one.slope, one.intercept};
+      for (int k = 0; k < kMapTerms; ++k) maps[k * plane + i] = terms[k];
+    }
 #pragma omp parallel for schedule(dynamic) num_threads(parts > 1 ? call.threads : 1)
     for (int64_t part = 0; part < parts; ++part) {
-      double* sums = kReduces ? all + part * size : all;
-      if (kReduces) __builtin_memset(sums, 0, size * sizeof(double));
+      double* sums = all + part * apart;
+      if (kReduces) __builtin_memset(sums, 0, apart * sizeof(double));
+      const Planes planes = {maps, kReduces ? sums + size : sums, plane};
       const int64_t end = call.cells * (part + 1) / parts;
       for (int64_t at = call.cells * part / parts; at < end; at += kIndexedBlock)
-        run_block(call, at, smaller(end, at + kIndexedBlock), sums);
+        run_block(call, at, smaller(end, at + kIndexedBlock), sums, planes);
+      for (int64_t i = 0; kReduces && i < plane; ++i)
+        for (int k = 0; k < kSumsPerRow; ++k)
+          sums[i * kSumsPerRow + k] += planes.sums[k * plane + i];
     }
     for (int64_t part = 0; kReduces && part < parts; ++part)
-      for (int64_t i = 0; i < size; ++i) static_cast<double*>(call.out)[i] += all[part * size + i];
+      for (int64_t i = 0; i < size; ++i) static_cast<double*>(call.out)[i] += all[part * apart + i];
   }
 
  private:
+  static constexpr int kMapTerms = 5;
+
+  struct MapVectors {
+    Wide centre, scale, offset, slope, intercept;
+  };
+
+  // Each term of the maps, and each sum, for all rows in a plane of its own. A vector then loads
+  // those of neighbouring channels at once. With many small segments there are none: `size` is 0.
+  struct Planes {
+    const double* maps;
+    double* sums;
+    int64_t size;
+  };
+
+  // Whether the field is nodes x channels, so that a vector can take one node's channels.
+  static bool takes_channels(const ClippedCall& call) {
+    return Plain && call.row_stride == 1 && !call.weight.row_stride && call.rows >= kCount;
+  }
+
   // One of the field's rows. A step of zero repeats a value.
   struct Row {
     const T *field, *cotangent, *lower, *upper;
@@ -95,6 +128,14 @@ class IndexedPass {
           map, field[at * step], kHasCotangent ? cotangent[at * step] : 0, weight[at * weight_step],
           Plain ? 0 : lower[at * lower_step], Plain ? 0 : upper[at * upper_step], sums);
       if constexpr (!kReduces) out[at * step] = T(result);
+    }
+
+    // For this row and the next ones, which are its neighbours in memory.
+    PINNPROJ_INLINE void run_channels(const MapVectors& map, int64_t at, Wide* totals) const {
+      const Wide u = widen(field + at * step), w = splat(weight[at * weight_step]);
+      const Wide g = kHasCotangent ? widen(cotangent + at * step) : Wide{};
+      const Wide result = indexed_step<P, true, Wide>(map, u, g, w, Wide{}, Wide{}, totals);
+      if constexpr (!kReduces) put<false>(out + at * step, result);
     }
 
     template <bool Dense>
@@ -122,13 +163,11 @@ class IndexedPass {
     }
   };
 
-  // Nodes x channels: a vector takes the rows from `first` on, which are neighbours in memory.
+  // A run of one segment's nodes, in the channels from `first` on.
   static void run_across(const ClippedCall& call, int64_t first, int64_t at, int64_t end,
                          double* sums) {
     const int64_t own = call.index[at] * call.rows + first;
-    struct {
-      Wide centre, scale, offset, slope, intercept;
-    } map = {};
+    MapVectors map = {};
     for (int lane = 0; lane < kCount; ++lane) {
       const RowMap& one = call.maps[own + lane];
       map.centre[lane] = one.centre, map.scale[lane] = one.scale, map.offset[lane] = one.offset;
@@ -136,24 +175,41 @@ class IndexedPass {
     }
     const Row row(call, first);
     Wide totals[kSumsPerRow] = {};
-    for (; at < end; ++at) {
-      const Wide u = widen(row.field + at * row.step), w = splat(row.weight[at * row.weight_step]);
-      const Wide g = kHasCotangent ? widen(row.cotangent + at * row.step) : Wide{};
-      const Wide result = indexed_step<P, true, Wide>(map, u, g, w, Wide{}, Wide{}, totals);
-      if constexpr (!kReduces) put<false>(row.out + at * row.step, result);
-    }
+    for (; at < end; ++at) row.run_channels(map, at, totals);
     for (int lane = 0; kReduces && lane < kCount; ++lane)
       for (int k = 0; k < kSumsPerRow; ++k) sums[(own + lane) * kSumsPerRow + k] += totals[k][lane];
   }
 
-  static void run_block(const ClippedCall& call, int64_t at, int64_t end, double* sums) {
+  // Likewise for nodes of any segments.
+  static void run_scattered(const ClippedCall& call, int64_t first, int64_t at, int64_t end,
+                            const Planes planes) {
+    const Row row(call, first);
+    const int64_t *index = call.index, rows = call.rows, size = planes.size;
+    for (; at < end; ++at) {
+      const int64_t own = index[at] * rows + first;
+      const auto term = [&](int k) { return load(planes.maps + k * size + own); };
+      Wide totals[kSumsPerRow] = {};
+      row.run_channels({term(0), term(1), term(2), term(3), term(4)}, at, totals);
+      PINNPROJ_UNROLL
+      for (int k = 0; k < (P == Pass::kSums ? 3 : kReduces ? 2 : 0); ++k) {
+        double* sum = planes.sums + k * size + own;
+        store(sum, load(sum) + totals[k]);
+      }
+    }
+  }
+
+  static void run_block(const ClippedCall& call, int64_t at, int64_t end, double* sums,
+                        const Planes& planes) {
     const int64_t *index = call.index, rows = call.rows;
     while (at < end) {
       int64_t next = at + 1;
       while (next < end && index[next] == index[at]) ++next;
       if (next - at < kLeastRun) {
         next = smaller(end, next + 4 * kLeastRun);
-        for (int64_t k = 0; k < rows; ++k) {
+        int64_t k = 0;
+        for (; planes.size && k + kCount <= rows; k += kCount)
+          run_scattered(call, k, at, next, planes);
+        for (; k < rows; ++k) {
           const Row row(call, k);
           for (int64_t cell = at; cell < next; ++cell) {
             const int64_t own = index[cell] * rows + k;
@@ -162,7 +218,7 @@ class IndexedPass {
         }
       } else {
         int64_t k = 0;
-        if (Plain && call.row_stride == 1 && !call.weight.row_stride)
+        if (takes_channels(call))
           for (; k + kCount <= rows; k += kCount) run_across(call, k, at, next, sums);
         for (int64_t own = index[at] * rows + k; k < rows; ++k, ++own) {
           const Row row(call, k);

@@ -198,3 +198,15 @@ def test_the_short_path_gives_what_the_general_one_does(
 def test_the_short_path_leaves_errors_to_the_general_one(change, words):
     with pytest.raises(pp.InputError, match=words):
         pp.project(torch.ones(3), torch.ones(2), **{"index": torch.tensor([0, 1, 1]), **change})
+
+
+@pytest.mark.parametrize("channels", [4, 11])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
+def test_scattered_nodes_with_many_channels(instruction_set, pick, dtype, channels):
+    index = torch.cat([batch_of(9000, 3000, 6000), batch_of(50, 1, 40, shuffled=False)])
+    u = torch.randn(len(index), channels, dtype=dtype).add(3).requires_grad_()
+    weight = positive(len(index))
+    targets = pick(positive(3, channels), (30 * positive(3, channels)).detach().requires_grad_())
+    found = pp.project(u, **targets, dim=0, weight=weight, index=index, backend="native")
+    expected = mesh_by_mesh(oracle.project, u, index, weight, targets)
+    compare(found, expected, [u, weight, *targets.values()], 2000)
