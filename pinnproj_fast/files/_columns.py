@@ -134,7 +134,10 @@ def _with_unnamed(columns: Columns, axes: dict[str, str], request: Request) -> d
             request.notes.append(f"The rows run through a grid of {listed(keys[:count])}.")
             return dict(zip(AXIS_NAMES, keys[:count], strict=False))
     if len(axes) == 1:
-        raise InputError(f"It has no x among {listed(keys)}. Name it with --x-key.")
+        raise InputError(
+            f"It has no x among {listed(keys)}. Name it with --x-key. If it is in wide form, head "
+            "each column with its place, as in x=0.25."
+        )
     return axes
 
 

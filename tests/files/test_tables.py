@@ -132,6 +132,7 @@ def test_wide_form(style):
         wide,
         wide.T,
         labelled,
+        wide.reset_index(),
         wide.set_axis(DATES.rename("time")),
         wide.rename_axis("x\\t").T.rename_axis("x\\t"),
     ):

@@ -22,6 +22,7 @@ _LABELLED = re.compile(r"(.*?)(?<![^\W_])([^\W\d_]+) ?= ?([-+]?[\d.,]*\d(?:[eE][
 
 def is_wide_header(cells: list[str]) -> bool:
     """A name or nothing, and then only coordinates."""
+    cells = cells[_has_index(cells) :]
     corner, *rest = [*cells[:1], *filter(None, cells[1:])] or [""]
     is_named = not corner or _axis_of(re.split(r"[\\/]", corner)[0]) or len(corner.split()) == 1
     return (
@@ -35,6 +36,8 @@ def is_wide_header(cells: list[str]) -> bool:
 def read_wide(lines: Sequence[str], header: Header, request: Request) -> Solution:
     request.choose_sample(1)
     numbers, rows = read_rows(lines, header, lambda cells: is_moment(cells[0]), request.notes)
+    if _has_index(header.names):
+        header, rows = header._replace(names=header.names[1:]), [row[1:] for row in rows]
     require_room(len(rows) * len(header.names))
     columns = {key: cells for key, *cells in zip(header.names, *rows, strict=True) if key}
     corner, first = header.names[0], [row[0] for row in rows]
@@ -73,6 +76,11 @@ def read_wide(lines: Sequence[str], header: Header, request: Request) -> Solutio
     key = field or next(iter(request.fields.values()), "u")
     fields = {key: values if time_is_down else values.T}
     return assemble({name: coordinates[name] for name in "tx"}, fields, request)
+
+
+def _has_index(names: list[str]) -> bool:
+    """Whether pandas has put its row numbers before the first axis."""
+    return len(names) > 1 and not names[0] and "=" not in names[1] and bool(_axis_of(names[1]))
 
 
 def _label(cell: str) -> re.Match[str] | None:
