@@ -1,0 +1,17 @@
+"""How long the command takes to show its help."""
+
+import subprocess
+import sys
+from functools import partial
+
+
+def python(*words):
+    return partial(subprocess.run, [sys.executable, *words], check=True, capture_output=True)
+
+
+def test_help(race, report):
+    seconds, ratios = race(
+        python("-m", "pinnproj_fast", "--help"), 3, torch=python("-c", "import torch")
+    )
+    report("start", "`pinnproj --help`", "Time", seconds, "s")
+    report("start", "`pinnproj --help`", "Over `import torch`", 1 / ratios["torch"], "×", "< 0.3")
