@@ -54,11 +54,19 @@ def run_inspect(file: Path, as_json: bool, **flags: Any) -> None:
 
 
 def run_predict(
-    run: Path, out: Path, times: str | None, cells: str | None, points: Path | None, overwrite: bool
+    run: Path,
+    out: Path,
+    times: str | None,
+    cells: str | None,
+    points: Path | None,
+    decimal: str | None,
+    overwrite: bool,
 ) -> None:
     write, moments = writer_for(out), None if times is None else _times(times)
     if points is not None and cells is not None:
         raise InputError("--cells does not go with --points. Drop one of them.")
+    if points is None and decimal is not None:
+        raise InputError("--decimal is about the file of --points. Drop it, or give that file.")
     counts = [_count(text, "--cells") for text in cells.split(",")] if cells is not None else []
     model = load_model(run)
     prepare_output(out.parent, [out.name], overwrite)
@@ -66,7 +74,7 @@ def run_predict(
         prediction = predict_on_grid(model, moments, counts)
         where = " × ".join(f"{x.size:,} {name}" for name, x in prediction.axes.items())
     else:
-        prediction = predict_at(model, load_points(points, model.axes), moments)
+        prediction = predict_at(model, load_points(points, model.axes, decimal), moments)
         where = f"{prediction.axes['t'].size:,} points"
     write(prediction)
     click.echo(f"Wrote {out}: {', '.join(prediction.fields)} at {where}.")

@@ -13,6 +13,7 @@ from .._errors import InputError, LostRank
 from ..settings import BUILT_IN_PROBLEMS, QUICK_EVALUATIONS, STUDY_PRESET, TRIALS, USUAL_TIMES
 from ._flags import (
     TRAIN_SECTIONS,
+    decimal_flag,
     file_flags,
     problem_flags,
     refinement_flag,
@@ -101,6 +102,7 @@ def train_command(**flags: Any) -> None:
     type=click.Path(path_type=Path),
     help="A CSV file with a column for each axis. Without t, each is taken at all --times.",
 )
+@decimal_flag
 @click.option("--overwrite", is_flag=True, help="Replace what is already at --out.")
 def predict_command(**flags: Any) -> None:
     """Write a trained model's values to NetCDF, CSV or NPZ.

@@ -43,13 +43,16 @@ def _all_of(*options: Decorator) -> Decorator:
 refinement_flag = click.option(
     "--refinement", type=int, help="The reference solver takes twice this many intervals a cell."
 )
+decimal_flag = click.option(
+    "--decimal", type=click.Choice([".", ","]), help="A text file's decimal mark."
+)
 file_flags = _all_of(
     click.option("--field", multiple=True, metavar="[NAME=]KEY", help="The values to read."),
     *(click.option(f"--{a}-key", metavar="KEY", help=f"The key or file of {a}.") for a in "txyz"),
     click.option("--axes", metavar="x,t", help="The order of the values' dimensions."),
     click.option("--sample", type=int, help="Which of several solutions. [default: 0]"),
     click.option("--grid", help="cells, nodes or periodic, for all axes or each. [default: auto]"),
-    click.option("--decimal", type=click.Choice([".", ","]), help="A text file's decimal mark."),
+    decimal_flag,
 )
 problem_flags = _all_of(
     click.option("--pde", multiple=True, metavar="EQ", help="An equation. Repeat it for a system."),

@@ -112,6 +112,20 @@ def test_points_without_times_are_taken_at_each(runs):
     ]
 
 
+def test_an_open_decimal_mark_is_settled_by_the_flag_that_the_error_names(runs):
+    Path("at.csv").write_text("t;r\n0;1,005\n")
+    assert "--decimal ," in predict(runs / "sphere", "--points at.csv --out u.csv").stderr
+    predict(runs / "sphere", "--points at.csv --out u.csv --decimal ,")
+    assert pd.read_csv("u.csv")["r"].tolist() == [1.005]
+
+
+def test_text_below_the_points_is_not_dropped_in_silence(runs):
+    Path("at.csv").write_text("r\n1.5\n1\nsurface\n")
+    done = predict(runs / "sphere", "--points at.csv --times 0 --out u.csv")
+    assert "at.csv: The text from line 4 on is not read." in done.stderr
+    assert len(pd.read_csv("u.csv")) == 2
+
+
 @pytest.mark.parametrize("name", ["grid.nc", "points.nc", "points.npz"])
 def test_stored_predictions_open(name):
     solution = pp.load_solution(FIXTURES / "v1" / "predicted" / name)
@@ -136,6 +150,7 @@ def test_stored_predictions_open(name):
         ("--out u.nc --points at.csv", "give --times"),
         ("--out u.nc --points at.csv --times 0", "r = 3 is outside"),
         ("--out u.nc --points at.csv --cells 5", "does not go with"),
+        ("--out u.nc --decimal ,", "the file of --points"),
         ("--out u.nc --points other.csv", "no header with the columns r"),
         ("--out u.nc --points gap.csv", "line 3"),
         ("--out u.nc --points none.csv", "does not exist"),
