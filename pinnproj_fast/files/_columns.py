@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from math import prod
 
 import numpy as np
@@ -19,6 +18,7 @@ from ._names import (
     find_key,
     is_time,
     listed,
+    several_could_be,
     unit_in,
     without_unit,
 )
@@ -51,8 +51,9 @@ def axes_in(header: Sequence[str], request: Request) -> dict[str, str]:
             named = [key for key in named if key in clocks] or clocks or named
         named = [key for key in named if bare(key).lower() == name] or named
         if len(named := [key for key in named if bare(key) == name] or named) > 1:
-            raise InputError(f"Any of {listed(named)} could be {name}. Choose with --{name}-key.")
-        axes |= dict.fromkeys([name] * len(named), "".join(named))
+            raise several_could_be(name, named)
+        if named:
+            axes[name] = named[0]
     radii = [key for key in header if bare(key).lower() == "r" and key not in axes.values()]
     if radii and axes.keys() == {"t", "z"}:
         axes["x"] = radii[0]
@@ -72,6 +73,14 @@ def value_keys(header: Sequence[str], axes: Mapping[str, str]) -> list[str]:
     ]
 
 
+def requested_keys(header: Sequence[str], request: Request) -> list[str]:
+    """The columns of the fields that the user has named, if each has one."""
+    try:
+        return [find_key(key, header) for key in request.fields.values()]
+    except InputError:  # A complex field or a vector has no column of its own name.
+        return []
+
+
 def read_columns(
     columns: Columns, request: Request, axes: Mapping[str, str] | None = None
 ) -> Solution:
@@ -84,9 +93,7 @@ def read_columns(
     axes = _without_values(columns, _with_unnamed(columns, axes, request), request)
     points = {name: columns[key] for name, key in axes.items()}
     space = spanning_axes({k: x for k, x in points.items() if k != "t"}, axes, request)
-    keys = value_keys(list(columns), axes)
-    with suppress(InputError):  # A complex field or a vector has no column of its own name.
-        keys = [find_key(key, [*columns]) for key in request.fields.values()] or keys
+    keys = requested_keys([*columns], request) or value_keys([*columns], axes)
     if not keys:
         raise InputError(
             f"It has no column of numbers besides the axes: {listed([*columns])}. Add one."

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import InputError
 from ..equations import AXIS_NAMES
 from ..grids import Array
-from ._names import axis_named, bare, find_key, is_time, listed
+from ._names import axis_named, bare, find_key, is_time, listed, match_columns, several_could_be
 from ._table import MAX_OBSERVATIONS, Table
 
 _NOISE = r"sigma|σ|noise|std|stdev|stddev|sd|uncertainty|unc|error|err"
@@ -74,6 +74,11 @@ def _too_many(count: int) -> InputError:
     )
 
 
+def _how_to_choose(name: str) -> str:
+    flag = f"--{name}-key" if name in AXIS_NAMES else "--field"
+    return f"Choose with {flag} (columns= in load_observations)."
+
+
 class _Series(NamedTuple):
     key: str  # The column with its values.
     field: str
@@ -95,11 +100,14 @@ class _Layout:
             name = name if name in (*axes, *fields) else aliases.get(name, name)
             if name not in (*axes, *fields):
                 raise InputError(f"A column is given for {name!r}, which is no axis or field.")
-            self._claim(name, [find_key(key, list(table.columns))])
-        # T and t are different names, so the case is let go only for what is left.
-        for matches in (str.__eq__, self._is_named, self._resembles):
-            for name in (x for x in (*axes, *fields) if x not in self._named):
-                self._claim(name, [key for key in self.free if matches(name, key)])
+            self._named[name] = find_key(key, list(table.columns))
+        self._named |= match_columns(
+            [name for name in (*axes, *fields) if name not in self._named],
+            [key for key in self.free if "=" not in key and key not in self._named.values()],
+            self._resembling,
+            _how_to_choose,
+        )
+        self.free = [key for key in self.free if key not in self._named.values()]
         if "t" not in self._named:
             raise self._lacking("t", "Name it with --t-key (columns= in load_observations).")
         self.axis_keys = {"t": self._named["t"]}
@@ -130,7 +138,7 @@ class _Layout:
             pattern = re.compile(rf"{name}[ _-]?(?i:{_NOISE})|(?i:{_NOISE})[ _-]?{name}")
             if found := [key for key in self.free if pattern.fullmatch(bare(key))]:
                 if len(found) > 1:
-                    raise InputError(f"Any of {listed(found)} could be the uncertainty. Keep one.")
+                    raise several_could_be("the uncertainty", found, "Keep one.")
                 return found[0]
         return None
 
@@ -196,30 +204,20 @@ class _Layout:
             )
         return sensor.field or self._fields[0]
 
-    def _is_named(self, name: str, key: str) -> bool:
-        return bare(key) == name
-
-    def _resembles(self, name: str, key: str) -> bool:
+    def _resembling(self, name: str, keys: list[str]) -> list[str]:
         if name == "t":
             # A log often has both a clock and the seconds since its start. The seconds then count.
-            timed = [x for x in self.free if is_time(x)]
+            timed = [x for x in keys if is_time(x)]
             timed = [x for x in timed if bare(x) != "T"] or timed
-            return key in ([x for x in timed if not self._table.has_dates(x)] or timed)
-        if self._table.solution is not None and name in self._axes:
-            return key == AXIS_NAMES[self._axes.index(name)]
-        return bare(key).lower() == name.lower() or (name in self._axes and name == axis_named(key))
-
-    def _claim(self, name: str, keys: Sequence[str]) -> None:
-        keys = [key for key in keys if "=" not in key or key in self._table.keys.values()]
-        if len(keys) > 1:
-            flag = f"--{name}-key" if name in AXIS_NAMES else "--field"
-            raise InputError(
-                f"Any of {listed(keys)} could be {name}. Choose with {flag} (columns= in "
-                "load_observations)."
-            )
-        for key in keys:
-            self._named[name] = key
-            self.free = [other for other in self.free if other != key]
+            return [x for x in timed if not self._table.has_dates(x)] or timed
+        is_axis = name in self._axes
+        if self._table.solution is not None and is_axis:
+            return [x for x in keys if x == AXIS_NAMES[self._axes.index(name)]]
+        return [
+            x
+            for x in keys
+            if bare(x).lower() == name.lower() or (is_axis and axis_named(x) == name)
+        ]
 
     def _lacking(self, name: str, remedy: str) -> InputError:
         has = listed(list(self._table.columns))

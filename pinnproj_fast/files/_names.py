@@ -1,7 +1,7 @@
 """What the names of arrays and columns stand for."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from .._errors import InputError, suggestion
 
@@ -75,6 +75,36 @@ def find_key(wanted: str, keys: Sequence[str]) -> str:
         if len(found) == 1:
             return found[0]
     raise InputError(f"It has no {wanted!r}.{suggestion(wanted, keys)} It has: {listed(keys)}.")
+
+
+def several_could_be(name: str, keys: Sequence[str], remedy: str | None = None) -> InputError:
+    remedy = remedy or f"Choose with --{name}-key."
+    return InputError(f"Any of {listed(keys)} could be {name}. {remedy}")
+
+
+def match_columns(
+    names: Sequence[str],
+    keys: Sequence[str],
+    resembling: Callable[[str, list[str]], list[str]],
+    remedy: Callable[[str], str],
+) -> dict[str, str]:
+    """The column of each of a problem's names that has one.
+
+    T and t are different names, so only the columns that are left over go to ``resembling``.
+    """
+    found: dict[str, str] = {}
+    for pick in (
+        lambda name, free: [key for key in free if key == name],
+        lambda name, free: [key for key in free if bare(key) == name],
+        resembling,
+    ):
+        for name in (name for name in names if name not in found):
+            matching = pick(name, [key for key in keys if key not in found.values()])
+            if len(matching) > 1:
+                raise several_could_be(name, matching, remedy(name))
+            if matching:
+                found[name] = matching[0]
+    return {name: found[name] for name in names if name in found}
 
 
 def listed(items: Sequence[str]) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 from .._errors import InputError
 from ..grids import Array
 from ._load import reading
-from ._names import axis_named, bare, listed
+from ._names import axis_named, bare, match_columns
 from .arrays import is_binary
 from .text import MOST_COLUMNS, find_header, is_number, read_lines, read_numbers, read_rows
 
@@ -42,16 +42,10 @@ def load_points(path: Path, axes: Sequence[str], decimal: str | None) -> dict[st
 
 
 def _columns_for(axes: Sequence[str], header: Sequence[str]) -> dict[str, str]:
-    found: dict[str, str] = {}
-    tests = (
-        lambda name, key: bare(key) == name,
-        lambda name, key: axis_named(key) == name and bare(key) != "T",
-        lambda name, key: bare(key).lower() == name.lower() != "t",
-    )
-    for matches in tests:
-        for name in (name for name in axes if name not in found):
-            keys = [key for key in header if matches(name, key) and key not in found.values()]
-            if len(keys) > 1:
-                raise InputError(f"Any of {listed(keys)} could be {name}. Rename all but one.")
-            found |= dict.fromkeys([name] * len(keys), "".join(keys))
-    return {name: found[name] for name in axes if name in found}
+    return match_columns(axes, header, _resembling, lambda _: "Rename all but one.")
+
+
+def _resembling(axis: str, keys: list[str]) -> list[str]:
+    """A column T is a temperature, and never the time."""
+    named = [key for key in keys if axis_named(key) == axis and bare(key) != "T"]
+    return named or [key for key in keys if bare(key).lower() == axis.lower() != "t"]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._errors import InputError
 from ...equations import AXIS_NAMES
-from .._names import axis_loosely_named, axis_named, bare, find_key, listed
+from .._names import axis_loosely_named, axis_named, bare, find_key, several_could_be
 from .._request import Request
 from ._catalog import Entry
 from ._cf import declared_axis
@@ -30,6 +30,11 @@ class Axis(NamedTuple):
     dimension: str | None = None
     mesh: tuple[tuple[int, ...], int] | None = None  # A mesh's shape, and along which it varies.
     copies: tuple[str, ...] = ()  # Other arrays with the same coordinates.
+
+
+def keys_of(axes: Mapping[str, Axis]) -> set[str]:
+    """Those of all the arrays that hold the axes' coordinates."""
+    return {key for axis in axes.values() for key in (axis.key, *axis.copies)}
 
 
 def role_named(name: str) -> str | None:
@@ -75,10 +80,6 @@ def candidate_axes(entries: Mapping[str, Entry], request: Request) -> dict[str, 
         if len(axes) > _MOST_CANDIDATES:
             raise several_could_be(name, [axis.key for axis in axes])
     return found
-
-
-def several_could_be(name: str, keys: list[str]) -> InputError:
-    return InputError(f"Any of {listed(keys)} could be {name}. Choose with --{name}-key.")
 
 
 def _add(axes: list[Axis], new: Axis) -> None:

@@ -11,7 +11,7 @@ from ...equations import AXIS_NAMES
 from ...grids import MAX_VALUES
 from .._names import axis_loosely_named, axis_named, bare
 from .._request import Request
-from ._axes import LOOSE, Axis, as_axis, role_named
+from ._axes import LOOSE, Axis, as_axis, keys_of, role_named
 from ._catalog import Catalog, Entry
 
 _MOST_COMPONENTS = 16
@@ -22,8 +22,8 @@ Layout = tuple[str | None, ...]
 
 def layouts_of(
     entry: Entry, axes: Mapping[str, Axis], others: Collection[str], request: Request
-) -> dict[Layout, int]:
-    """Those that use all the axes, each with how many of these have an entry too many.
+) -> list[Layout]:
+    """Those that use all the axes, and leave the fewest of these with an entry too many.
 
     ``others`` are the dimensions of the axes that the file has besides.
     """
@@ -40,7 +40,7 @@ def layouts_of(
             and (request.axes or _follows_meshes(entry.shape, layout, axes))
         ):
             found[layout] = sum(spare)
-    return {layout: spare for layout, spare in found.items() if spare == min(found.values())}
+    return [layout for layout, spare in found.items() if spare == min(found.values())]
 
 
 def _orders(
@@ -137,7 +137,7 @@ def _coordinates_for(
     dimension: str, length: int, axes: Mapping[str, Axis], entries: Mapping[str, Entry]
 ) -> str | None:
     """The key of an array that could hold those of a dimension."""
-    used = {key for axis in axes.values() for key in (axis.key, *axis.copies)}
+    used = keys_of(axes)
     for key, entry in entries.items():
         fits = dimension in (entry.dimensions or ()) if dimension else length in entry.shape
         is_sample = role_named(key) or entry.text("standard_name") == "realization"

@@ -13,9 +13,9 @@ from ...equations import AXIS_NAMES
 from ...grids import Solution
 from .._assembly import assemble
 from .._columns import read_columns
-from .._names import axis_named, bare, find_key, listed
+from .._names import axis_named, bare, find_key, listed, several_could_be
 from .._request import Request, require_room
-from ._axes import GIVEN, LOOSE, Axis, candidate_axes, several_could_be
+from ._axes import GIVEN, LOOSE, Axis, candidate_axes, keys_of
 from ._catalog import Catalog, Entry
 from ._cf import auxiliary_keys, coordinate_of, declared_axis, measure_of
 from ._frames import stack_frames
@@ -126,10 +126,10 @@ def _readings(
             for name in candidates.keys() - axes.keys()
             for axis in candidates[name]
         )
-        taken = {key for axis in axes.values() for key in (axis.key, *axis.copies)}
+        taken = keys_of(axes)
         by_grid: dict[tuple[int, ...], dict[str, list[Layout]]] = {}
         for key in (key for key in keys if key not in taken):
-            found = list(layouts_of(entries[key], axes, others, request))
+            found = layouts_of(entries[key], axes, others, request)
             if leaves_out and not request.axes:
                 found = [x for x in found if "sample" not in x and "field" not in x]
             if found:
@@ -161,7 +161,7 @@ def _described(key: str, entry: Entry) -> str:
 
 def _nothing_fits(catalog: Catalog, candidates: Mapping[str, list[Axis]]) -> InputError:
     for key, reason in catalog.unreadable.items():
-        if not any(entry.rank > 1 for entry in catalog.entries.values()):
+        if not any(map(_may_be_field, catalog.entries.values())):
             return InputError(f"Its array {key!r} {reason}")
     arrays = listed([_described(key, entry) for key, entry in catalog.entries.items()])
     if any(entry.is_time_first for entry in catalog.entries.values()):
@@ -181,8 +181,8 @@ def _nothing_fits(catalog: Catalog, candidates: Mapping[str, list[Axis]]) -> Inp
 
 
 def _note_unread(catalog: Catalog, reading: Reading, request: Request) -> None:
-    taken = {key for axis in reading.axes.values() for key in (axis.key, *axis.copies)}
-    keys = [x for x in _field_keys(catalog.entries, request) if x not in {*taken, *reading.fitting}]
+    taken = {*keys_of(reading.axes), *reading.fitting}
+    keys = [x for x in _field_keys(catalog.entries, request) if x not in taken]
     unread = listed([_described(key, catalog.entries[key]) for key in keys])
     if keys and request.fields and {bare(x) for x in keys} & {*map(bare, request.fields.values())}:
         raise InputError(

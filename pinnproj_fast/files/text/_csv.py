@@ -7,8 +7,8 @@ import numpy as np
 
 from ..._errors import InputError
 from ...grids import Solution
-from .._columns import axes_in, read_columns, value_keys
-from .._names import find_key, listed
+from .._columns import axes_in, read_columns, requested_keys, value_keys
+from .._names import listed
 from .._request import Request
 from ._cells import is_number, read_numbers
 from ._dates import is_date, seconds_of
@@ -73,9 +73,6 @@ def _numbers(
     others = [key for key in cells if key and key not in axes.values()]
     keys = [key for key in value_keys(others, axes) if any(map(is_number, cells[key]))]
     keys = [key for key in keys if not any(map(is_date, cells[key][:9]))]
-    needed = keys
-    with suppress(InputError):  # A complex field or a vector has no column of its own name.
-        needed = [find_key(key, others) for key in request.fields.values()] or keys
     if not request.fields and (unread := [key for key in others if key not in keys]):
         request.notes.append(f"These columns are not read: {listed(unread)}.")
     found = {}
@@ -92,7 +89,8 @@ def _numbers(
         every = found | read_numbers(chosen, lines, request.decimal)
         return {key: every[key] for key in cells if key in every}
 
-    if needed is not keys:
+    needed = requested_keys(others, request) or keys
+    if {*keys} - {*needed}:
         with suppress(InputError):  # The others may be axes, but need not be readable.
             return read([*keys, *needed])
     return read(needed)
