@@ -11,7 +11,7 @@ import numpy as np
 from .._disk import prepare_output
 from .._errors import InputError, require_count
 from ..conservation import facts_of_problem
-from ..files import facts_of, load_points, writer_for
+from ..files import facts_of, load_points, require_plain_names, writer_for
 from ..grids import MAX_VALUES, Array, write_arrays
 from ..models import load_model, predict_at, predict_on_grid
 from ..problems import (
@@ -69,6 +69,7 @@ def run_predict(
         raise InputError("--decimal is about the file of --points. Drop it, or give that file.")
     counts = [_count(text, "--cells") for text in cells.split(",")] if cells is not None else []
     model = load_model(run)
+    require_plain_names([*model.axes, *model.fields])
     prepare_output(out.parent, [out.name], overwrite)
     if points is None:
         prediction = predict_on_grid(model, moments, counts)

@@ -1,6 +1,6 @@
 """Reading solutions and measurements from the files that people have."""
 
-from ._export import writer_for
+from ._export import require_plain_names, writer_for
 from ._facts import facts_of, repeated_frames
 from ._load import load_solution
 from ._measurements import Measured, Sensor, arrange
@@ -17,5 +17,6 @@ __all__ = [
     "load_points",
     "load_solution",
     "repeated_frames",
+    "require_plain_names",
     "writer_for",
 ]

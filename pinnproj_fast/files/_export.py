@@ -2,9 +2,9 @@
 
 import csv
 import io
-import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 from .._disk import replacing, replacing_path
 from .._errors import InputError
 from ..equations import AXIS_NAMES, NAME
-from ..grids import FORMAT_VERSION, Prediction, naming_arrays, write_arrays
+from ..grids import FORMAT_VERSION, Prediction, naming_arrays, write_arrays, write_npz
 
 _ROWS_AT_ONCE = 1 << 16
 
@@ -23,16 +23,15 @@ def writer_for(path: Path) -> Callable[[Prediction], None]:
     writers = {".nc": _write_netcdf, ".csv": _write_csv, ".npz": _write_npz}
     if (write := writers.get(path.suffix.lower())) is None:
         raise InputError(f"--out is {path}. End its name in .nc, .csv or .npz, for that format.")
+    return partial(write, path)
 
-    def checked(prediction: Prediction) -> None:
-        # Anything else could be a formula to a spreadsheet, or a path to NetCDF.
-        for name in (x for x in (*prediction.axes, *prediction.fields) if not NAME.fullmatch(x)):
-            raise InputError(
-                f"The model has the name {name[:40]!r}, which no equation can have. Train it again."
-            )
-        write(path, prediction)
 
-    return checked
+def require_plain_names(names: Iterable[str]) -> None:
+    """Any other could be a formula to a spreadsheet, or a path to NetCDF."""
+    for name in (x for x in names if not NAME.fullmatch(x)):
+        raise InputError(
+            f"The model has the name {name[:40]!r}, which no equation can have. Train it again."
+        )
 
 
 def _real_parts(fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -62,29 +61,20 @@ def _write_csv(path: Path, prediction: Prediction) -> None:
 def _write_npz(path: Path, prediction: Prediction) -> None:
     """A grid is laid out as prediction.npz is, and points as one column for each name."""
     fields, grid = prediction.fields, prediction.grid
-    if grid is not None:
-        u = (
-            np.stack([*fields.values()], axis=-1)
-            if len(fields) > 1
-            else next(iter(fields.values()))
-        )
-        names = naming_arrays(list(fields), grid, ())
-        return write_arrays(path, prediction.axes["t"], grid.coords, u, weight=grid.weight, **names)
-    # np.savez would take a field named "file" for its own argument.
-    columns = {"format_version": np.array(FORMAT_VERSION), **prediction.axes, **fields}
-    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
-        for name, values in columns.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                np.save(member, values, allow_pickle=False)
+    if grid is None:
+        return write_npz(path, {**prediction.axes, **fields})
+    u = np.stack([*fields.values()], axis=-1) if len(fields) > 1 else next(iter(fields.values()))
+    names = naming_arrays(list(fields), grid, ())
+    write_arrays(path, prediction.axes["t"], grid.coords, u, weight=grid.weight, **names)
 
 
 @contextmanager
 def _new_netcdf(path: Path) -> Iterator[Any]:
     import netCDF4
 
-    with replacing_path(path) as partial:
+    with replacing_path(path) as unfinished:
         try:
-            with netCDF4.Dataset(partial.resolve(), "w") as file:
+            with netCDF4.Dataset(unfinished.resolve(), "w") as file:
                 yield file
         except RuntimeError as error:  # The library's word for a full disk.
             raise OSError(0, str(error)) from error

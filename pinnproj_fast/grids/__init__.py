@@ -2,7 +2,7 @@
 
 from ._fields import INTEGRAL_NAMES, Fields
 from ._grid import MAX_VALUES, Array, Grid, Span, cell_centres
-from ._prediction import FORMAT_VERSION, Prediction, naming_arrays, write_arrays
+from ._prediction import FORMAT_VERSION, Prediction, naming_arrays, write_arrays, write_npz
 from ._quadrature import DESCRIPTIONS, AxisRule, rule_for, rule_of_edges
 from ._solution import (
     Solution,
@@ -47,4 +47,5 @@ __all__ = [
     "weight_formula",
     "with_fields",
     "write_arrays",
+    "write_npz",
 ]

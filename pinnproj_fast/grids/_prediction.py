@@ -1,8 +1,9 @@
 """A model's values, as they go into a file."""
 
-from collections.abc import Collection, Sequence
+import zipfile
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,16 +13,7 @@ from ._fields import INTEGRAL_NAMES
 from ._grid import Array, Grid
 
 FORMAT_VERSION = 1
-_RESERVED = (
-    *AXIS_NAMES,
-    *INTEGRAL_NAMES,
-    "u",
-    "weight",
-    "format_version",
-    "fields",
-    "axes",
-    "file",
-)
+_RESERVED = (*AXIS_NAMES, *INTEGRAL_NAMES, "u", "weight", "format_version", "fields", "axes")
 
 
 class Prediction(NamedTuple):
@@ -38,9 +30,15 @@ def write_arrays(
 ) -> None:
     """Writes an NPZ file of t, x[, y, z], u and whatever else is given."""
     axes = dict(zip(AXIS_NAMES, (t, *coords), strict=False))
-    arrays: dict[str, Any] = {"format_version": FORMAT_VERSION, **axes, "u": u, **more}
-    with replacing(path) as file:
-        np.savez(file, **arrays)
+    write_npz(path, {**axes, "u": u, **more})
+
+
+def write_npz(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
+    """With the format's version. np.savez would take an array named "file" for its argument."""
+    with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
+        for name, values in {"format_version": np.array(FORMAT_VERSION), **arrays}.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values, allow_pickle=False)
 
 
 def naming_arrays(
