@@ -5,7 +5,10 @@ PRODUCT := $(VENV)/product
 INSTALLED := $(VENV)/installed
 # A change to the C++ sources rebuilds the extension.
 SOURCES := pyproject.toml setup.py constraints.txt $(wildcard csrc/*/*)
-INSTALL := $(BIN)/pip install -qq --constraint constraints.txt --editable
+INSTALL := $(BIN)/pip install -qq --no-compile --constraint constraints.txt --editable
+# pip would byte-compile on one core, and the libraries' own tests too. A few of torch's files are
+# for a later Python, and fail.
+BYTE_COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib pinnproj_fast || true
 
 .PHONY: demo test lint bench install
 
@@ -35,9 +38,11 @@ $(BIN)/pip:
 $(PRODUCT): $(SOURCES) | $(BIN)/pip
 	@echo "Installing into $(VENV) and compiling the kernels. This takes a few minutes."
 	@$(INSTALL) .
+	@$(BYTE_COMPILE)
 	@touch $@
 
 $(INSTALLED): $(SOURCES) | $(BIN)/pip
 	@echo "Installing into $(VENV), with the tools for development. This takes a few minutes."
 	@$(INSTALL) ".[dev]"
+	@$(BYTE_COMPILE)
 	@touch $@ $(PRODUCT)
