@@ -190,3 +190,17 @@ def test_groups_and_a_data_array():
     assert_holds(pp.load_solution("data"))
     assert_holds(pp.load_solution(xr.DataArray(U.T, {"x": X, "t": T})))
     assert pp.load_observations(plain(), count=5).rows.size == 5
+
+
+def test_nodes_on_several_levels(load):
+    x, y = (a.ravel() for a in np.meshgrid(X, Y))
+    u = np.multiply.outer(U2, [1, 2, 3])
+    coords = {"time": T, "z": [0.5, 1.5, 2.5], "x": ("node", x), "y": ("node", y)}
+    stored = u.transpose(0, 3, 2, 1).reshape(4, 3, -1)
+    solution = load(xr.Dataset({"u": (("time", "z", "node"), stored)}, coords))
+    assert_holds(solution, u, (X, Y, coords["z"]))
+
+
+def test_a_file_without_frames(load):
+    with pytest.raises(pp.InputError, match="no frames"):
+        load(plain().isel(time=slice(0)))

@@ -192,3 +192,27 @@ def test_a_whole_file_is_not_called_damaged(monkeypatch):
         pp.load_solution("data")
     assert "damaged" not in str(caught.value)
     assert isinstance(caught.value.__cause__, ValueError)
+
+
+@every_writer
+@pytest.mark.parametrize("order", ["by rows", "shuffled"])
+def test_nodes_that_fill_a_grid(write, order):
+    x, y = (a.ravel() for a in np.meshgrid(X, Y, indexing="ij"))
+    nodes = (
+        np.arange(x.size) if order == "by rows" else np.random.default_rng(0).permutation(x.size)
+    )
+    write({"t": T, "x": x[nodes], "y": y[nodes], "u": U2.reshape(4, -1)[:, nodes]})
+    assert_holds(pp.load_solution("data"), U2, (X, Y))
+
+
+@every_writer
+def test_scattered_nodes_do_not_lose_their_y(write):
+    mixed, y = [3, 0, 6, 2, 5, 1, 4], np.random.default_rng(0).random(7)
+    write({"t": T, "x": X[mixed], "y": y, "u": U[:, mixed]})
+    with pytest.raises(pp.InputError, match=r"fill no grid.*--axes t,x"):
+        pp.load_solution("data")
+    assert_holds(pp.load_solution("data", axes="t,x"), U)
+    write({"t": T, "x": X, "y": y, "u": U})
+    solution = pp.load_solution("data")
+    assert_holds(solution, U)
+    assert "y has as many entries" in notes_of(solution)

@@ -32,6 +32,9 @@ class Axis(NamedTuple):
     copies: tuple[str, ...] = ()  # Other arrays with the same coordinates.
 
 
+Candidates = Mapping[str, list[Axis]]  # For each of t, x, y and z.
+
+
 def keys_of(axes: Mapping[str, Axis]) -> set[str]:
     """Those of all the arrays that hold the axes' coordinates."""
     return {key for axis in axes.values() for key in (axis.key, *axis.copies)}
@@ -45,7 +48,7 @@ def role_named(name: str) -> str | None:
     )
 
 
-def candidate_axes(entries: Mapping[str, Entry], request: Request) -> dict[str, list[Axis]]:
+def candidate_axes(entries: Mapping[str, Entry], request: Request) -> Candidates:
     given = {a: find_key(k, list(entries)) for a, k in request.keys.items() if isinstance(k, str)}
     found: dict[str, list[Axis]] = {name: [] for name in AXIS_NAMES}
     for key, entry in entries.items():

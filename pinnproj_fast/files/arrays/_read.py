@@ -15,11 +15,12 @@ from .._assembly import assemble
 from .._columns import read_columns
 from .._names import axis_named, bare, find_key, listed, several_could_be
 from .._request import Request, require_room
-from ._axes import GIVEN, LOOSE, Axis, candidate_axes, keys_of
+from ._axes import GIVEN, LOOSE, Axis, Candidates, candidate_axes, keys_of
 from ._catalog import Catalog, Entry
 from ._cf import auxiliary_keys, coordinate_of, declared_axis, measure_of
 from ._frames import stack_frames
 from ._layouts import Layout, choose_layout, layouts_of, refuse_hidden_axes
+from ._nodes import unfold_nodes
 
 
 class Reading(NamedTuple):
@@ -42,7 +43,7 @@ def read_arrays(catalog: Catalog, request: Request) -> Solution:
             raise InputError(f"Its array {key!r} {reason}")
     if (columns := columns_of(catalog, request.notes)) is not None:
         return read_columns(columns, request)
-    catalog, reading = _best_reading(catalog, request)
+    catalog, candidates, reading = _best_reading(catalog, request)
     entries, axes = catalog.entries, reading.axes
     for key, found in reading.fitting.items():
         refuse_hidden_axes(key, found[0], axes, catalog, request)
@@ -58,6 +59,7 @@ def read_arrays(catalog: Catalog, request: Request) -> Solution:
         order = ", ".join(axes[role].key if role in axes else role for role in layout if role)
         request.notes.append(f"{key} {entries[key].shape} is read as ({order}).")
     _note_unread(catalog, reading, request)
+    axes, fields = unfold_nodes(axes, candidates, fields, request)
     coordinates = {
         name: coordinate_of(name, axis.key, axis.values, entries, request.notes)
         for name, axis in axes.items()
@@ -88,7 +90,7 @@ def columns_of(catalog: Catalog, notes: list[str]) -> dict[str, np.ndarray] | No
     return columns
 
 
-def _best_reading(catalog: Catalog, request: Request) -> tuple[Catalog, Reading]:
+def _best_reading(catalog: Catalog, request: Request) -> tuple[Catalog, Candidates, Reading]:
     candidates = candidate_axes(catalog.entries, request)
     readings = list(_readings(catalog.entries, candidates, request))
     if not readings and (stacked := stack_frames(catalog.entries)).keys() != catalog.entries.keys():
@@ -102,11 +104,11 @@ def _best_reading(catalog: Catalog, request: Request) -> tuple[Catalog, Reading]
     for other in (reading for reading in readings if reading.merit == best.merit):
         for name in (x for x in best.axes if best.axes[x].key != other.axes[x].key):
             raise several_could_be(name, [best.axes[name].key, other.axes[name].key])
-    return catalog, best
+    return catalog, candidates, best
 
 
 def _readings(
-    entries: Mapping[str, Entry], candidates: Mapping[str, list[Axis]], request: Request
+    entries: Mapping[str, Entry], candidates: Candidates, request: Request
 ) -> Iterator[Reading]:
     """Axes in space may be left out, since a workspace can hold a stray y or z."""
     keys = _field_keys(entries, request)
@@ -159,10 +161,13 @@ def _described(key: str, entry: Entry) -> str:
     return f"{key} {entry.shape}{along}"
 
 
-def _nothing_fits(catalog: Catalog, candidates: Mapping[str, list[Axis]]) -> InputError:
+def _nothing_fits(catalog: Catalog, candidates: Candidates) -> InputError:
     for key, reason in catalog.unreadable.items():
         if not any(map(_may_be_field, catalog.entries.values())):
             return InputError(f"Its array {key!r} {reason}")
+    for key, entry in catalog.entries.items():
+        if 0 in entry.shape and axis_named(key) == "t" and not candidates["t"]:
+            return InputError(f"It has no frames: {key} is empty. Save it again, with some.")
     arrays = listed([_described(key, entry) for key, entry in catalog.entries.items()])
     if any(entry.is_time_first for entry in catalog.entries.values()):
         arrays += ". Each frame is an array of its own, and those are stacked here"
