@@ -90,6 +90,8 @@ def read_columns(
     axes = dict(axes or axes_in(list(columns), request))
     if "t" not in axes:
         raise InputError(f"It has no time among {listed([*columns])}. Name it with --t-key.")
+    if "t" not in request.keys and _may_be_temperature(axes["t"]):
+        _require_frames(columns, axes)
     axes = _without_values(columns, _with_unnamed(columns, axes, request), request)
     points = {name: columns[key] for name, key in axes.items()}
     space = spanning_axes({k: x for k, x in points.items() if k != "t"}, axes, request)
@@ -123,12 +125,24 @@ def read_columns(
     return assemble(coordinates, fields, request, without_unit)
 
 
+def _require_frames(columns: Columns, axes: Mapping[str, str]) -> None:
+    """A time comes again at each place, which a temperature does not."""
+    times, *places = (count_distinct([columns[key]]) for key in axes.values())
+    fewest = min((count for count in places if count > 1), default=1)  # A y may hold values.
+    if times * fewest > 2 * len(columns[axes["t"]]):
+        raise InputError(
+            f"It has no time, since {axes['t']} does not come in frames. Add a column of times, or "
+            "name it with --t-key."
+        )
+
+
 def _with_unnamed(columns: Columns, axes: dict[str, str], request: Request) -> dict[str, str]:
     """The columns after t are axes, whatever their names, if the rows count through their grid."""
     keys, rows = list(columns), len(columns[axes["t"]])
     named = [columns[key] for key in axes.values()]
     is_whole = len(axes) > 1 and prod(count_distinct([column]) for column in named) == rows
-    is_whole &= count_distinct(named[:1]) > 1  # In one frame, any column tells the rows apart.
+    if count_distinct(named[:1]) == 1:  # In one frame any column tells the rows apart, so names do.
+        is_whole &= "x" in axes and not any(map(axis_loosely_named, keys[1:2]))
     for count in range(2, min(len(keys), len(AXIS_NAMES) + 1)) if not is_whole else ():
         leading = [columns[key] for key in keys[:count]]
         sizes = [count_distinct([column]) for column in leading]

@@ -118,6 +118,30 @@ def test_paraview(mark):
     assert_holds(pp.load_solution("data"))
 
 
+def test_one_of_paraview_s_frames_keeps_its_axes():
+    """Its temperature happens to rise from row to row, as an axis would."""
+    points = {"Points:0": X, "Points:1": 0.0, "Points:2": 0.0}
+    pd.DataFrame({"Time": 0.5, "T": np.exp(X), **points}).to_csv("data", index=False)
+    solution = pp.load_solution("data")
+    np.testing.assert_allclose([solution.u[0], *solution.coords], [np.exp(X), X])
+
+
+def test_a_temperature_is_not_taken_for_a_missing_time():
+    columns = {"TimeStep": np.repeat(range(4), 7), "T": LONG.u, "Points:0": LONG.x}
+    pd.DataFrame(columns).to_csv("data", index=False)
+    with pytest.raises(pp.InputError, match=r"no time, since T .*--t-key"):
+        pp.load_solution("data")
+    np.testing.assert_allclose(pp.load_solution("data", t="TimeStep").u, U)
+    LONG.rename(columns={"t": "T", "u": "y"}).to_csv("data", index=False)
+    assert_holds(pp.load_solution("data"))
+
+
+def test_octave_s_text_is_named():
+    write_text("# Created by Octave 10.3.0\n# name: x\n# type: matrix\n# rows: 1\n 0 0.5 1\n")
+    with pytest.raises(pp.InputError, match="save -v7"):
+        pp.load_solution("data")
+
+
 @pytest.mark.parametrize("name", ["time", "Date", "timestamp"])
 def test_dates(name):
     LONG.assign(t=DATES.repeat(7)).rename(columns={"t": name}).to_csv("data", index=False)

@@ -60,6 +60,8 @@ def _given_header(lines: Sequence[str], request: Request) -> Header:
     names = [*(request.axes or ())]
     if first := first_row(lines, lambda cells: len(cells) == len(names) and _is_row(cells)):
         return Header(first.start - 1, first.separator, names)
+    if lines[0].startswith("# Created by Octave"):
+        raise InputError("It is in Octave's own text format. Save it again with save -v7.")
     raise InputError(
         "It has no header with columns for t, x and the values, as CSV in long form needs. Name "
         "other columns with --t-key and --x-key, or if there is no header with --axes t,x,u."
