@@ -1,6 +1,7 @@
 """The quadrature and the volume element that a file's coordinates call for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,18 @@ from ..grids import Array, AxisRule, Solution, VolumeElement, rule_for, rule_of_
 from ._names import bare
 
 _RADII = ("r", "rr", "radius")
-_ELEMENTS = {
-    "cylinder": ("2*pi*{}", lambda r: 2 * np.pi * r),
-    "sphere": ("4*pi*{}^2", lambda r: 4 * np.pi * r**2),
-    "latitude": ("cos(pi/180*{})", lambda degrees: np.cos(np.radians(degrees))),
+# For each geometry: what the axis is, and its factor in the volume element.
+_ELEMENTS: dict[str, tuple[str, str, Callable[[Array], Array]]] = {
+    "cylinder": ("the radius of a cylinder", "2*pi*{}", lambda r: 2 * np.pi * r),
+    "sphere": ("the radius of a sphere", "4*pi*{}^2", lambda r: 4 * np.pi * r**2),
+    "latitude": ("latitude", "cos(pi/180*{})", lambda degrees: np.cos(np.radians(degrees))),
+    "polar": ("a polar radius", "{}", lambda r: r),
+    "ball": ("the radius of a ball", "{}^2", np.square),
+    "colatitude": ("colatitude", "sin({})", np.sin),
 }
+# The usual weights of axes that are only named like one of those.
+_USUAL = dict.fromkeys(_RADII, "{0} or {0}^2") | {"theta": "sin({0})", "colatitude": "sin({0})"}
+_USUAL |= dict.fromkeys(("lat", "latitude"), "cos(pi/180*{0})")
 
 
 class Coordinate(NamedTuple):
@@ -25,8 +33,7 @@ class Coordinate(NamedTuple):
     unit: str = ""
     edges: np.ndarray | None = None  # Increasing, and one more than the values.
     is_periodic: bool = False
-    # "cylinder" or "sphere" for a radius, "latitude", "longitude", or "stored" if the file holds
-    # any volume element as numbers.
+    # One of _ELEMENTS, "longitude", or "stored" if the file holds any volume element as numbers.
     geometry: str | None = None
 
 
@@ -47,32 +54,35 @@ def declared_rule(coordinate: Coordinate) -> AxisRule | None:
 
 
 def volume_element(space: Sequence[Coordinate], notes: list[str]) -> VolumeElement | None:
-    """That of a radius or a latitude. One that is only named like it gets a note."""
+    """That of its radii and latitudes. An axis that is only named like one gets a note."""
     keys = [bare(coordinate.key).lower() for coordinate in space]
+    kinds, formulas, factors = [], [], []
     for position, (key, coordinate) in enumerate(zip(keys, space, strict=True)):
         name, geometry, x = AXIS_NAMES[position + 1], coordinate.geometry, coordinate.values
         if geometry is None and key in _RADII and {*keys} == {key, "z"}:
             geometry = "cylinder"
         is_possible = np.abs(x).max() <= 90 if geometry == "latitude" else x[0] >= 0
         if geometry in _ELEMENTS and is_possible:
-            form, function = _ELEMENTS[geometry]
-            kind = "latitude" if geometry == "latitude" else f"the radius of a {geometry}"
-            notes.append(
-                f"{coordinate.key} is {kind}, so the integrals have the weight "
-                f"{form.format(name)}. For another, give --weight."
-            )
-            shape = [-1 if k == position else 1 for k in range(len(space))]
+            kind, form, function = _ELEMENTS[geometry]
             values = function(x)
             if geometry == "sphere" and (edges := coordinate.edges) is not None:
                 values = 4 / 3 * np.pi * np.diff(edges**3) / np.diff(edges)  # Each shell's mean.
-            return VolumeElement(values.reshape(shape), form.format(name))
-        if geometry != "stored" and key in (*_RADII, "lat", "latitude"):
-            usual = f"{name} or {name}^2" if key in _RADII else f"cos(pi/180*{name})"
+            kinds.append(f"{coordinate.key} is {kind}")
+            formulas.append(form.format(name))
+            factors.append(values.reshape([-1 if k == position else 1 for k in range(len(space))]))
+        elif geometry != "stored" and key in _USUAL:
             notes.append(
                 f"{coordinate.key} is taken as Cartesian, since the file does not say otherwise. "
-                f"If it is not, train with --weight, such as {usual}."
+                f"If it is not, train with --weight, such as {_USUAL[key].format(name)}."
             )
-    return None
+    if not factors:
+        return None
+    formula = "*".join(formulas)
+    notes.append(
+        f"{' and '.join(kinds)}, so the integrals have the weight {formula}. For another, give "
+        "--weight."
+    )
+    return VolumeElement(np.asarray(prod(factors)), formula)
 
 
 def stored_element(solution: Solution, volumes: Array, notes: list[str]) -> VolumeElement | None:

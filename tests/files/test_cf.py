@@ -192,6 +192,12 @@ def test_groups_and_a_data_array():
     assert pp.load_observations(plain(), count=5).rows.size == 5
 
 
+def test_cdo_s_absolute_times_do_not_jump_at_a_month_s_end(load):
+    days = [20200228.5, 20200229.25, 20200301.0, 20200301.75]
+    solution = load(plain(time=("time", days, {"units": "day as %Y%m%d.%f"})))
+    assert solution.t.tolist() == [0, 64800, 129600, 194400]
+
+
 def test_nodes_on_several_levels(load):
     x, y = (a.ravel() for a in np.meshgrid(X, Y))
     u = np.multiply.outer(U2, [1, 2, 3])

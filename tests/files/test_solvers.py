@@ -84,6 +84,32 @@ def test_dedalus(scale_key):
         pp.load_solution("data", field="modes")
 
 
+@pytest.mark.parametrize(
+    ("axes", "volume", "weight"),
+    [
+        (("phi", "r"), 3 * np.pi, "y"),
+        (("phi", "theta"), 4 * np.pi, "sin(y)"),
+        (("phi", "theta", "r"), 28 / 3 * np.pi, "sin(y)*z^2"),
+    ],
+    ids=["annulus", "sphere", "shell"],
+)
+def test_dedalus_in_curved_coordinates(axes, volume, weight):
+    scales = {
+        "phi": np.arange(8) * np.pi / 4,
+        "theta": np.arccos(np.polynomial.legendre.leggauss(64)[0]),
+        "r": 1.5 - np.cos(np.pi * (np.arange(32) + 0.5) / 32) / 2,
+    }
+    with h5py.File("data", "w") as file:
+        task = file.create_dataset("tasks/f", data=np.ones([4, *(scales[x].size for x in axes)]))
+        for k, name in enumerate(["sim_time", *axes]):
+            file.create_dataset(f"scales/{name}", data=scales.get(name, T)).make_scale(name)
+            task.dims[k].label = name
+            task.dims[k].attach_scale(file["scales"][name])
+    solution = pp.load_solution("data")
+    assert solution.weight.sum() == pytest.approx(volume, rel=2e-3)
+    assert f"have the weight {weight}." in notes_of(solution)
+
+
 @pytest.mark.parametrize("axes", [None, "sample,t,x,y"])
 def test_the_well(axes):
     samples = np.stack([0 * SQUARE, SQUARE])

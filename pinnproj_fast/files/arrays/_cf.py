@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._errors import InputError
 from .._geometry import Coordinate
 from .._names import axis_named, unit_in
 from ._catalog import Entry
@@ -23,6 +24,7 @@ _SECONDS = {
     **dict.fromkeys(("hour", "hr", "h"), 3600.0),
     **dict.fromkeys(("day", "d"), 86400.0),
 }
+_USUAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
 _UNWRITTEN = np.float32(9.969209968386869e36)  # NetCDF's default fill value.
 
 
@@ -63,6 +65,8 @@ def coordinate_of(
     entry = entries.get(key) or Entry.of(values)
     unit = entry.text("units") or unit_in(key)
     if name == "t":
+        if unit.startswith("day as %Y%m%d") and entry.text("calendar") in _USUAL_CALENDARS:
+            values = _dates_in_digits(key, values)
         return _time(key, values, unit, entry.text("dtype").startswith("timedelta"), notes)
     geometry, standard = entry.geometry, entry.text("standard_name")
     for kind, form in (("longitude", _EAST), ("latitude", _NORTH)):
@@ -93,6 +97,16 @@ def _time(
     notes.append(f"{key} is stored in {unit}, and is read in seconds{since}.")
     counted = (values - values.min() if origin else values).astype(np.float64)
     return Coordinate(key, counted * seconds if seconds > 1 else counted / round(1 / seconds))
+
+
+def _dates_in_digits(key: str, values: np.ndarray) -> np.ndarray:
+    """CDO's absolute times, such as 20200131.75. As plain numbers they jump at a month's end."""
+    try:
+        days = [f"{x // 10000:04}-{x // 100 % 100:02}-{x % 100:02}" for x in map(int, values)]
+        dates = np.array(days, "datetime64[s]")
+    except (ValueError, OverflowError):
+        raise InputError(f"{key} is not all dates, as its units say. Mend it.") from None
+    return dates + np.rint(86400 * (values % 1)).astype("timedelta64[s]")
 
 
 def _edges(key: str, bounds: Entry, count: int, notes: list[str]) -> np.ndarray | None:

@@ -23,6 +23,13 @@ _PY_PDE_GRIDS = {
     "CylindricalSymGrid": ("cylinder", 3),
     "SphericalSymGrid": ("sphere", 3),
 }
+# The names that Dedalus's curved coordinates usually have, in their fixed order.
+_DEDALUS_GEOMETRIES = {
+    ("phi", "r"): {"r": "polar"},
+    ("z", "phi", "r"): {"r": "polar"},
+    ("phi", "theta"): {"theta": "colatitude"},
+    ("phi", "theta", "r"): {"theta": "colatitude", "r": "ball"},
+}
 
 
 def solver_layout(
@@ -103,6 +110,7 @@ def _dedalus(file: Any, entries: Entries, unreadable: dict[str, str]) -> Entries
         dimensions, axes = ["sim_time"], list(file[key].dims)[1:]
         labels = [axis.label for axis in axes if len(axis) and axis.label not in ("", "constant")]
         names = dict(zip(labels, _axis_names(labels), strict=False))
+        geometries = _DEDALUS_GEOMETRIES.get(tuple(labels), {})
         for axis in axes:
             if axis.label not in names:
                 dimensions.append(COMPONENT)
@@ -111,7 +119,14 @@ def _dedalus(file: Any, entries: Entries, unreadable: dict[str, str]) -> Entries
             if path not in scales:  # Tasks of several resolutions have a scale each.
                 scales[path] = path.replace("/", "_") if axis.label in found else axis.label
                 points = entries[path].whole().ravel()
-                found |= _axis(names[axis.label], scales[path], points, _chebyshev_edges(points))
+                found |= _axis(
+                    names[axis.label],
+                    scales[path],
+                    points,
+                    _chebyshev_edges(points),
+                    geometry=geometries.get(axis.label),
+                    is_periodic=bool(geometries) and axis.label == "phi",
+                )
             dimensions.append(scales[path])
         found[key] = replace(entry, dimensions=tuple(dimensions))
     return found
