@@ -210,3 +210,24 @@ def test_nodes_on_several_levels(load):
 def test_a_file_without_frames(load):
     with pytest.raises(pp.InputError, match="no frames"):
         load(plain().isel(time=slice(0)))
+
+
+def test_a_curved_mesh_is_not_taken_for_samples(load):
+    x, y = np.meshgrid(X, Y, indexing="ij")
+    coords = {"time": T, "x": (("i", "j"), x + y / 2), "y": (("i", "j"), y)}
+    with pytest.raises(pp.InputError, match="the mesh is curved"):
+        load(xr.Dataset({"u": (("time", "i", "j"), U2)}, coords))
+
+
+def test_a_moving_mesh_is_named(load):
+    moving = xr.Dataset({"u": (("time", "i"), U), "x": (("time", "i"), np.outer(1 + T, X))})
+    with pytest.raises(pp.InputError, match="curved or moves"):
+        load(moving.assign_coords(time=T))
+
+
+def test_scattered_nodes_with_other_names(load):
+    first, second = (("node", x) for x in np.random.default_rng(0).random((2, 7)))
+    nodes = xr.Dataset({"u": (("time", "node"), U)}, {"time": T})
+    with pytest.raises(pp.InputError, match="fill no grid"):
+        load(nodes.assign(x=first, depth=second))
+    assert "node only counts" in notes_of(load(nodes.assign(node=range(7), east=first)))

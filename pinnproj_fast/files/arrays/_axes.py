@@ -1,7 +1,7 @@
 """Which of a file's arrays could be each axis."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -38,6 +38,10 @@ Candidates = Mapping[str, list[Axis]]  # For each of t, x, y and z.
 def keys_of(axes: Mapping[str, Axis]) -> set[str]:
     """Those of all the arrays that hold the axes' coordinates."""
     return {key for axis in axes.values() for key in (axis.key, *axis.copies)}
+
+
+def counts(values: np.ndarray) -> bool:
+    return values.dtype.kind in "fiu" and values[0] in (0, 1) and bool((np.diff(values) == 1).all())
 
 
 def role_named(name: str) -> str | None:
@@ -83,6 +87,17 @@ def candidate_axes(entries: Mapping[str, Entry], request: Request) -> Candidates
         if len(axes) > _MOST_CANDIDATES:
             raise several_could_be(name, [axis.key for axis in axes])
     return found
+
+
+def curved_meshes(entries: Mapping[str, Entry], names: Collection[str]) -> list[str]:
+    """Arrays that are named like one of those axes, but vary along several dimensions."""
+    return [
+        key
+        for key, entry in entries.items()
+        if entry.rank > 1
+        and (declared_axis(key, entry) or axis_named(key)) in names
+        and as_axis(key, entry, NAMED, False) is None
+    ]
 
 
 def _add(axes: list[Axis], new: Axis) -> None:

@@ -11,7 +11,7 @@ from ...equations import AXIS_NAMES
 from ...grids import MAX_VALUES
 from .._names import axis_loosely_named, axis_named, bare
 from .._request import Request
-from ._axes import LOOSE, Axis, as_axis, keys_of, role_named
+from ._axes import LOOSE, Axis, as_axis, counts, curved_meshes, keys_of, role_named
 from ._catalog import Catalog, Entry
 
 _MOST_COMPONENTS = 16
@@ -123,6 +123,18 @@ def refuse_hidden_axes(
             continue
         if role == "sample" and request.sample is not None:
             continue
+        # A mesh has fewer dimensions than the field, which runs over time too.
+        along = {
+            other: x
+            for other, x in catalog.entries.items()
+            if name in (x.dimensions or ()) and len(x.shape) < len(entry.shape)
+        }
+        for mesh in curved_meshes(along, AXIS_NAMES[1:]):
+            raise InputError(
+                f"Its coordinate {mesh} varies along several dimensions, so the mesh is curved. "
+                f"Interpolate the values onto a grid. If {name} runs over {role}s, give --axes "
+                f"{','.join(filter(None, layout))}."
+            )
         source = _coordinates_for(name, length, axes, catalog.entries)
         if source or axis_named(name) or axis_loosely_named(name):
             remedy = f"give --{free}-key {source}" if source else f"add its coordinates ({free}=)"
@@ -147,9 +159,9 @@ def _coordinates_for(
         if axis is None or axis.values.size != length or axis.values.dtype.kind not in "fiu":
             continue
         steps = np.diff(axis.values.astype(float))
-        counts = axis.values[0] in (0, 1) and (steps == 1).all() and not entry.text("units")
+        is_index = counts(axis.values) and not entry.text("units")
         is_along = (axis.dimension or "") == dimension
-        if is_along and ((steps > 0).all() or (steps < 0).all()) and not counts:
+        if is_along and ((steps > 0).all() or (steps < 0).all()) and not is_index:
             return key
     twins = [x.key for name, x in axes.items() if name != "t" and x.values.size == length]
     return twins[0] if twins and not dimension else None

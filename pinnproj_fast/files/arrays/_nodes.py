@@ -28,13 +28,14 @@ def unfold_nodes(
         }
         if not beside:
             continue
-        steps, keys = np.diff(axis.values), [x.key for x in beside.values()]
+        steps = np.diff(axis.values)
         has_spare = any(u.shape[position] < axis.values.size for u in fields.values())
         if (steps > 0).all() or (steps < 0).all() or has_spare or request.axes:
-            request.notes.append(
-                f"The values are read along {axis.key} alone, though {listed(keys)} has as many "
-                "entries. If those are the nodes of a mesh, interpolate them onto a grid."
-            )
+            if keys := [x.key for x in beside.values() if x.certainty > LOOSE]:
+                request.notes.append(
+                    f"The values are read along {axis.key} alone, though {listed(keys)} has as "
+                    "many entries. If those are the nodes of a mesh, interpolate onto a grid."
+                )
             continue
         stacked = np.moveaxis(np.stack([*fields.values()], axis=-1), position, 0)
         unfolded, values = _onto_their_grid({name: axis, **beside}, stacked, request, [*axes])
@@ -47,7 +48,7 @@ def unfold_nodes(
 
 def _runs_beside(other: Axis, axis: Axis) -> bool:
     return (
-        other.certainty > LOOSE
+        (other.certainty > LOOSE or other.dimension is not None)
         and other.mesh is None
         and other.key != axis.key
         and (other.dimension, other.values.size) == (axis.dimension, axis.values.size)

@@ -15,7 +15,7 @@ from .._assembly import assemble
 from .._columns import read_columns
 from .._names import axis_named, bare, find_key, listed, several_could_be
 from .._request import Request, require_room
-from ._axes import GIVEN, LOOSE, Axis, Candidates, candidate_axes, keys_of
+from ._axes import GIVEN, LOOSE, Axis, Candidates, candidate_axes, counts, curved_meshes, keys_of
 from ._catalog import Catalog, Entry
 from ._cf import auxiliary_keys, coordinate_of, declared_axis, measure_of
 from ._frames import stack_frames
@@ -59,6 +59,12 @@ def read_arrays(catalog: Catalog, request: Request) -> Solution:
         order = ", ".join(axes[role].key if role in axes else role for role in layout if role)
         request.notes.append(f"{key} {entries[key].shape} is read as ({order}).")
     _note_unread(catalog, reading, request)
+    for name, axis in axes.items():
+        if axis.certainty == LOOSE and counts(axis.values):
+            request.notes.append(
+                f"{axis.key} only counts, but is taken for {name}. If another array holds the "
+                f"places, name it with --{name}-key."
+            )
     axes, fields = unfold_nodes(axes, candidates, fields, request)
     coordinates = {
         name: coordinate_of(name, axis.key, axis.values, entries, request.notes)
@@ -80,8 +86,8 @@ def columns_of(catalog: Catalog, notes: list[str]) -> dict[str, np.ndarray] | No
         return None
     size = sizes.pop()
     times = [key for key, x in entries.items() if (declared_axis(key, x) or axis_named(key)) == "t"]
-    counts = [x.shape[0] for x in stack_frames(entries).values() if x.is_time_first]
-    if size in counts or (counts and not times):  # The rows are frames.
+    frames = [x.shape[0] for x in stack_frames(entries).values() if x.is_time_first]
+    if size in frames or (frames and not times):  # The rows are frames.
         return None
     require_room(len(entries) * size)
     columns = {key: entry.whole().ravel() for key, entry in entries.items()}
@@ -171,6 +177,12 @@ def _nothing_fits(catalog: Catalog, candidates: Candidates) -> InputError:
     arrays = listed([_described(key, entry) for key, entry in catalog.entries.items()])
     if any(entry.is_time_first for entry in catalog.entries.values()):
         arrays += ". Each frame is an array of its own, and those are stacked here"
+    for key in curved_meshes(catalog.entries, ["x"]) if candidates["t"] else ():
+        return InputError(
+            f"Its {key} varies along several dimensions, as on a mesh that is curved or moves. "
+            "Interpolate the values onto a fixed grid, or name another axis with --x-key. It has: "
+            f"{arrays}."
+        )
     if not candidates["t"] or not any(candidates[name] for name in AXIS_NAMES[1:]):
         name = "x" if candidates["t"] else "t"
         return InputError(
