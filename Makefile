@@ -1,48 +1,51 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PRODUCT := $(VENV)/product
-INSTALLED := $(VENV)/installed
-# A change to the C++ sources rebuilds the extension.
-SOURCES := pyproject.toml setup.py constraints.txt $(wildcard csrc/*/*)
-INSTALL := $(BIN)/pip install -qq --no-compile --constraint constraints.txt --editable
-# pip would byte-compile on one core, and the libraries' own tests too. A few of torch's files are
-# for a later Python, and fail.
-BYTE_COMPILE := $(BIN)/python -m compileall -qq -j 0 -x '/tests/' $(VENV)/lib pinnproj_fast || true
+EXTENSION := $(VENV)/extension
+LIBRARIES := $(VENV)/libraries
+TOOLS := $(VENV)/tools
+PIP_INSTALL := $(BIN)/pip install -qq --no-compile --constraint constraints.txt
+
+# The libraries are fetched while the kernels compile. They take longer, so they have priority.
+IN_PARALLEL = $(MAKE) --no-print-directory -s -j 2
 
 .PHONY: demo test lint bench install
 
-demo: $(PRODUCT)
+demo:
+	@$(IN_PARALLEL) $(EXTENSION) $(LIBRARIES)
 	$(BIN)/pinnproj train advection1d --out runs/demo --overwrite
 	@echo "The plots are in runs/demo/summary.png"
 
 # Most of the time goes to single-threaded compilers, so two workers halve it. Their idle OpenMP
 # threads must then sleep, not spin.
-test: $(INSTALLED)
+test: install
 	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -n 2 --dist worksteal -p no:benchmark --durations 10
 
-lint: $(INSTALLED)
+lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(INSTALLED)
+bench: install
 	$(BIN)/pytest benchmarks --benchmark-only
 
-install: $(INSTALLED)
+install:
+	@$(IN_PARALLEL) $(EXTENSION) $(TOOLS)
 
 $(BIN)/pip:
-	@$(PYTHON) -m venv $(VENV)
+	$(PYTHON) -m venv $(VENV)
 
-$(PRODUCT): $(SOURCES) | $(BIN)/pip
-	@echo "Installing into $(VENV) and compiling the kernels. This takes a few minutes."
-	@$(INSTALL) .
-	@$(BYTE_COMPILE)
-	@touch $@
+$(EXTENSION): pyproject.toml setup.py $(wildcard csrc/*/*) | $(BIN)/pip
+	echo "Compiling the kernels. This takes a minute or two."
+	nice $(PIP_INSTALL) --no-deps --editable .
+	touch $@
 
-$(INSTALLED): $(SOURCES) | $(BIN)/pip
-	@echo "Installing into $(VENV), with the tools for development. This takes a few minutes."
-	@$(INSTALL) ".[dev]"
-	@$(BYTE_COMPILE)
-	@touch $@ $(PRODUCT)
+# pip would byte-compile on one core, and the libraries' own tests too. A few of torch's files are
+# for a later Python, and fail.
+$(LIBRARIES) $(TOOLS): pyproject.toml constraints.txt | $(BIN)/pip
+	echo "Installing the libraries into $(VENV)."
+	$(BIN)/python tools/requirements.py $(if $(filter $(TOOLS),$@),dev) > $@.txt
+	$(PIP_INSTALL) --requirement $@.txt
+	$(BIN)/python -m compileall -qq -j 0 -x /tests/ $(VENV)/lib pinnproj_fast || true
+	touch $@ $(LIBRARIES)
