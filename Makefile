@@ -16,10 +16,11 @@ demo:
 	$(BIN)/pinnproj train advection1d --out runs/demo --overwrite
 	@echo "The plots are in runs/demo/summary.png"
 
-# Most of the time goes to single-threaded compilers, so two workers halve it. Their idle OpenMP
-# threads must then sleep, not spin.
+# Most of the time goes to single-threaded compilers, so two workers halve it. Their idle threads
+# must then sleep, not spin. Those of OpenBLAS always spin, so it gets none.
 test: install
-	OMP_WAIT_POLICY=PASSIVE $(BIN)/pytest -n 2 --dist worksteal -p no:benchmark --durations 10
+	OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 \
+		$(BIN)/pytest -n 2 --dist worksteal -p no:benchmark --durations 10
 
 lint: install
 	$(BIN)/ruff check .
