@@ -1,7 +1,6 @@
 import gc
 import os
-from contextlib import suppress
-from dataclasses import replace
+from importlib.util import find_spec
 
 import pytest
 import torch
@@ -11,11 +10,10 @@ from pinnproj_fast._extension import native
 
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
-    with suppress(ImportError):
-        from triton.runtime.interpreter import interpreter_builder
+    if find_spec("triton"):
+        import quick_interpreter
 
-        # The interpreter tests each integer operation for overflow, and throws the answer away.
-        interpreter_builder.options = replace(interpreter_builder.options, sanitize_overflow=False)
+        quick_interpreter.speed_up()
 
 # Dynamo and Triton's interpreter make millions of small objects, and each full collection goes
 # through all of torch's as well.

@@ -1,5 +1,6 @@
 """What a GPU would meet, as far as it can be seen without one."""
 
+import shlex
 import subprocess
 import sys
 from pathlib import Path
@@ -15,7 +16,8 @@ from pinnproj_fast.training._ranks import message_device
 @pytest.mark.skipif(torch.cuda.is_available(), reason="torch allows one kind of accelerator")
 def test_on_a_simulated_device():
     checks = Path(__file__).with_name("on_the_device.py")
-    command = [sys.executable, "-m", "pytest", "-q", "-o", f"pythonpath={checks.parent}", checks]
+    folders = f"pythonpath={shlex.join(map(str, checks.parents[:2]))}"
+    command = [sys.executable, "-m", "pytest", "-q", "-o", folders, checks]
     done = subprocess.run(command, capture_output=True, text=True, check=False)
     assert done.returncode == 0, done.stdout
 

@@ -1,5 +1,4 @@
 from importlib.util import find_spec
-from unittest import mock
 
 import pytest
 import torch
@@ -7,26 +6,6 @@ import torch
 from pinnproj_fast._extension import native
 
 KERNELS = [f"native-{name}" for name in native.instruction_sets()]
-
-
-@pytest.fixture(scope="session", autouse=True)
-def _quicker_interpreter():
-    """It patches Triton's language anew for each device function, though a launch has done so."""
-    if not find_spec("triton") or torch.cuda.is_available():
-        yield
-        return
-    from triton.runtime.interpreter import InterpretedFunction
-
-    call, seen = InterpretedFunction.__call__, set()
-
-    def call_patched(function, *arguments, **options):
-        if function in seen:
-            return function.rewrite()(*arguments, **options)
-        seen.add(function)
-        return call(function, *arguments, **options)
-
-    with mock.patch.object(InterpretedFunction, "__call__", call_patched):
-        yield
 
 
 @pytest.fixture(params=["torch", *KERNELS, "triton"])
