@@ -148,16 +148,19 @@ class Model(torch.nn.Module):
         cells = theta.new_tensor(self._grid.points(np.zeros(1))[:, 1:])
         weights = theta.new_tensor(self._grid.weight.ravel() / self._grid.volume)
 
-        def moments(times: Tensor, theta: Tensor) -> tuple[Tensor, Tensor]:
+        def moments(times: Tensor, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
             frames = self._raw(at_times(times, cells), theta)[0].mT
             mean = frames @ weights
-            return mean, (frames - mean[..., None]).square() @ weights
+            centred = frames - mean[..., None]
+            return mean, centred.square() @ weights, centred @ weights
 
         found = map_rows(moments, times, theta, max(1, self._chunk // len(cells)))
         shape = *t.shape, self._fields.outputs
-        mean, variance = ((x if index is None else x[index]).reshape(shape) for x in found)
+        means, variances, remainders = (
+            (x if index is None else x[index]).reshape(shape).unbind(-1) for x in found
+        )
         wanted = {name: target(t) / self._grid.volume for name, target in self._targets.items()}
-        maps = output_maps(self._fields, mean.unbind(-1), variance.unbind(-1), wanted)
+        maps = output_maps(self._fields, means, variances, wanted, remainders)
         return torch.stack([maps[k](x) if k in maps else x for k, x in enumerate(u.unbind(-1))], -1)
 
     def _check_span(self, t: Tensor) -> None:

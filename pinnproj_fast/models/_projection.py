@@ -10,9 +10,17 @@ from ..ops import Affine, affine_coefficients
 
 
 def output_maps(
-    fields: Fields, means: Sequence[Any], variances: Sequence[Any], wanted: Mapping[str, Any]
+    fields: Fields,
+    means: Sequence[Any],
+    variances: Sequence[Any],
+    wanted: Mapping[str, Any],
+    remainders: Sequence[Any] = (),
 ) -> dict[int, Affine]:
-    """From each output's moments, and the targets over the volume. Free outputs have no map."""
+    """From each output's moments, and the targets over the volume. Free outputs have no map.
+
+    ``remainders`` are what rounding left out of the means. The map of a nearly flat output
+    magnifies them.
+    """
     maps = {}
     for name in fields.names:
         outputs = fields.outputs_of(name)
@@ -25,6 +33,8 @@ def output_maps(
         centre, scale, offset = affine_coefficients(mean, variance, linear, quadratic, sum_squares)
         for part, k in enumerate(outputs):
             ends = (centre[part], offset[part]) if linear else (centre, offset)
+            if linear and remainders:
+                ends = ends[0], ends[1] - remainders[k] * scale
             maps[k] = Affine(ends[0], scale, ends[1])
     return maps
 

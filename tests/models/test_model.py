@@ -1,5 +1,6 @@
 """The trained model, and the files that store it."""
 
+import copy
 import json
 import pickle
 from pathlib import Path
@@ -37,6 +38,17 @@ def test_it_conserves_between_the_frames(result, t):
     assert u.sum().item() / 128 == pytest.approx(targets["linear"](time).item(), rel=1e-13)
     assert (u**2).sum().item() / 128 == pytest.approx(targets["quadratic"](time).item(), rel=1e-13)
     assert u.sum().item() / 128 == pytest.approx(0.8820814 * np.exp(t / 2), rel=1e-6)
+
+
+def test_it_conserves_where_the_network_is_nearly_flat(result):
+    model = copy.deepcopy(result.model)
+    with torch.no_grad():  # The last layer's weights, and its bias.
+        model.theta[-1 - model._network.layer_sizes[-2] :] *= 1e-6
+        model.theta[-1] = 3
+    t = torch.linspace(0, 0.99, 9, dtype=torch.float64)
+    u = model(t[:, None], X).detach()
+    for name, power in (("linear", 1), ("quadratic", 2)):
+        np.testing.assert_allclose((u**power).sum(1) / 128, model._targets[name](t), rtol=1e-13)
 
 
 def test_points_may_come_in_any_order_shape_and_type(result):
