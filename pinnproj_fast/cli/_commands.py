@@ -154,7 +154,7 @@ def inspect_command(**flags: Any) -> None:
 @click.option(
     "--quick",
     is_flag=True,
-    help=f"One trial of at most {QUICK_EVALUATIONS:,} evaluations: five minutes on two cores.",
+    help=f"One trial of at most {QUICK_EVALUATIONS:,} evaluations: a few minutes on two cores.",
 )
 @click.option(
     "--preset", type=click.Choice([STUDY_PRESET]), expose_value=False, help="The only one."
