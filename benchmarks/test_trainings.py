@@ -13,7 +13,7 @@ def test_whole_training(benchmark, report, name, method):
     metrics = benchmark.pedantic(pp.train, (pp.problem(name), method, "both", "paper")).metrics
     conserve = "none" if method == "pinn" else "both"
     error_ratio = metrics["error_u"] / published(name, method, conserve, "error_u")
-    # Seed and rounding spread this one from 0.6 to 5, so its miss is marked, and fails nothing.
+    # Seed and rounding spread this one from 0.6 to 5, so past 2 it is marked as a miss.
     assert error_ratio <= (10 if (name, method) == ("reaction-diffusion", "soft") else 2)
     if method == "proj":
         assert max(metrics["error_linear"], metrics["error_quadratic"]) <= 1e-6

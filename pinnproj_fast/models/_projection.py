@@ -32,10 +32,11 @@ def output_maps(
         mean = [means[k] for k in outputs]
         centre, scale, offset = affine_coefficients(mean, variance, linear, quadratic, sum_squares)
         for part, k in enumerate(outputs):
-            ends = (centre[part], offset[part]) if linear else (centre, offset)
-            if linear and remainders:
-                ends = ends[0], ends[1] - remainders[k] * scale
-            maps[k] = Affine(ends[0], scale, ends[1])
+            if linear:
+                level = offset[part] - remainders[k] * scale if remainders else offset[part]
+                maps[k] = Affine(centre[part], scale, level)
+            else:
+                maps[k] = Affine(centre, scale, offset)
     return maps
 
 
