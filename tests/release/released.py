@@ -169,6 +169,13 @@ class Fused(torch.nn.Module):
         return y * pp.integrals(u, dim=(1, 2), backend="native")[1][:, None, None]
 
 
+def export(module, path):
+    program = torch.export.export(module, (FIELD,))
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # It names the folders of whoever runs this.
+    torch.export.save(program, path)
+
+
 def small_solution():
     t, x = np.linspace(0, 1, 30), np.linspace(0, 2, 9)
     return pp.Solution(t, [x], np.exp(t[:, None]) * np.cos(x), grid="nodes")
@@ -210,10 +217,8 @@ def store(folder):
         "hessian": torch.tensor(pp.Hessian(result) @ np.ones(result.model.theta.numel())),
     }
     for module in (Bounded(), Fused()):
-        name, program = type(module).__name__.lower(), torch.export.export(module, (FIELD,))
-        for node in program.graph.nodes:
-            node.meta.pop("stack_trace", None)  # It names the folders of whoever runs this.
-        torch.export.save(program, folder / f"{name}.pt2")
+        name = type(module).__name__.lower()
+        export(module, folder / f"{name}.pt2")
         values[name] = module(FIELD)
     np.savez(folder / "values.npz", **{name: x.detach().numpy() for name, x in values.items()})
 

@@ -4,21 +4,26 @@ import json
 
 import pytest
 import released
+import released_eac73e8 as later
 
 import pinnproj_fast as pp
 
 STORED = json.loads((released.STORED / "interface.json").read_bytes())
+LATER = json.loads((later.STORED / "interface.json").read_bytes())
+RELEASES = {"22c38da": STORED, "eac73e8": LATER}
 
 
 def test_the_public_names():
-    assert set(STORED["names"]) <= set(pp.__all__)
+    assert {*STORED["names"], *LATER["names"]} <= set(pp.__all__)
     assert all(callable(getattr(pp, name)) for name in pp.__all__)
     assert issubclass(pp.InputError, ValueError)
 
 
-@pytest.mark.parametrize("name", STORED["signatures"])
-def test_every_call_still_binds(name):
-    before, now = STORED["signatures"][name], released.signatures()[name]
+@pytest.mark.parametrize(
+    ("release", "name"), [(k, name) for k, x in RELEASES.items() for name in x["signatures"]]
+)
+def test_every_call_still_binds(release, name):
+    before, now = RELEASES[release]["signatures"][name], released.signatures()[name]
     if name == "train":  # Its default preset is now adaptive, or the checkpoint's.
         before = [[*p[:2], "None"] if p[0] == "preset" else p for p in before]
     defaults = {name: default for name, _, default in now}  # A required argument may gain one.
@@ -30,19 +35,20 @@ def test_every_call_still_binds(name):
 
 
 def test_the_public_attributes():
-    found = released.attributes()
-    for name, before in STORED["attributes"].items():
+    found = released.attributes() | later.attributes(later.objects())
+    for name, before in (STORED["attributes"] | LATER["attributes"]).items():
         assert set(before) <= set(found[name])
 
 
-def test_the_flags():
-    found = released.flags()
-    for flag, before in STORED["flags"].items():
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_flags(release):
+    found, stored = released.flags(), RELEASES[release]["flags"]
+    for flag, before in stored.items():
         assert set(before["choices"]) <= set(found[flag]["choices"]), flag
         before = before | ({"default": None} if flag == "train --preset" else {})
         assert found[flag] | {"choices": []} == before | {"choices": []}, flag
-    commands = {flag.split()[0] for flag in STORED["flags"]}
-    added = [flag for flag in found.keys() - STORED["flags"].keys() if flag.split()[0] in commands]
+    commands = {flag.split()[0] for flag in stored}
+    added = [flag for flag in found.keys() - stored.keys() if flag.split()[0] in commands]
     assert not any(found[flag]["required"] for flag in added)
 
 
@@ -51,3 +57,11 @@ def test_the_keys_of_inspect():
     assert STORED["inspect"].keys() <= found.keys()
     for label, before in STORED["inspect"]["integrals"].items():
         assert found["integrals"][label] == pytest.approx(before, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("kind", "path"),
+    [("problem", later.PROBLEM_FILE), ("solution", later.STORED / "system" / "prediction.npz")],
+)
+def test_the_nested_keys_of_inspect(kind, path):
+    assert set(LATER[f"inspect a {kind}"]) <= later.key_paths(released.inspected(path))

@@ -13,6 +13,7 @@ import sys
 import numpy as np
 import pytest
 import released
+import released_eac73e8 as later
 import torch
 from released import FIELD, STORED, T, X
 
@@ -99,7 +100,7 @@ LOADER = """
 import sys, numpy, torch
 from pinnproj_fast import project
 field = torch.arange(24, dtype=torch.float64).sin().reshape(2, 3, 4)
-for name in ("bounded", "fused"):
+for name in sys.argv[2:]:
     found = torch.export.load(f"{sys.argv[1]}/{name}.pt2").module()(field)
     expected = numpy.load(f"{sys.argv[1]}/values.npz")[name]
     numpy.testing.assert_allclose(found, expected, rtol=0, atol=1e-12)
@@ -107,6 +108,9 @@ for name in ("bounded", "fused"):
 """
 
 
-def test_exported_programs_run_in_a_fresh_process():
-    printed = subprocess.check_output([sys.executable, "-c", LOADER, STORED], text=True)
-    assert printed.split() == ["bounded", "fused"]
+@pytest.mark.parametrize(
+    ("folder", "names"), [(STORED, ["bounded", "fused"]), (later.STORED, ["meshes", "scaled"])]
+)
+def test_exported_programs_run_in_a_fresh_process(folder, names):
+    printed = subprocess.check_output([sys.executable, "-c", LOADER, folder, *names], text=True)
+    assert printed.split() == names
