@@ -8,7 +8,6 @@ Array = NDArray[np.float64]
 THREADED: bool
 MAX_WIDTH: int
 OPS: frozenset[str]
-SYMMETRIC_TILE: int
 
 def instruction_sets() -> list[str]: ...
 def instruction_set() -> str: ...
@@ -80,10 +79,11 @@ def run_projection(
     quadratic: int,
     states: int,
     threads: int,
-) -> bool: ...
+) -> tuple[bool, bool]: ...
 def run_clipped(
     task: int,
     is_double: bool,
+    half: int,
     rows: int,
     cells: int,
     field: int,
@@ -97,7 +97,7 @@ def run_clipped(
     segments: int,
     is_transposed: bool,
     threads: int,
-) -> None: ...
+) -> bool: ...
 
 class ProjectionRecord:
     def arrays(self) -> tuple[Array | None, Array | None, Array]: ...

@@ -20,7 +20,6 @@ void bind_optimizers(pybind11::module_& module) {
                                   curvatures.data(), scale, result.mutable_data()});
     return result;
   });
-  module.attr("SYMMETRIC_TILE") = kSymmetricTile;
   module.def("apply_symmetric", [](pybind11::array tiles, double scale,
                                    const std::optional<Doubles>& factors, const Doubles& vector,
                                    int threads) {

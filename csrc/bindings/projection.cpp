@@ -43,11 +43,13 @@ View view_of(const ViewTuple& given) {
   return Strided{address, Storage(storage), strides};
 }
 
-bool run(int task, const Sizes& shape, const std::vector<int>& spatial, bool is_complex,
-         const ViewTuple& field, const ViewTuple& cotangent, const ViewTuple& out,
-         const ViewTuple& weight, const ViewTuple& mask, double unit_weight, bool has_linear,
-         bool has_quadratic, bool scales, bool checks_first, bool bypasses_cache, double tolerance,
-         uintptr_t linear, uintptr_t quadratic, uintptr_t states, int threads) {
+// Whether the call was possible, and whether a weight is negative.
+std::pair<bool, bool> run(int task, const Sizes& shape, const std::vector<int>& spatial,
+                          bool is_complex, const ViewTuple& field, const ViewTuple& cotangent,
+                          const ViewTuple& out, const ViewTuple& weight, const ViewTuple& mask,
+                          double unit_weight, bool has_linear, bool has_quadratic, bool scales,
+                          bool checks_first, bool bypasses_cache, double tolerance,
+                          uintptr_t linear, uintptr_t quadratic, uintptr_t states, int threads) {
   ProjectionCall call = lay_out_call(shape, spatial, is_complex, view_of(field), view_of(cotangent),
                                      view_of(out), view_of(weight), view_of(mask));
   call.unit_weight = unit_weight;
@@ -60,7 +62,10 @@ bool run(int task, const Sizes& shape, const std::vector<int>& spatial, bool is_
   call.linear = reinterpret_cast<double*>(linear);
   call.quadratic = reinterpret_cast<double*>(quadratic);
   call.states = reinterpret_cast<RowState*>(states);
-  return launch(call, Task(task), threads);
+  bool has_negative_weight = false;
+  call.has_negative_weight = &has_negative_weight;
+  const bool is_possible = launch(call, Task(task), threads);
+  return {is_possible, has_negative_weight};
 }
 
 // Python gives a bound or the weight as its address, its row stride, and whether it varies along a
@@ -72,7 +77,8 @@ Broadcast broadcast_of(const BroadcastTuple& given) {
   return {reinterpret_cast<const void*>(address), row_stride, varies};
 }
 
-void run_clipped(int pass, bool is_double, int64_t rows, int64_t cells, uintptr_t field,
+// False if an index is out of range.
+bool run_clipped(int pass, bool is_double, int half, int64_t rows, int64_t cells, uintptr_t field,
                  uintptr_t cotangent, const BroadcastTuple& weight, const BroadcastTuple& lower,
                  const BroadcastTuple& upper, uintptr_t maps, uintptr_t out, uintptr_t index,
                  int64_t segments, bool is_transposed, int threads) {
@@ -80,6 +86,7 @@ void run_clipped(int pass, bool is_double, int64_t rows, int64_t cells, uintptr_
   ClippedCall call = {};
   call.pass = Pass(pass);
   call.is_double = is_double;
+  call.half = Storage(half);
   call.threads = threads;
   call.rows = rows;
   call.cells = cells;
@@ -95,7 +102,9 @@ void run_clipped(int pass, bool is_double, int64_t rows, int64_t cells, uintptr_
   call.row_stride = is_transposed ? 1 : cells;
   call.cell_stride = is_transposed ? rows : 1;
   py::gil_scoped_release released;
-  (index ? active_kernels().run_indexed : active_kernels().run_clipped)(call);
+  if (index) return active_kernels().run_indexed(call);
+  active_kernels().run_clipped(call);
+  return true;
 }
 
 // What a contiguous projection leaves for its backward pass. An absent target is empty.
@@ -187,9 +196,9 @@ class ContiguousProjection {
 
 void bind_projection(py::module_& module) {
   using namespace py::literals;
-  module.def("run_clipped", &run_clipped, "task"_a, "is_double"_a, "rows"_a, "cells"_a, "field"_a,
-             "cotangent"_a, "weight"_a, "lower"_a, "upper"_a, "maps"_a, "out"_a, "index"_a,
-             "segments"_a, "is_transposed"_a, "threads"_a);
+  module.def("run_clipped", &run_clipped, "task"_a, "is_double"_a, "half"_a, "rows"_a, "cells"_a,
+             "field"_a, "cotangent"_a, "weight"_a, "lower"_a, "upper"_a, "maps"_a, "out"_a,
+             "index"_a, "segments"_a, "is_transposed"_a, "threads"_a);
   module.def("run_projection", run);
   module.def("advise_huge_pages", advise_huge_pages);
   py::class_<ProjectionRecord>(module, "ProjectionRecord").def("arrays", &ProjectionRecord::arrays);

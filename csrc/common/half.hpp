@@ -46,6 +46,53 @@ struct Float16 {
   static constexpr uint32_t kRebias = (127 - 15) << 23;
 };
 
+template <int Count>
+using Floats = typename VectorOf<float, Count>::type;
+
+// `Count` neighbouring values as floats. GCC 12 splits the generic conversions, so x86 has its own.
+template <int Count>
+PINNPROJ_INLINE Floats<Count> load_floats(const Bfloat16* from) {
+#ifdef __AVX512F__
+  if constexpr (Count == 16)
+    return (Floats<Count>)((Vec<uint32_t>)_mm512_maskz_cvtepu16_epi32(
+                               0xffff, _mm256_loadu_si256((const __m256i*)from))
+                           << 16);
+#endif
+#ifdef __AVX2__
+  if constexpr (Count == 8)
+    return (Floats<Count>)_mm256_slli_epi32(
+        _mm256_cvtepu16_epi32(_mm_loadu_si128((const __m128i*)from)), 16);
+  if constexpr (Count == 4)
+    return (Floats<Count>)_mm_slli_epi32(_mm_cvtepu16_epi32(_mm_loadl_epi64((const __m128i*)from)),
+                                         16);
+#endif
+  Floats<Count> values;
+  for (int i = 0; i < Count; ++i) values[i] = from[i];
+  return values;
+}
+
+template <int Count>
+PINNPROJ_INLINE Floats<Count> load_floats(const Float16* from) {
+#ifdef __AVX512F__
+  if constexpr (Count == 16)
+    return _mm512_maskz_cvtph_ps(0xffff, _mm256_loadu_si256((const __m256i*)from));
+#endif
+#ifdef __F16C__
+  if constexpr (Count == 8) return _mm256_cvtph_ps(_mm_loadu_si128((const __m128i*)from));
+  if constexpr (Count == 4) return _mm_cvtph_ps(_mm_loadl_epi64((const __m128i*)from));
+#endif
+  Floats<Count> values;
+  for (int i = 0; i < Count; ++i) values[i] = from[i];
+  return values;
+}
+
+template <int Count>
+PINNPROJ_INLINE Floats<Count> load_floats(const float* from) {
+  Floats<Count> values;
+  __builtin_memcpy(&values, from, sizeof values);
+  return values;
+}
+
 template <class From, class To>
 PINNPROJ_INLINE void convert(const From* __restrict from, int64_t count, To* __restrict to) {
   for (int64_t i = 0; i < count; ++i) to[i] = To(from[i]);

@@ -15,7 +15,7 @@ struct Kernels {
   void (*apply_symmetric)(const SymmetricCall&);
   bool (*run_projection)(const ProjectionCall&);
   void (*run_clipped)(const ClippedCall&);
-  void (*run_indexed)(const ClippedCall&);
+  bool (*run_indexed)(const ClippedCall&);
 };
 
 extern const Kernels kAvx512Kernels, kAvx2Kernels, kPortableKernels;

@@ -16,19 +16,19 @@ constexpr int kMaxPeriod = 256, kBlock = 1024;
 
 using Wide = Vec<double>;
 constexpr int kWide = kLanes<double>;
-using Narrow = VectorOf<float, kWide>::type;
 
 PINNPROJ_INLINE Wide widen(const double* source) { return load(source); }
 
-PINNPROJ_INLINE Wide widen(const float* source) {
+// From float or either half.
+template <class S>
+PINNPROJ_INLINE Wide widen(const S* source) {
+  const Floats<kWide> narrow = load_floats<kWide>(source);
   // GCC 12 splits the generic conversion into halves.
 #if defined(__AVX512F__)
-  return _mm512_maskz_cvtps_pd(0xff, _mm256_loadu_ps(source));
+  return _mm512_maskz_cvtps_pd(0xff, narrow);
 #elif defined(__AVX2__)
-  return _mm256_cvtps_pd(_mm_loadu_ps(source));
+  return _mm256_cvtps_pd(narrow);
 #else
-  Narrow narrow;
-  __builtin_memcpy(&narrow, source, sizeof narrow);
   return __builtin_convertvector(narrow, Wide);
 #endif
 }
@@ -165,11 +165,17 @@ PINNPROJ_INLINE void transfer(const Operand& operand, const Block& block, Copy c
   });
 }
 
+constexpr Storage storage_of(float*) { return Storage::kFloat32; }
+constexpr Storage storage_of(double*) { return Storage::kFloat64; }
+constexpr Storage storage_of(Float16*) { return Storage::kFloat16; }
+constexpr Storage storage_of(Bfloat16*) { return Storage::kBfloat16; }
+
 // The block's own memory, if the kernels can work on it as it is.
 template <class T>
 PINNPROJ_INLINE T* in_place(const Operand& operand, const Block& block) {
-  const Storage own = sizeof(T) == 4 ? Storage::kFloat32 : Storage::kFloat64;
-  if (operand.storage != own || !block.is_whole() || !block.is_dense(operand)) return nullptr;
+  if (operand.storage != storage_of(static_cast<T*>(nullptr)) || !block.is_whole() ||
+      !block.is_dense(operand))
+    return nullptr;
   return static_cast<T*>(operand.data) + block.group.start(operand) +
          block.first_cell * block.group.pitch;
 }
@@ -205,28 +211,37 @@ PINNPROJ_INLINE const T* read_block(const Operand& operand, const Block& block, 
 // Marks a cell that is masked, or is only padding. A weight itself is never negative.
 constexpr double kLeftOut = -1;
 
-// A negative weight turns into NaN, so that it cannot pass for that mark.
-inline __attribute__((noinline)) void read_weights(const ProjectionCall& call, const Block& block,
+// Reads the weights, with zero for a negative one, and says whether any of them is zero.
+inline __attribute__((noinline)) bool read_weights(const ProjectionCall& call, const Block& block,
                                                    double* weights) {
   const int used = block.cells * block.group.pitch;
-  const auto check = [&](const auto* given) {
-    const Wide refused = splat(__builtin_nan(""));
+  double least = 1;
+  const auto read = [&](const auto* given) {
+    Wide lowest[kStripVectors];
+    for (Wide& vector : lowest) vector = splat(least);
     int i = 0;
     for (; i + kStrip <= used; i += kStrip) {
       __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(given + i) + 4096));
       PINNPROJ_UNROLL
-      for (int at = i; at < i + kStrip; at += kWide) {
-        const Wide weight = widen(given + at);
-        store(weights + at, weight < 0 ? refused : weight);
+      for (int v = 0; v < kStripVectors; ++v) {
+        const Wide weight = widen(given + i + v * kWide);
+        lowest[v] = smaller(weight, lowest[v]);
+        store(weights + i + v * kWide, weight);
       }
     }
-    for (; i < used; ++i) weights[i] = given[i] < 0 ? refused[0] : given[i];
+    for (int v = 1; v < kStripVectors; ++v) lowest[0] = smaller(lowest[v], lowest[0]);
+    for (int lane = 0; lane < kWide; ++lane) least = smaller(lowest[0][lane], least);
+    for (; i < used; ++i) least = smaller(weights[i] = given[i], least);
   };
   if (call.weight.data) {
     const float* narrow = in_place<float>(call.weight, block);
-    narrow ? check(narrow) : check(read_block(call.weight, block, weights));
+    narrow ? read(narrow) : read(read_block(call.weight, block, weights));
   } else {
     for (int i = 0; i < used; ++i) weights[i] = 1;
+  }
+  if (least < 0) {
+    __atomic_store_n(call.has_negative_weight, true, __ATOMIC_RELAXED);
+    for (int i = 0; i < used; ++i) weights[i] = weights[i] < 0 ? 0 : weights[i];
   }
   if (call.mask.data) {
     float counted[kBlock];
@@ -237,6 +252,17 @@ inline __attribute__((noinline)) void read_weights(const ProjectionCall& call, c
     }
   }
   for (int i = used; i < block.length; ++i) weights[i] = kLeftOut;
+  return least <= 0;
+}
+
+// A value that is not finite would spoil the sums even with a weight of zero, so it is left out.
+template <class T>
+void leave_out_weightless_gaps(const Block& block, const T* __restrict u,
+                               double* __restrict weights) {
+  for (int i = 0; i < block.length; ++i) {
+    const double weight = weights[i], value = u[i];
+    weights[i] = (weight == 0) & (value - value != 0) ? kLeftOut : weight;
+  }
 }
 
 template <class T>

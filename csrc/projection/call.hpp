@@ -36,12 +36,13 @@ enum class Task : int {
   kWeightGradient
 };
 
-// What the backward pass needs of a row: y = (u - centre) * scale + target_mean.
+// What the backward pass needs of a row: y = (u - centre - remainder) * scale + target_mean.
 struct RowState {
   double centre, scale, target_mean;
-  double spread;  // The mean square of u - centre, or for a call that `scales` the mean of u.
-  double volume;
-  double is_ramp;  // 1 where a constant row was replaced by its cells' numbers.
+  double spread;     // The mean square of u - centre, or for a call that `scales` the mean of u.
+  double volume;     // Zero for a row in which no cell counts, which is left as it is.
+  double is_ramp;    // 1 where a constant row was replaced by its cells' numbers.
+  double remainder;  // What rounding took from the mean, which a large scale would magnify.
 };
 
 struct ProjectionCall {
@@ -62,6 +63,8 @@ struct ProjectionCall {
   // cotangents, the targets, the targets' gradients (written), and factors.
   double *linear, *quadratic;
   RowState* states;
+  // Set if a weight is negative. The kernels take it for zero, and the caller judges its size.
+  bool* has_negative_weight;
 };
 
 }  // namespace pinnproj

@@ -6,6 +6,8 @@
 
 #include <cstdint>
 
+#include "projection/call.hpp"
+
 namespace pinnproj {
 
 enum class Pass : int {
@@ -14,12 +16,16 @@ enum class Pass : int {
   kCotangentSums,   // Of the free cells: g, and g (u - centre).
   kGradient,        // scale * g + w (slope * (u - centre) + intercept) in free cells, and else 0.
   kWeightGradient,  // y (intercept + slope * y), and 0 in masked cells.
+  // y, rounded to the format `half` as rounding.hpp says. `intercept` and `slope` are the centre
+  // and the inverse size there.
+  kWriteHalf,
 };
 constexpr int kSumsPerRow = 4;
 
 struct RowMap {
   double centre, scale, offset, slope, intercept;
   double is_skipped;
+  double first_carry;  // Where the error that kWriteHalf carries starts.
 };
 
 // Values that broadcast against the field.
@@ -32,6 +38,7 @@ struct Broadcast {
 struct ClippedCall {
   Pass pass;
   bool is_double;
+  Storage half;
   int threads;
   int64_t rows, cells;
   const void *field, *cotangent;

@@ -4,6 +4,7 @@
 #include "common/simd.hpp"
 #include "common/threads.hpp"
 #include "projection/clipped.hpp"
+#include "projection/rounding.hpp"
 
 namespace pinnproj {
 namespace {
@@ -56,9 +57,13 @@ void run_clipped_chunk(const ClippedCall& call, int64_t row, int64_t begin, doub
   const double* weight = call.weight.varies ? weights : nullptr;
   // Of the free cells, then of the clipped ones. A cotangent's sums take the first two.
   V zeroth = {}, first = {}, second = {}, clipped = {};
+  // kWriteHalf has two carries, which take turns so that neither waits.
+  Carry<V> carry = {splat(map.first_carry), zero, zero}, other_carry = carry;
+  const HalfFormat<double> half(call.half);
 
   const auto step = [&](int64_t at, int count) __attribute__((always_inline)) {
     const bool is_short = count < Lanes::kCount;
+    const V u = Lanes::read(field + at, count), near = u - map.centre;
     V w = Varies && weight ? Lanes::read(weight + at, count, -1) : one_weight;
     for (int lane = count; lane < Lanes::kCount; ++lane) w[lane] = -1;
     const V low = Varies && low_varies ? Lanes::read(lower + at, count) : one_low;
@@ -66,7 +71,6 @@ void run_clipped_chunk(const ClippedCall& call, int64_t row, int64_t begin, doub
     const auto counted = [&](V values, V otherwise) {
       return Varies || is_short ? (w < 0 ? otherwise : values) : values;
     };
-    const V u = Lanes::read(field + at, count), near = u - map.centre;
     const V mapped = near * map.scale + map.offset;
     const V raised = mapped < low ? low : mapped, y = raised > high ? high : raised;
     const auto is_clipped = (mapped <= low) | (mapped >= high);  // NaN is free, and so spreads.
@@ -78,6 +82,12 @@ void run_clipped_chunk(const ClippedCall& call, int64_t row, int64_t begin, doub
       clipped += w * counted(is_clipped ? y + near * 0.0 : zero, zero);
     } else if constexpr (P == Pass::kWrite) {
       Lanes::write(out + start + at, count, counted(y, u));
+    } else if constexpr (P == Pass::kWriteHalf) {
+      const RoundingFrame<V> frame = {splat(map.intercept), splat(map.slope)};
+      Carry<V> own = carry;
+      Lanes::write(out + start + at, count, round_balanced(half, counted(y, u), w, frame, own));
+      own.settle(frame.inverse_size);
+      carry = other_carry, other_carry = own;
     } else if constexpr (P == Pass::kWeightGradient) {
       Lanes::write(out + start + at, count, counted(y * (map.intercept + map.slope * y), zero));
     } else {
@@ -128,6 +138,7 @@ void run_clipped_as(const ClippedCall& call) {
   switch (call.pass) {
     case Pass::kSums: return run_clipped_pass<T, Pass::kSums>(call);
     case Pass::kWrite: return run_clipped_pass<T, Pass::kWrite>(call);
+    case Pass::kWriteHalf: return run_clipped_pass<T, Pass::kWriteHalf>(call);
     case Pass::kCotangentSums: return run_clipped_pass<T, Pass::kCotangentSums>(call);
     case Pass::kGradient: return run_clipped_pass<T, Pass::kGradient>(call);
     case Pass::kWeightGradient: return run_clipped_pass<T, Pass::kWeightGradient>(call);

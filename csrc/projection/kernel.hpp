@@ -2,8 +2,7 @@
 #pragma once
 
 #include "common/threads.hpp"
-#include "projection/rows.hpp"
-#include "projection/strips.hpp"
+#include "projection/half_writer.hpp"
 
 namespace pinnproj {
 namespace {
@@ -27,24 +26,13 @@ class GroupWorker {
       : call_(call), group_(call, index), first_row_(group_.start(call.row_number)) {}
 
   void reduce(int64_t begin, int64_t end, Partial* partials) {
-    Pattern shift;
     if (call_.task == Task::kProject) return reduce_moments(begin, end, partials);
-    const bool backward = call_.task == Task::kProjectBackward;
-    group_.spread(shift.at, [&](int lane) { return backward ? state(lane).centre : 0; });
-    const bool has_ramp = backward && any_ramp();
-    Pattern sums[kSumCount];
-    clear(sums);
-    visit_blocks(begin, end, !backward, [&](auto weighted, const Block& block) {
-      const T* u = read_field(block, has_ramp);
-      if (backward)
-        add_cotangent_sums<weighted.kValue>(block, u, read_cotangent(block), weights_, shift, sums);
-      else
-        add_moments<weighted.kValue>(block, u, weights_, shift, sums);
-    });
-    for (int lane = 0; lane < group_.lanes; ++lane)
-      partials[lane] = {group_.gather(sums[kWeightSum].at, lane),
-                        group_.gather(sums[kFirstSum].at, lane),
-                        group_.gather(sums[kSecondSum].at, lane)};
+    if (call_.task == Task::kIntegrals) return reduce_sums(begin, end, true, partials);
+    // A cotangent's sums need the weights only to leave out gaps, which spoil a first attempt.
+    reduce_sums(begin, end, false, partials);
+    for (int lane = 0; call_.weight.data && lane < group_.lanes; ++lane)
+      if (!__builtin_isfinite(partials[lane].squares))
+        return reduce_sums(begin, end, true, partials);
   }
 
   // Combines the chunks, which lie `stride` apart, into the first.
@@ -56,7 +44,7 @@ class GroupWorker {
           partials[lane].merge(next);
         else
           partials[lane] = {partials[lane].weight + next.weight, partials[lane].mean + next.mean,
-                            partials[lane].squares + next.squares};
+                            partials[lane].squares + next.squares, 0};
       }
     }
   }
@@ -65,6 +53,8 @@ class GroupWorker {
   // a row's weights or targets are impossible.
   bool finish(Partial* totals) {
     bool is_possible = true;
+    for (int lane = 0; call_.task == Task::kProjectBackward && lane < group_.lanes; ++lane)
+      totals[lane].squares -= state(lane).remainder * totals[lane].mean;
     for (int lane = 0; lane < group_.lanes; lane += call_.parts) {
       const double second =
           totals[lane].squares + (call_.parts == 2 ? totals[lane + 1].squares : 0);
@@ -89,7 +79,11 @@ class GroupWorker {
     Line line;
     set_line(line, finished);
     const bool has_ramp = call_.states && any_ramp();
-    visit_blocks(begin, end, call_.task != Task::kProject, [&](auto weighted, const Block& block) {
+    const bool projects = call_.task == Task::kProject;
+    // A few cells have no errors to cancel, and round to nearest.
+    if (projects && is_half(call_.out.storage) && (end - begin) * group_.pitch >= 2 * group_.period)
+      return write_half(begin, end, finished, line, has_ramp);
+    visit_blocks(begin, end, !projects, [&](auto weighted, const Block& block) {
       constexpr bool kWeighted = weighted.kValue;
       const T* u = read_field(block, has_ramp);
       T* const own = in_place<T>(call_.out, block);
@@ -97,7 +91,7 @@ class GroupWorker {
       T* const out = own ? own : field_;
       if (streams)
         write_projection<kWeighted, true>(block, u, weights_, line, out);
-      else if (call_.task == Task::kProject)
+      else if (projects)
         write_projection<kWeighted, false>(block, u, weights_, line, out);
       else if (call_.task == Task::kProjectBackward)
         write_gradient<kWeighted, true>(block, u, read_cotangent(block), weights_, line, out);
@@ -136,7 +130,8 @@ class GroupWorker {
     for_each_block(group_, begin, end, [&](const Block& block) {
       if (!(weigh && call_.weight.data) && !call_.mask.data && block.is_whole())
         return visit(Flag<false>{}, block);
-      read_weights(call_, block, weights_);
+      if (read_weights(call_, block, weights_))
+        leave_out_weightless_gaps(block, read_block(call_.field, block, field_), weights_);
       visit(Flag<true>{}, block);
     });
   }
@@ -164,16 +159,100 @@ class GroupWorker {
     return field_;
   }
 
+  // Visits the field as `read_field` gives it, or a half's own memory, which saves a copy.
+  template <class Visit>
+  PINNPROJ_INLINE void visit_field(const Block& block, bool has_ramp, Visit visit) {
+    if constexpr (sizeof(T) == 4) {
+      if (is_half(call_.field.storage) && !(has_ramp || measures_ramp_)) {
+        if (const auto* own = in_place<Bfloat16>(call_.field, block)) return visit(own);
+        if (const auto* own = in_place<Float16>(call_.field, block)) return visit(own);
+      }
+    }
+    visit(read_field(block, has_ramp));
+  }
+
   // The moments of a row's cell numbers, under its own weights. They are kept for the other lanes.
   Moments ramp_of(int lane) {
     const double n = double(call_.cells);
-    if (!call_.weight.data && !call_.mask.data) return {n, (n - 1) / 2, n * (n * n - 1) / 12};
+    if (!call_.weight.data && !call_.mask.data) return {n, (n - 1) / 2, n * (n * n - 1) / 12, 0};
     if (!has_ramps_) {
       measures_ramp_ = true;
       reduce_moments(0, call_.cells, ramps_);
       measures_ramp_ = false, has_ramps_ = true;
     }
     return ramps_[lane];
+  }
+
+  // The plain sums of the integrals, or those of a cotangent.
+  void reduce_sums(int64_t begin, int64_t end, bool weigh, Partial* partials) {
+    Pattern shift, sums[kSumCount];
+    const bool backward = call_.task == Task::kProjectBackward;
+    group_.spread(shift.at, [&](int lane) { return backward ? state(lane).centre : 0; });
+    const bool has_ramp = backward && any_ramp();
+    clear(sums);
+    visit_blocks(begin, end, weigh, [&](auto weighted, const Block& block) {
+      const T* u = read_field(block, has_ramp);
+      if (backward)
+        add_cotangent_sums<weighted.kValue>(block, u, read_cotangent(block), weights_, shift, sums);
+      else
+        add_moments<weighted.kValue>(block, u, weights_, shift, sums);
+    });
+    for (int lane = 0; lane < group_.lanes; ++lane)
+      partials[lane] = {group_.gather(sums[kWeightSum].at, lane),
+                        group_.gather(sums[kFirstSum].at, lane),
+                        group_.gather(sums[kSecondSum].at, lane), 0};
+  }
+
+  void write_half(int64_t begin, int64_t end, const Moments* moments, const Line& line,
+                  bool has_ramp) {
+    double typical[kMaxPeriod];
+    find_typical_values(begin, end, line, has_ramp, typical);
+    alignas(64) T rounding_weights[kBlock];
+    HalfWriter<T> writer(call_, group_);
+    for (int lane = 0; lane < group_.pitch; ++lane) {
+      const int own = smaller(lane, group_.lanes - 1);  // Spare lanes repeat the last row.
+      writer.start_row(lane, row(own), begin, moments[own], typical[own]);
+    }
+    visit_blocks(begin, end, false, [&](auto marked, const Block& block) {
+      const T* w = nullptr;
+      if (marked.kValue)
+        convert(weights_, block.length, rounding_weights), w = rounding_weights;
+      else if (call_.weight.data)
+        w = read_block(call_.weight, block, rounding_weights);
+      if (writer.applies_the_maps())
+        return visit_field(block, has_ramp,
+                           [&](const auto* u) { writer.write(block, u, w, field_); });
+      write_projection<marked.kValue, false>(block, read_field(block, has_ramp), weights_, line,
+                                             field_);
+      writer.write(block, static_cast<const T*>(field_), w, field_);
+    });
+  }
+
+  // Each row's mean of y weighted by |y|, from a sample of these cells. A few cells get the mean.
+  void find_typical_values(int64_t begin, int64_t end, const Line& line, bool has_ramp,
+                           double* typical) {
+    constexpr int kPieces = 32, kLeastApart = 16;
+    const int64_t step = group_.period / group_.pitch, apart = (end - begin) / kPieces;
+    for (int lane = 0; lane < group_.lanes; ++lane) typical[lane] = state(lane).target_mean;
+    if (!(call_.has_linear && call_.has_quadratic) || apart < kLeastApart * step) return;
+    Pattern sums[kSumCount];
+    clear(sums);
+    for (int piece = 0; piece < kPieces; ++piece) {
+      const int64_t first =
+          begin + piece * apart + piece * 7 % kLeastApart * step;  // Off any grid.
+      visit_blocks(first, first + step, true, [&](auto weighted, const Block& block) {
+        const T* u = read_field(block, has_ramp);
+        for (int i = 0; i < group_.period; ++i) {
+          const double y = (u[i] - line.centre.at[i]) * line.slope.at[i] + line.offset.at[i];
+          const bool counts = !weighted.kValue || weights_[i] > 0;
+          sums[kWeightSum].at[i] += counts ? __builtin_fabs(y) : 0;
+          sums[kFirstSum].at[i] += counts ? __builtin_fabs(y) * y : 0;
+        }
+      });
+    }
+    for (int lane = 0; lane < group_.lanes; ++lane)
+      typical[lane] =
+          group_.gather(sums[kFirstSum].at, lane) / group_.gather(sums[kWeightSum].at, lane);
   }
 
   // Sums are taken about the first value. If that lay so far out that the variance cancelled, they
@@ -190,7 +269,9 @@ class GroupWorker {
       clear(sums);
       double unweighted_cells = 0;
       visit_blocks(begin, end, true, [&](auto weighted, const Block& block) {
-        add_moments<weighted.kValue>(block, read_field(block, false), weights_, shift, sums);
+        visit_field(block, false, [&](const auto* u) {
+          add_moments<weighted.kValue>(block, u, weights_, shift, sums);
+        });
         if (!weighted.kValue) unweighted_cells += block.cells;
       });
       bool cancelled = false;
@@ -199,7 +280,8 @@ class GroupWorker {
         const double sum = group_.gather(sums[kFirstSum].at, lane),
                      gap = weight == 0 ? 0 : sum / weight;
         const double squares = group_.gather(sums[kSecondSum].at, lane) - sum * gap;
-        moments[lane] = {weight, weight == 0 ? 0 : shift.at[lane] + gap, squares < 0 ? 0 : squares};
+        moments[lane] = {weight, weight == 0 ? 0 : shift.at[lane], squares < 0 ? 0 : squares, 0};
+        moments[lane].move_mean(gap);
         cancelled |= sum * gap > kMostCancellation * squares;
       }
       if (!(cancelled && is_centred)) return;
@@ -216,11 +298,11 @@ class GroupWorker {
       });
     }
     if (call_.task == Task::kWeightGradient) {
-      const RowState identity = {0, 1, 0, 0, 0, 0};
+      const RowState identity = {0, 1, 0, 0, 0, 0, 0};
       const auto map = [&](int lane) { return call_.states ? state(lane) : identity; };
       group_.spread(line.centre.at, [&](int lane) { return map(lane).centre; });
       group_.spread(line.slope.at, [&](int lane) { return map(lane).scale; });
-      group_.spread(line.offset.at, [&](int lane) { return map(lane).target_mean; });
+      group_.spread(line.offset.at, [&](int lane) { return offset_of(map(lane)); });
       group_.spread(line.gain.at, [&](int lane) { return call_.linear[row(lane)]; });
       return group_.spread(line.curvature.at,
                            [&](int lane) { return call_.quadratic[row(lane) / call_.parts]; });
@@ -228,7 +310,7 @@ class GroupWorker {
     group_.spread(line.centre.at, [&](int lane) { return state(lane).centre; });
     if (call_.task == Task::kProject) {
       group_.spread(line.slope.at, [&](int lane) { return state(lane).scale; });
-      return group_.spread(line.offset.at, [&](int lane) { return state(lane).target_mean; });
+      return group_.spread(line.offset.at, [&](int lane) { return offset_of(state(lane)); });
     }
     const auto of = [&](int lane) { return bit_cast<RowGradient>(finished[lane]); };
     group_.spread(line.gain.at, [&](int lane) { return of(lane).gain; });
@@ -271,7 +353,7 @@ bool run_groups(const ProjectionCall& call) {
         worker.combine(partials, chunks, lanes);
         if (!worker.finish(partials)) return refuse();
       }
-      if (writes) worker.write(0, call.cells, partials);
+      for (int64_t i = 0; writes && i < chunks; ++i) worker.write(i * chunk, end_of(i), partials);
     };
     if (elements < kLeastElementsForStealing) {
 #pragma omp parallel for schedule(static) num_threads(threads)
@@ -315,8 +397,8 @@ bool run_groups(const ProjectionCall& call) {
 
 // False if the weights or targets are impossible. `out` may have been written in part by then.
 inline bool run_projection(const ProjectionCall& call) {
-  const bool is_double = call.field.storage == Storage::kFloat64 ||
-                         (call.out.data && call.out.storage == Storage::kFloat64);
+  const auto is_wide = [](const Operand& x) { return x.data && x.storage == Storage::kFloat64; };
+  const bool is_double = is_wide(call.field) || is_wide(call.cotangent) || is_wide(call.out);
   return is_double ? run_groups<double>(call) : run_groups<float>(call);
 }
 

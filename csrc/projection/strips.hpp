@@ -178,12 +178,13 @@ void write_gradient(const Block& block, const T* u, const T* g, const double* w,
   write_strips<false>(block, line, out, value_at, u, HasCotangent ? g : u);
 }
 
-// y (gain + curvature * y) with y = line(u), and zero for a cell that is left out.
+// y (gain + curvature * y) with y = line(u), and zero for a cell that is left out or not finite.
 template <bool Weighted, class T>
 void write_weight_gradient(const Block& block, const T* u, const double* w, const Line& line,
                            T* out) {
   const auto value_at = [=](const LineVectors& here, int i) {
-    const Wide y = on_line(here, widen(u + i)), result = y * (here.gain + here.curvature * y);
+    const Wide value = widen(u + i), y = on_line(here, value);
+    const Wide result = value - value == 0 ? y * (here.gain + here.curvature * y) : Wide{};
     if constexpr (Weighted) return load(w + i) < 0 ? Wide{} : result;
     return result;
   };
