@@ -6,11 +6,9 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch._dynamo.exc import BackendCompilerFailed
-from torch._inductor.exc import GPUTooOldForTriton, InductorError, TritonMissing
 from torch.fx.experimental.proxy_tensor import make_fx
-from torch.utils._triton import has_triton
 
+from .._torch_internals import compiler_errors, has_usable_triton
 from ..grids import Array
 from ..loss import EquationTerm, Moments, Objective, Raw, Term, interpolate
 from ._engine import Engine, Residuals, Unsupported
@@ -36,12 +34,7 @@ class CompiledEngine(Engine):
         if layout != self._compiled_for:
             try:
                 self._compiled, self._compiled_for = self._compile(objective), layout
-            except (
-                BackendCompilerFailed,
-                InductorError,
-                TritonMissing,
-                GPUTooOldForTriton,
-            ) as error:
+            except compiler_errors() as error:
                 raise Unsupported(f"torch.compile failed: {str(error).splitlines()[0]}") from error
         self.compile_seconds += time.perf_counter() - started
 
@@ -119,4 +112,4 @@ def _with_importance(term: Term) -> Term:
 
 def _backend_for(device: torch.device) -> str:
     """Off a GPU the sums stay plain operations, which the compiler fuses with their neighbours."""
-    return "triton" if device.type == "cuda" and has_triton() else "torch"
+    return "triton" if device.type == "cuda" and has_usable_triton() else "torch"

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..ops import is_under_torch_func
+from .._torch_internals import is_under_torch_func
 
 Tensors = tuple[Tensor, ...]
 # From (per-row inputs, shared inputs) to (per-row outputs, outputs that are summed over chunks).

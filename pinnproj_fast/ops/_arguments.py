@@ -1,8 +1,8 @@
 """Checks the arguments of the ops, and brings them to one form."""
 
 import operator
-import warnings
 from collections.abc import Sequence
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,9 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, require_choice, require_count
-from ._cells import Cells, Segments, batch_shape, check_segments
+from .._torch_internals import assume
+from . import _modes
+from ._cells import Cells, Segments, batch_shape
 
 # By how much, relatively, targets computed in each precision may miss c_Q ≥ c_L²/V.
 ROUNDING = {
@@ -21,6 +23,7 @@ ROUNDING = {
     torch.float16: 4e-3,
     torch.bfloat16: 3e-2,
 }
+_MOST_ROWS = 2**31 - 2
 CORRECTIONS = ("shift", "scale")
 _NUMBERS: tuple[Any, ...] = (float, int, torch.SymFloat, torch.SymInt)
 
@@ -38,10 +41,10 @@ class ProjectionCall(NamedTuple):
     upper: Tensor | None
     cells: Cells
     tolerance: float  # The targets' relative rounding error.
+    dtype: torch.dtype  # The result's.
     scales: bool = False  # The linear target is met by a factor.
     segments: Segments | None = None
 
-    @property
     def tensors(self) -> tuple[Tensor | None, ...]:
         """The field comes first."""
         cells, bounds = self.cells, (self.lower, self.upper)
@@ -57,9 +60,17 @@ def from_numpy(name: str, array: np.ndarray) -> Tensor:
     odd_strides = any(step < 0 or step % array.itemsize for step in array.strides)
     if odd_strides or not (array.dtype.isnative and array.flags.aligned):
         array = array.astype(array.dtype.newbyteorder("="), order="C")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        return torch.from_numpy(array)
+    if not array.flags.writeable:
+        # Torch warns of such an array, though nothing here writes to it. Filtering that warning
+        # would make Python repeat the caller's own, so the memory is described as writable.
+        interface = array.__array_interface__ | {"data": (array.ctypes.data, False)}
+        array = np.asarray(SimpleNamespace(__array_interface__=interface, owner=array))
+    return torch.from_numpy(array)
+
+
+def unshared(*given: Any) -> list[Any]:
+    """Copies of the NumPy arrays, for a backward pass. Autograd cannot see an array change."""
+    return [x.copy() if isinstance(x, np.ndarray) else x for x in given]
 
 
 def as_field(u: Any) -> Tensor:
@@ -72,6 +83,22 @@ def as_field(u: Any) -> Tensor:
     if u.layout != torch.strided or u.is_nested:
         raise TypeError("u is sparse or nested. Give a dense tensor.")
     return u
+
+
+def as_dtype(dtype: Any, u: Tensor) -> torch.dtype:
+    """The result's type."""
+    if dtype is None:
+        return u.dtype
+    if (
+        not isinstance(dtype, torch.dtype)
+        or dtype not in ROUNDING
+        or dtype.is_complex != u.is_complex()
+    ):
+        choices = [str(x) for x in ROUNDING if x.is_complex == u.is_complex()]
+        raise TypeError(
+            f"dtype is {dtype!r}, and u has {u.dtype}. Give one of {', '.join(choices)}."
+        )
+    return dtype
 
 
 def as_cells(
@@ -119,6 +146,7 @@ def as_segments(
     index = as_tensor("index", index, u)
     if index.is_floating_point() or index.is_complex() or index.dtype == torch.bool:
         raise TypeError(f"The index has type {index.dtype}. Give integers.")
+    index = index.long().contiguous()
     if len(dims) != 1 or index.shape != (u.shape[dims[0]],):
         raise InputError(
             f"The index has shape {tuple(index.shape)}, u has {tuple(u.shape)}, and dim is {dims}. "
@@ -134,11 +162,21 @@ def as_segments(
         if rows is None and 0 < len(shape) <= u.ndim and shape[dims[0] - u.ndim] > 1:
             rows = shape[dims[0] - u.ndim]
     if rows is None:
-        rows = max(0, int(index.max())) + 1 if len(index) else 1
-    rows = rows if isinstance(rows, torch.SymInt) else require_count("rows", rows, 1, 2**31)
-    segments = Segments(index.long().contiguous(), rows)
-    check_segments(segments)
-    return segments
+        return Segments(index, _count_rows(index))
+    rows = rows if isinstance(rows, torch.SymInt) else require_count("rows", rows, 1, _MOST_ROWS)
+    return Segments(index, rows)
+
+
+def _count_rows(index: Tensor) -> int:
+    if not index.shape[0]:
+        return 1
+    if _modes.is_captured(index):
+        raise InputError("A CUDA graph cannot wait for the largest index. Give rows= too.")
+    count: Any = index.max().clamp(min=0).item() + 1
+    if not torch.compiler.is_compiling():
+        return require_count("The number of rows in index", count, 1, _MOST_ROWS)
+    assume(count >= 1)
+    return count
 
 
 def as_targets(
@@ -151,12 +189,13 @@ def as_targets(
 ) -> tuple[Tensor | None, Tensor | None, float]:
     """Each target with the batch's shape, after an axis for any segments, and their rounding.
 
-    They are in float64 or complex128. With ``as_given``, only those that need a gradient are, and
-    numbers stay on the host.
+    They are in float64 or complex128. With ``as_given``, only integers and those that need a
+    gradient are converted, and numbers stay on the host.
     """
     if linear is None and quadratic is None:
         raise InputError("There is nothing to project onto. Give linear=, quadratic= or both.")
-    rounding = max(min(ROUNDING[u.dtype], ROUNDING[torch.float32]), ROUNDING[cells.weight.dtype])
+    # A field or a weight in half precision is exact as it is given, and excuses no larger miss.
+    rounding = min(max(ROUNDING[u.dtype], ROUNDING[cells.weight.dtype]), ROUNDING[torch.float32])
     targets: list[Tensor | None] = []
     for name, given in (("linear", linear), ("quadratic", quadratic)):
         if given is None:
@@ -167,7 +206,8 @@ def as_targets(
         dtype = torch.complex128 if name == "linear" and u.is_complex() else torch.float64
         if target.is_complex() and not dtype.is_complex:
             raise TypeError(f"{name} is complex, but this integral is real. Give a real target.")
-        if target.dtype != dtype and (target.requires_grad or not as_given):
+        is_kept = as_given and target.dtype in ROUNDING and not target.requires_grad
+        if target.dtype != dtype and not is_kept:
             target = target.to(dtype)
         targets.append(_along_rows(name, target, u, cells.dims, segments))
     return targets[0], targets[1], rounding
@@ -198,14 +238,14 @@ def _along_rows(
 
 
 def as_bounds(
-    u: Tensor, dims: tuple[int, ...], lower: Any, upper: Any
+    u: Tensor, dims: tuple[int, ...], lower: Any, upper: Any, as_given: bool = False
 ) -> tuple[Tensor | None, Tensor | None]:
-    """Each with the field's number of axes, or with none."""
+    """Each with the field's number of axes, or with none. ``as_given`` is as in ``as_cells``."""
     bounds: list[Tensor | None] = [None, None]
     for index, (name, given) in enumerate((("lower bound", lower), ("upper bound", upper))):
         if given is None:
             continue
-        bound = as_tensor(name, given, u)
+        bound = as_tensor(name, given, u, as_given)
         if bound.is_complex() or u.is_complex():
             raise TypeError("Complex values have no order. Give bounds to a real field alone.")
         bound = bound if bound.dtype in ROUNDING else bound.double()
@@ -256,7 +296,7 @@ def as_tensor(name: str, given: Any, u: Tensor, keeps_numbers: bool = False) -> 
 
 def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
     pairs = zip(reversed(shape), reversed(to), strict=False)
-    return len(shape) <= len(to) and all(size == full or size == 1 for size, full in pairs)
+    return len(shape) <= len(to) and all(size == 1 or size == full for size, full in pairs)
 
 
 def _along_cells(name: str, values: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:

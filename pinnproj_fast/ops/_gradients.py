@@ -6,13 +6,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._torch_internals import is_batched
 from . import _modes
+from ._memory import has_memory, with_memory
 
 
-def needs_formula(*cotangents: Tensor) -> bool:
-    """Whether this backward pass must be differentiable or batched."""
-    batched = any(map(_modes.is_batched, cotangents))
-    return torch.is_grad_enabled() or batched or _modes.is_transformed()
+def for_kernels(cotangents: Sequence[Tensor], saved: Sequence[Tensor | None]) -> Any:
+    """The cotangents as a kernel can read them, or None if the formula must serve.
+
+    The formula serves a backward pass that is itself differentiated or batched, and one whose
+    tensors have no memory.
+    """
+    if torch.is_grad_enabled() or _modes.is_transformed():
+        return None
+    if _modes.is_dispatched():  # Torch's dispatcher hands a custom op only plain tensors.
+        return None if any(map(is_batched, cotangents)) else cotangents
+    cotangents = [with_memory(cotangent) for cotangent in cotangents]
+    return cotangents if all(x is None or has_memory(x) for x in (*cotangents, *saved)) else None
 
 
 def through_formula(
@@ -20,11 +30,29 @@ def through_formula(
 ) -> list[Tensor | None]:
     """Partial derivatives, even where one input was computed from another."""
     chosen = [i for i in range(len(inputs)) if needed[i]]
+    if _modes.is_transformed():
 
-    def of_chosen(*values: Tensor) -> Any:
-        given = dict(zip(chosen, values, strict=True))
-        return formula(*(given.get(i, value) for i, value in enumerate(inputs)))
+        def of_chosen(*values: Tensor) -> Any:
+            given = dict(zip(chosen, values, strict=True))
+            return formula(*(given.get(i, value) for i, value in enumerate(inputs)))
 
-    pull_back = torch.func.vjp(of_chosen, *(inputs[i] for i in chosen))[1]
-    found = dict(zip(chosen, pull_back(cotangents), strict=True))
+        gradients = torch.func.vjp(of_chosen, *(inputs[i] for i in chosen))[1](cotangents)
+    else:  # torch.func works neither with collectives nor under saved-tensor hooks.
+        is_nested = torch.is_grad_enabled()
+        with torch.enable_grad():
+            own = [_as_new_input(x) if i in chosen else x for i, x in enumerate(inputs)]
+            results = formula(*own)
+            gradients = torch.autograd.grad(
+                results,
+                [own[i] for i in chosen],
+                cotangents,
+                create_graph=is_nested,
+                materialize_grads=True,
+            )
+    found = dict(zip(chosen, gradients, strict=True))
     return [found.get(i) for i in range(len(inputs))]
+
+
+def _as_new_input(tensor: Tensor) -> Tensor:
+    """An alias with a node of its own in the graph, so that derivatives by it are partial."""
+    return tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_()

@@ -21,9 +21,12 @@ def as_rows(values: Tensor, shape: Sequence[int], dims: Sequence[int]) -> Tensor
     return values.expand(kept).movedim(list(dims), last).reshape(sizes).resolve_neg().contiguous()
 
 
-def from_rows(rows: Tensor, like: Tensor, dims: Sequence[int]) -> Tensor:
+def from_rows(
+    rows: Tensor, like: Tensor, dims: Sequence[int], dtype: torch.dtype | None = None
+) -> Tensor:
+    dtype = dtype or like.dtype
     last = list(range(like.ndim - len(dims), like.ndim))
     result = rows.reshape(like.movedim(list(dims), last).shape).movedim(last, list(dims))
     if like.is_contiguous():
-        return result.to(like.dtype).contiguous()
-    return torch.empty_like(like).copy_(result)
+        return result.to(dtype).contiguous()
+    return torch.empty_like(like, dtype=dtype).copy_(result)

@@ -8,6 +8,8 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch.distributed.tensor import Shard, distribute_tensor, init_device_mesh
+from torch.distributed.tensor.parallel import ColwiseParallel, parallelize_module
+from torch.nn.parallel import DistributedDataParallel
 
 import pinnproj_fast as pp
 
@@ -134,6 +136,37 @@ def check_dtensors():
         found = results(distribute_tensor(u, mesh, [Shard(axis)]))
         assert found[0].placements == (Shard(axis),)
         assert_close((*(x.full_tensor() for x in found[:3]), found[3]), results(u.clone()))
+
+
+def check_a_layer_keeps_its_own_shard():
+    weight, u = torch.rand(SIZE, 5) + 0.5, torch.randn(2, SIZE, 5)
+    layer = pp.Projection(weight=weight[RANK], lower=-weight[RANK], group=WORLD)
+    model = torch.nn.ModuleDict({"scale": torch.nn.Linear(1, 1), "layer": layer})
+    model.forward = lambda u: layer(model["scale"](u[..., None])[..., 0], 1.0)
+    wrapped, states = DistributedDataParallel(model), [model.state_dict()]
+    dist.broadcast_object_list(states)  # As when every rank loads the checkpoint of rank 0.
+    model.load_state_dict(states[0])
+    for _ in range(2):
+        y = wrapped(u[:, RANK])
+        y.square().sum().backward()
+        total = (y.detach() * weight[RANK]).sum(1)
+        dist.all_reduce(total)
+        torch.testing.assert_close(total, torch.ones(2))
+        assert (y >= -weight[RANK]).all()
+
+
+def check_a_cotangent_from_an_unfinished_collective():
+    mesh, u = init_device_mesh("cpu", (SIZE,)), torch.randn(SIZE, 2, 6)[RANK]
+    linear = parallelize_module(
+        torch.nn.Linear(6, 2 * SIZE), mesh, ColwiseParallel(input_layouts=Shard(0))
+    )
+    index = torch.arange(6) % 2
+    for options in ({}, {"weight": torch.rand(6)}, {"lower": -1.0}, {"index": index}):
+        found = []
+        for backend in ("auto", "torch"):
+            y = pp.project(u.requires_grad_(), 1.0, **options, backend=backend)
+            found += torch.autograd.grad(linear(y).square().sum(), u)
+        torch.testing.assert_close(*found)
 
 
 def check_training():

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError, warn
+from ..._torch_internals import entries
 from .. import _modes
 from .._arguments import ROUNDING, Values
 from .._cells import Cells, check_weight, refuse
@@ -86,6 +87,9 @@ class Conserving(torch.nn.Module):
         if not tolerance > 0:
             raise InputError(f"tolerance is {tolerance}. Give a positive number.")
         check_weight(Cells((0,), weight, None), waits=True)
+        weight = weight.clamp(min=0)
+        if not weight.any():
+            raise InputError("The points must have a positive volume, but every weight is zero.")
         self.module = module
         self.linear, self.quadratic = (
             OutputTargets("linear", linear),
@@ -158,7 +162,7 @@ class Conserving(torch.nn.Module):
             rounding = 4 * epsilon * exact.scale * torch.hypot(mean, deviation).amax(0)
             errors = ((miss - rounding) / sums.size).nan_to_num(math.inf)
             errors = torch.where((miss == 0) | ~exact(mean).isfinite(), 0.0, errors)
-            error = max(_modes.entries(errors.amax()))
+            error = max(entries(errors.amax()))
             if error <= self.tolerance:
                 return
             if self.time_nodes >= _MOST_NODES:

@@ -1,0 +1,120 @@
+"""Each private name of torch that the package uses still means what it did."""
+
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+import torch
+from torch.autograd import forward_ad
+from torch.fx.experimental.proxy_tensor import make_fx
+from torch.utils.flop_counter import FlopCounterMode
+
+import pinnproj_fast as pp
+from pinnproj_fast import _torch_internals as internals
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+
+def within(context):
+    def run(function, x):
+        with context():
+            return function(x)
+
+    return run
+
+
+class Calling(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, x):
+        return self.function(x)
+
+
+MODES = {
+    "eager": lambda f, x: f(x),
+    "vmap": lambda f, x: torch.vmap(f)(x),
+    "forward mode": within(forward_ad.dual_level),
+    "a counting mode": within(lambda: FlopCounterMode(display=False)),
+    "make_fx": lambda f, x: make_fx(f)(x)(x),
+    "jit": lambda f, x: torch.jit.trace(f, x, check_trace=False)(x),
+    "compile": lambda f, x: torch.compile(f, backend="eager", fullgraph=True)(x),
+    "export": lambda f, x: torch.export.export(Calling(f), (x,), strict=False).module()(x),
+    "strict export": lambda f, x: torch.export.export(Calling(f), (x,), strict=True).module()(x),
+}
+EAGER_MODES = list(MODES)[:6]
+# The modes in which each function is asked, and those in which it must say yes.
+ANSWERS = {
+    "is_under_torch_func": (EAGER_MODES, ["vmap"]),
+    "is_in_forward_mode": (EAGER_MODES, ["forward mode"]),
+    "has_dispatch_mode": (EAGER_MODES, ["a counting mode", "make_fx"]),
+    "has_tracing_mode": (EAGER_MODES, ["make_fx"]),
+    "has_any_mode": (EAGER_MODES, EAGER_MODES[1:]),
+    "is_exporting": (["eager", "compile", "export", "strict export"], ["export", "strict export"]),
+}
+
+
+@pytest.mark.parametrize("name", ANSWERS)
+def test_a_mode_is_seen(name):
+    (asked, expected), function = ANSWERS[name], getattr(internals, name)
+    torch.compiler.reset()
+    found = [x for x in asked if MODES[x](lambda x: x + int(function()), torch.zeros(1)).item()]
+    assert found == expected
+
+
+def test_is_batched():
+    x, seen = torch.ones(2, requires_grad=True), []
+    x.register_hook(lambda gradient: seen.append(internals.is_batched(gradient)))
+    torch.autograd.grad(2 * x, x, torch.ones(2))
+    torch.autograd.grad(2 * x, x, torch.eye(2), is_grads_batched=True)
+    assert seen == [False, True]
+
+
+def test_is_zero_tensor():
+    assert internals.is_zero_tensor(torch._efficientzerotensor(2))
+    assert not internals.is_zero_tensor(torch.zeros(2))
+
+
+def test_assert_on_device():
+    internals.assert_on_device(torch.tensor(True), "no")
+    with pytest.raises(RuntimeError, match="the rule"):
+        internals.assert_on_device(torch.tensor(False), "the rule")
+
+
+def test_assume():
+    internals.assume(True)
+    with pytest.raises(RuntimeError):
+        internals.assume(False)
+
+
+def test_entries():
+    seen = []
+    torch.vmap(lambda x: seen.append(internals.entries(x)) or x)(torch.arange(4).view(2, 2))
+    assert seen == [[0, 1, 2, 3]]
+
+
+def test_compiler_errors():
+    def failing(*_):
+        raise OSError("no compiler")
+
+    torch.compiler.reset()
+    with pytest.raises(internals.compiler_errors(), match="no compiler"):
+        torch.compile(lambda x: x + 1, backend=failing)(torch.ones(1))
+
+
+def test_has_usable_triton():
+    assert internals.has_usable_triton() in (False, torch.cuda.is_available())
+
+
+def test_every_function_is_tested_here():
+    for name, function in inspect.getmembers(internals, inspect.isfunction):
+        assert name in ANSWERS or f"test_{name}" in globals(), function
+
+
+def test_no_other_module_names_a_private_part_of_torch():
+    private = re.compile(r"\btorch(\.\w+)*(\.| import )_[a-zA-Z]")
+    package = Path(pp.__file__).parent
+    found = [x.name for x in package.rglob("*.py") if private.search(x.read_text(encoding="utf-8"))]
+    assert found == ["_torch_internals.py"]
