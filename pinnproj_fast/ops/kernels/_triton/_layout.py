@@ -1,85 +1,126 @@
-"""The plan of a launch: how a call's axes merge, and which tiles fit them. Plans are cached."""
+"""How the closed form's kernels walk a field of any shape: its tiles, and each operand's strides.
+
+Rows are numbered by an outer position and a lane, and a tile holds neighbouring lanes. Both rows
+and cells follow the field's order in memory.
+"""
 
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
-from ._arguments import Axes, Counts, Geometry, disguised
-from ._sweep import DENSE, INTERLEAVED, STRIDED
+import triton
 
-_AXES = 3
-TILE = 2048  # Cells of all its rows. Their high parts add up exactly only up to this many.
-_ROW_LENGTHS = 32, 128, 512, 2048  # Each is a variant to compile, so there are few.
-# For `finish`: the most chunks of a row, and then its tile's rows and chunks, and its warps.
-FINISH_TILES = (16, 128, 1, 4), (1024, 1, 128, 1), (math.inf, 1, 1024, 8)
+LONGEST_SHORT_ROW = 8192  # One program takes all of a row of up to this many cells.
+_MOST_THREADS = 512  # In a program that holds whole rows in its registers.
+# Shorter rows share a program, one vector to a thread. With more, each thread would hold several
+# rows, and repeat the float64 arithmetic of each.
+_LEAST_ROW, _SHARED_TILE = 256, 512
+_MOST_LANES = 8  # Eight interleaved float32 rows fill a sector of 32 bytes.
 
-Strides = tuple[int, ...]
-
-
-class Plan(NamedTuple):
-    geometry: Geometry
-    programs: int
-    tile: tuple[int, int, int, int]  # ROWS, PARTS, CELLS and ORDER.
-    records: int  # One for each part of each row, in each chunk.
-    counts: Counts
-    finish_programs: int
-    finish_tile: tuple[int, int, int]
-    finish_warps: int
+Strides = Sequence[int]
+# An axis adds position // divisor % size · stride to an offset. It is (divisor, stride, size), or
+# only the first two for the slowest axis, which needs no remainder.
+Axes = tuple[tuple[int, ...], ...] | None
 
 
-@lru_cache(maxsize=1024)
-def plan_for(
-    shape: Sequence[int], dims: Sequence[int], parts: int, is_aligned: bool, *strides: Strides
-) -> Plan | None:
-    """The strides are those of the operands in ``Geometry``. None if too many axes remain."""
-    if (merged := _merge(shape, dims, strides)) is None:
-        return None
-    sizes, *operands = merged
-    rows, cells = map(math.prod, sizes)
-    order, length = STRIDED, next((n for n in _ROW_LENGTHS if cells <= n), TILE)
-    if parts == 1 and sizes.rows[0] > 1 and all(x.rows[0] == 1 for x in operands[:3]):
-        order, length = INTERLEAVED, 512 if sizes.rows[0] <= 4 else 128
-    elif parts == 1 and is_aligned and all(_is_dense(sizes, x) for x in operands[:3]):
-        order = DENSE
-    chunks, blocks = -(-cells // length), -(-sizes.rows[0] // (TILE // length))
-    _, at_once, chunks_at_once, warps = next(x for x in FINISH_TILES if chunks <= x[0])
-    hidden = (Axes(*(tuple(map(disguised, half)) for half in x)) for x in merged)
-    return Plan(
-        geometry=Geometry._make([*hidden, disguised(chunks)]),
-        programs=blocks * sizes.rows[1] * sizes.rows[2] * chunks,
-        tile=(TILE // length, parts, length, order.value),
-        records=rows * parts * chunks,
-        counts=Counts(*map(disguised, (rows, cells, chunks))),
-        finish_programs=-(-rows // at_once),
-        finish_tile=(at_once, parts, chunks_at_once),
-        finish_warps=warps,
+class Layout(NamedTuple):
+    """Where one operand keeps each cell of each row. Each None saves a launch some arguments."""
+
+    lane: int  # The stride between lanes.
+    outer: Axes  # None if they add nothing.
+    cells: Axes  # None if the cells lie side by side.
+
+
+class Tiling(NamedTuple):
+    shape: Sequence[int]
+    lane_axes: list[int]  # These three list the field's axes, fastest first.
+    outer_axes: list[int]
+    cell_axes: list[int]
+    tile_rows: int
+    tile_cells: int
+    warps: int
+
+    def size_of(self, axes: Sequence[int]) -> int:
+        return math.prod(self.shape[axis] for axis in axes)
+
+    @property
+    def blocks_across(self) -> int:
+        """A block is the rows of one tile. This many cover the lanes."""
+        return triton.cdiv(self.size_of(self.lane_axes), self.tile_rows)
+
+    @property
+    def blocks(self) -> int:
+        return self.blocks_across * self.size_of(self.outer_axes)
+
+    @property
+    def chunks(self) -> int:
+        """The tiles along one row."""
+        return triton.cdiv(self.size_of(self.cell_axes), self.tile_cells)
+
+    def layout(self, strides: Strides, has_cells: bool) -> Layout:
+        lane = strides[self.lane_axes[0]] if self.lane_axes else 0
+        outer, cells = (self._merged(axes, strides) for axes in (self.outer_axes, self.cell_axes))
+        is_plain = cells == ((1, 1),) or not has_cells
+        return Layout(lane, outer or None, None if is_plain else cells or ((1, 0),))
+
+    def _merged(self, axes: Sequence[int], strides: Strides) -> Axes:
+        """Neighbouring axes become one where they can, and those of stride zero drop out."""
+        found: list[list[int]] = []
+        divisor = 1
+        for axis in axes:
+            size, stride = self.shape[axis], strides[axis]
+            if found and [divisor, stride] == [found[-1][2] * x for x in found[-1][:2]]:
+                found[-1][2] *= size
+            elif stride:
+                found.append([divisor, stride, size])
+            divisor *= size
+        return tuple(tuple(x[: 2 if x[0] * x[2] == divisor else 3]) for x in found)
+
+
+def numbering(shape: Sequence[int], dims: Sequence[int], parts: int) -> list[int]:
+    """Strides whose offsets count the real rows, and the cells, in the caller's order."""
+    return [
+        math.prod(
+            n for later, n in enumerate(shape) if later > axis and (later in dims) == (axis in dims)
+        )
+        * (1 if axis in dims else parts)
+        for axis in range(len(shape))
+    ]
+
+
+def tiling_for(
+    shape: Sequence[int],
+    dims: Sequence[int],
+    parts: int,
+    strides: Sequence[Strides],
+    a_thread: int,
+    tile_threads: int,
+) -> Tiling:
+    """``strides`` has those of every operand, and the field's come first.
+
+    A thread holds ``a_thread`` values. Where a row takes several tiles, each has ``tile_threads``.
+    """
+    field = strides[0]
+    axes = [axis for axis in range(len(shape)) if shape[axis] > 1]
+    axes.sort(key=lambda axis: (field[axis] or math.inf, -axis))
+    rows = [axis for axis in axes if axis not in dims]
+    count = min(1, len(rows))  # The fastest axes of rows are lanes, as far as they merge into one.
+    while count < len(rows) and all(
+        x[rows[count]] == x[rows[count - 1]] * shape[rows[count - 1]] for x in strides
+    ):
+        count += 1
+    lanes = triton.next_power_of_2(math.prod(shape[axis] for axis in rows[:count]))
+    cells = triton.next_power_of_2(math.prod(shape[axis] for axis in dims))
+    is_interleaved = bool(rows) and axes[0] == rows[0]
+    if is_interleaved:
+        tile_rows = min(lanes, max(_MOST_LANES, _SHARED_TILE // (cells * parts)))
+    else:
+        tile_rows = 1 if cells >= _LEAST_ROW else _SHARED_TILE // (cells * parts)
+    if tile_rows * parts * cells > _MOST_THREADS * a_thread:
+        cells = tile_threads * a_thread // (tile_rows * parts)
+    size = tile_rows * parts * cells
+    warps = max(
+        1, size // (32 * (a_thread // 4 if size <= _SHARED_TILE and tile_rows > 1 else a_thread))
     )
-
-
-def _is_dense(sizes: Axes, strides: Axes) -> bool:
-    steps = 1, sizes.cells[0], sizes.cells[0] * sizes.cells[1]
-    pairs = zip(sizes.cells, strides.cells, steps, strict=True)
-    is_contiguous = all(size == 1 or found == step for size, found, step in pairs)
-    return is_contiguous and all(x % 4 == 0 for x in (math.prod(sizes.cells), *strides.rows))
-
-
-def _merge(
-    shape: Sequence[int], dims: Sequence[int], strides: Sequence[Strides]
-) -> list[Axes] | None:
-    """The sizes, each operand's strides, and the numbering. It follows the first one's memory."""
-    merged = []
-    for axes in ([axis for axis in range(len(shape)) if axis not in dims], dims):
-        numbering = {axis: math.prod(shape[a] for a in axes if a > axis) for axis in axes}
-        found: list[list[int]] = []  # For each axis its size, then every stride.
-        for axis in sorted(axes, key=lambda axis: (strides[0][axis] or math.inf, -axis)):
-            steps = [*(operand[axis] for operand in strides), numbering[axis]]
-            if found and steps == [found[-1][0] * step for step in found[-1][1:]]:
-                found[-1][0] *= shape[axis]
-            elif shape[axis] > 1:
-                found.append([shape[axis], *steps])
-        if len(found) > _AXES:
-            return None
-        found += [[1, *[0] * (len(strides) + 1)]] * (_AXES - len(found))
-        merged.append(zip(*found, strict=True))
-    return [Axes(*pair) for pair in zip(*merged, strict=True)]
+    cell_axes = [axis for axis in axes if axis in dims]
+    return Tiling(shape, rows[:count], rows[count:], cell_axes, tile_rows, cells, warps)
