@@ -4,9 +4,10 @@ import json
 import math
 import os
 import re
+import statistics
 import subprocess
 import sys
-import tempfile
+import timeit
 from pathlib import Path
 
 import pytest
@@ -31,29 +32,45 @@ ORDINARY = [
 FLOAT64 = re.compile(r"\b(?:D(?:ADD|MUL|FMA|SETP|MNMX)|MUFU\.\w*64H|\w2\w[.\w]*\.F64)\b")
 
 
-def float64_instructions(kernel):
-    with tempfile.NamedTemporaryFile(suffix=".cubin") as file:
-        Path(file.name).write_bytes(kernel.kernel)
-        command = [triton.knobs.nvidia.cuobjdump.path, "-sass", file.name]
-        return len(FLOAT64.findall(subprocess.check_output(command, text=True)))
+# The calls whose registers are counted: each kind on each shape, in each real type.
+SHAPES = {
+    "1,024 cells": (8, 32, 32),
+    "7,225 cells": (2, 85, 85),
+    "8,192 cells": (2, 128, 64),
+    "512² cells": (2, 512, 512),
+    "181 × 361 cells": (2, 181, 361),
+    "256² cells, channels last": (1, 256, 256, 16),
+}
+DTYPES = torch.float32, torch.float64, torch.bfloat16, torch.float16
+
+
+def kinds_of_call(shape):
+    return [
+        {},
+        {"weight": torch.ones(shape[1], 1)},
+        {"weight": torch.ones(shape), "mask": torch.ones(shape[1:3], dtype=torch.bool)},
+        {"lower": 0, "quadratic": None},
+    ]
+
+
+def project(u, dims):
+    pp.project(u, 1.0, 9.0, dim=tuple(dims), backend="triton")
 
 
 def compiled_figures():
-    """A bound: every instruction counts, in each thread, as often as the longest loop repeats."""
-    from compile_ahead import compiling_for, project
+    """A bound: every instruction counts once in each thread, whichever branch it is in."""
+    from compile_ahead import compiling_for, disassembled
 
     found = {}
     with compiling_for("sm_89") as launches:
         for name, (shape, dims, _) in LAYOUTS.items():
             launches.clear()
             project(torch.empty(shape), dims)
-            # Only `finish` loops: twice over a row's chunks, which here fit its tile.
             each = (
-                float64_instructions(k)
+                len(FLOAT64.findall(disassembled(k, "-sass")))
                 * 32
                 * k.metadata.num_warps
                 * programs
-                * (1 + (k.name == "finish"))
                 for k, programs in launches
             )
             found[name] = sum(each) / math.prod(shape)
@@ -61,6 +78,56 @@ def compiled_figures():
         for shape in ORDINARY:
             project(torch.empty(shape), range(1 + (len(shape) > 2), len(shape)))
         return found, len({kernel for kernel, _ in launches})
+
+
+def register_figures():
+    from compile_ahead import both_ways, compiling_for, registers_and_spills
+
+    found = {}
+    with compiling_for("sm_90") as launches:
+        for name, shape in SHAPES.items():
+            launches.clear()
+            project(torch.empty(shape), (1, 2))
+            count = len(launches)
+            for dtype in DTYPES:
+                for arguments in kinds_of_call(shape):
+                    both_ways(torch.empty(shape, dtype=dtype), dim=(1, 2), **arguments)
+            usage = [registers_and_spills(kernel) for kernel in {x for x, _ in launches}]
+            found[name] = count, *map(max, zip(*usage, strict=True))
+    return found
+
+
+def host_figures():
+    """Microseconds for ours, and over a bare function with one kernel, by turns."""
+    import idle_driver
+    from compile_ahead import on_the_host
+
+    idle_driver.install()
+    found = {}
+    for name, cells in (("short rows", 32), ("long rows", 96)):
+        u, linear = torch.randn(2, cells, cells), torch.ones(2)
+        trained = u.clone().requires_grad_()
+
+        def ours(u, linear=linear):
+            return pp.project(u, linear, 9.0, dim=(-2, -1), weight=0.5, backend="triton")
+
+        calls = {
+            "forward": (lambda u=u: ours(u), lambda u=u: idle_driver.doubled(u)),
+            "forward, for training": (
+                lambda u=trained: ours(u),
+                lambda u=trained: idle_driver.Doubled.apply(u),
+            ),
+            "forward and backward": (
+                lambda x=trained, g=u: torch.autograd.grad(ours(x), x, g),
+                lambda x=trained, g=u: torch.autograd.grad(idle_driver.Doubled.apply(x), x, g),
+            ),
+        }
+        with on_the_host():
+            for kind, pair in calls.items():
+                turns = [[timeit.timeit(call, number=200) for call in pair] for _ in range(41)]
+                ratio = statistics.median(a / b for a, b in turns)
+                found[f"{kind}, {name}"] = statistics.median(a for a, _ in turns) * 5e3, ratio
+    return found
 
 
 def launch_figures():
@@ -84,7 +151,7 @@ def launch_figures():
             y = pp.project(u, total, **arguments, backend="triton")
             counts = {op: n for op, n in simulated.OPERATIONS.items() if not op.startswith("empty")}
             waits = counts.pop("_local_scalar_dense", 0) + counts.pop("copy to the host", 0)
-            found[name] = sum(counts.values()), waits
+            found[name] = counts["triton"], sum(counts.values()), waits
             mass = (y * arguments["weight"]).cpu().double().sum(1)
             assert mass.tolist() == pytest.approx([1, 1], rel=1e-4)
     return found
@@ -92,7 +159,7 @@ def launch_figures():
 
 def in_a_fresh_process(name, interpret):
     tests = Path(__file__).parents[1] / "tests"
-    path = os.pathsep.join(str(tests / folder) for folder in ("ops", "devices"))
+    path = os.pathsep.join(map(str, (tests / "ops", tests / "devices", tests.parent)))
     environment = os.environ | {"TRITON_INTERPRET": str(int(interpret)), "PYTHONPATH": path}
     return json.loads(subprocess.check_output([sys.executable, __file__, name], env=environment))
 
@@ -106,14 +173,40 @@ def test_compiled_code(benchmark, report):
     report("Triton's code", f"{len(ORDINARY)} ordinary shapes", "Variants", variants, goal="≤ 15")
 
 
+@pytest.mark.full
+def test_registers(benchmark, report):
+    for name, figures in benchmark.pedantic(in_a_fresh_process, ("registers", False)).items():
+        goals = "≤ 1" if SHAPES[name][1] * SHAPES[name][2] <= 8192 else "≤ 3", "≤ 96", "≤ 0"
+        columns = "Triton's launches", "Most registers", "Most bytes spilled"
+        for column, value, goal in zip(columns, figures, goals, strict=True):
+            report("Triton's registers", name, column, value, goal=goal)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="the real driver would be loaded")
+def test_host_time(benchmark, report):
+    for name, (time, ratio) in benchmark.pedantic(in_a_fresh_process, ("host", False)).items():
+        report("Triton's host time", name, "A call", time, "µs")
+        goal = "" if "backward" in name else "≤ 1.5"
+        report("Triton's host time", name, "Over a bare kernel", ratio, "×", goal)
+
+
 @pytest.mark.skipif(torch.cuda.is_available(), reason="torch allows one kind of accelerator")
 def test_launches(benchmark, report):
-    for name, (count, waits) in benchmark.pedantic(in_a_fresh_process, ("launches", True)).items():
+    for name, (kernels, count, waits) in benchmark.pedantic(
+        in_a_fresh_process, ("launches", True)
+    ).items():
         report(
             "Triton's launches", name, "Launches", count, goal="≤ 60" if "lower" in name else "≤ 3"
         )
-        report("Triton's launches", name, "Waits for the host", waits)
+        report("Triton's launches", name, "Of them Triton's", kernels)
+        report("Triton's launches", name, "Waits for the host", waits, goal="≤ 1")
 
 
 if __name__ == "__main__":
-    print(json.dumps({"compiled": compiled_figures, "launches": launch_figures}[sys.argv[1]]()))
+    measures = {
+        "compiled": compiled_figures,
+        "registers": register_figures,
+        "launches": launch_figures,
+        "host": host_figures,
+    }
+    print(json.dumps(measures[sys.argv[1]]()))

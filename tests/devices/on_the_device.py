@@ -58,7 +58,7 @@ def test_ops():
 
 
 @pytest.mark.parametrize("second_order", [False, True])
-def test_triton_takes_three_launches_with_numbers_from_the_host(second_order):
+def test_triton_takes_one_launch_with_numbers_from_the_host(second_order):
     pytest.importorskip("triton")
     u, found = torch.randn(2, 12), []
     for device, backend in (("cpu", "torch"), ("sim", "triton")):
@@ -70,7 +70,37 @@ def test_triton_takes_three_launches_with_numbers_from_the_host(second_order):
             (gradient,) = torch.autograd.grad(y.pow(3).sum(), field, create_graph=second_order)
         found.append([y.cpu(), gradient.cpu()])
     torch.testing.assert_close(*found)
-    assert launches == {"triton": 3}
+    assert launches == {"triton": 1}
+
+
+@pytest.mark.parametrize("is_captured", [False, True])
+@pytest.mark.parametrize("kind", ["lower", "weighted box", "both", "factor", "index"])
+def test_a_search_waits_once_and_never_under_capture(monkeypatch, kind, is_captured):
+    pytest.importorskip("triton")
+    monkeypatch.setattr(
+        "pinnproj_fast.ops._modes.is_captured", lambda x: is_captured and not x.is_cpu
+    )
+    arguments = {
+        "lower": {"lower": 0},
+        "weighted box": {"lower": -torch.rand(12), "upper": 2, "weight": torch.rand(12) + 1},
+        "both": {"lower": 0, "quadratic": 2.0, "mask": torch.arange(12) > 1},
+        "factor": {"lower": 0, "correction": "scale"},
+        "index": {"index": torch.arange(12) % 2, "rows": 2, "quadratic": 9.0},
+    }[kind]
+    u, found = torch.randn(2, 12) + 1, []
+    for device, backend in (("cpu", "torch"), ("sim", "triton")):
+        given = {k: x.to(device) if torch.is_tensor(x) else x for k, x in arguments.items()}
+        field = u.to(device).detach().requires_grad_()
+        with simulated.running_triton():
+            simulated.OPERATIONS.clear()
+            y = pp.project(field, 3.0, **given, backend=backend)
+            (gradient,) = torch.autograd.grad(y, field, y.detach())
+            counts = simulated.OPERATIONS.copy()
+        found.append([y.cpu(), gradient.cpu()])
+    torch.testing.assert_close(*found)
+    assert counts["triton"] == 4
+    assert counts["_local_scalar_dense"] + counts["copy to the host"] == (not is_captured)
+    assert not counts["nonzero"]
 
 
 @pytest.mark.parametrize(

@@ -58,6 +58,6 @@ def test_auto_goes_on_without_triton(monkeypatch, kind):
     assert result.metrics["engine"] == "reference"
 
 
-def test_cuda_graphs_leave_out_the_search():
+def test_cuda_graphs_may_hold_the_search():
     pp.project(torch.ones(2), 1.0)
-    assert torch.Tag.cudagraph_unsafe in torch.ops.pinnproj_fast.fit_rows.default.tags
+    assert torch.Tag.cudagraph_unsafe not in torch.ops.pinnproj_fast.fit_rows.default.tags

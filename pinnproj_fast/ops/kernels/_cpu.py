@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
+from ..._errors import InputError
 from ..._extension import native
 from .._cells import Cells
 from ._passes import SUMS_PER_ROW, Pass, Table
-from ._tasks import RowBuffers, Task
+from ._tasks import Outcome, RowBuffers, Task
 
 STORAGE = {
     torch.float32: 0,
@@ -19,8 +20,8 @@ _HUGE_PAGE = 2 << 20
 _BEYOND_CACHE = 32 << 20
 
 
-def allocate_like(field: Tensor) -> Tensor:
-    result = torch.empty_like(field)
+def allocate_like(field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
+    result = torch.empty_like(field) if dtype is None else torch.empty_like(field, dtype=dtype)
     if result.nbytes >= 2 * _HUGE_PAGE:
         native.advise_huge_pages(result.data_ptr(), result.nbytes)
     return result
@@ -33,14 +34,13 @@ def run_task(
     out: Tensor | None,
     cells: Cells,
     rows: RowBuffers,
-) -> bool:
-    """False if the weights or the targets are impossible."""
+) -> Outcome:
     is_complex = field.is_complex()
     is_uniform = cells.weight.ndim == 0
     if is_complex:
         field = torch.view_as_real(field)
         cotangent, out = (x if x is None else torch.view_as_real(x) for x in (cotangent, out))
-    return native.run_projection(
+    found = native.run_projection(
         task,
         field.shape,
         cells.dims,
@@ -62,15 +62,17 @@ def run_task(
         _address(rows.states),
         torch.get_num_threads(),
     )
+    return Outcome(*found)
 
 
 def run_pass(task: Pass, table: Table, maps: Tensor, cotangent: Tensor) -> Tensor:
     """``maps`` has a row of float64 for each of the table's, laid out as the C++ ``RowMap``."""
     field, (rows, cells) = table.field, table.field.shape
     out = maps.new_zeros(len(maps), SUMS_PER_ROW) if task.reduces else allocate_like(field)
-    native.run_clipped(
+    is_in_range = native.run_clipped(
         task,
         is_double=field.dtype == torch.float64,
+        half=STORAGE[table.dtype],
         rows=rows,
         cells=cells,
         field=field.data_ptr(),
@@ -85,6 +87,8 @@ def run_pass(task: Pass, table: Table, maps: Tensor, cotangent: Tensor) -> Tenso
         is_transposed=not field.is_contiguous(),
         threads=torch.get_num_threads(),
     )
+    if not is_in_range:
+        raise InputError("The index has changed since the call began, and is out of range now.")
     return out.T if task.reduces else out
 
 

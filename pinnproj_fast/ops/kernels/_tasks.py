@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-# For each real row: centre, scale, target mean, spread, volume, and whether it became a ramp.
-STATE_SIZE = 6
+# For each real row: centre, scale, target mean, spread, volume, whether it became a ramp, and what
+# rounding took from its mean. ``RowState`` in the same header says what they mean.
+STATE_SIZE = 7
 
 
 class Task(IntEnum):
@@ -33,3 +34,10 @@ class RowBuffers(NamedTuple):
     out_is_cold: bool = False  # Neither freshly allocated nor the field itself.
     scales: bool = False  # The linear target is met by a factor.
     checks_first: bool = False  # Nothing is written unless every row is possible.
+
+
+class Outcome(NamedTuple):
+    """What a kernel has told the host. One on a device tells nothing, and asserts instead."""
+
+    is_possible: bool = True
+    has_negative_weight: bool = False  # The kernel took it for zero, whatever its size.

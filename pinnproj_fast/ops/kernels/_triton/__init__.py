@@ -1,7 +1,22 @@
-"""The Triton back end. It is imported on first use, since Triton takes a while to load."""
+"""The Triton back end. It is imported on first use, since Triton takes a while to load.
 
-from ._clipped import run_pass
-from ._launch import allocate_like, run_task
+The closed form is in ``_forward.py`` and ``_backward.py``, and ``_plans.py`` launches it. Calls
+with bounds or an index are in ``_search.py`` and ``_passes.py``.
+"""
+
+from torch import empty_like as allocate_like
+
+from ._launch import IS_INTERPRETED
+from ._passes import run_pass
+from ._plans import PlannedProjection, run_task, without_cache
 from ._search import search
 
-__all__ = ["allocate_like", "run_pass", "run_task", "search"]
+__all__ = [
+    "IS_INTERPRETED",
+    "PlannedProjection",
+    "allocate_like",
+    "run_pass",
+    "run_task",
+    "search",
+    "without_cache",
+]

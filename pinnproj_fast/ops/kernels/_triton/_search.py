@@ -1,8 +1,15 @@
-"""The search for the clipped cells, with each step's arithmetic in one kernel.
+"""The search for each row's map, in one launch that never waits for the host.
 
-The solvers in ops/bounded take some sixty launches a step, and this takes three. It serves the
-ordinary call alone, and gives up on any row that needs care. Those solvers then start afresh.
+The search goes in rounds, and each round is a pass over the tiles. A fixed number of programs draw
+tickets for (round, tile) until every block of rows has finished. As in _tickets.py, the program
+that is last with a block's sums takes the step, by _steps.py, and publishes the block's next phase.
+
+A block is first measured, and then searched. If one of its rows has no nearest point, that row is
+replaced by a ramp or a constant, and the block is done again. The replacement is then given its
+final size, and the block is done a third time, just as ops/rowwise/_fit.py does it.
 """
+
+from functools import cache
 
 import torch
 import triton
@@ -10,128 +17,193 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import tensor
 
-from .._passes import SETTLED, SUMS_PER_ROW, Pass, Table
-from ._arguments import both
-from ._clipped import CENTRE, IS_SKIPPED, MAP_SIZE, OFFSET, SCALE, run_pass
-from ._launch import COMPILE_OPTIONS
+from .. import _passes
+from .._passes import Table
+from ._fallback import choose_cell, fall_back
+from ._launch import MOST_REGISTERS, Launch
+from ._records import (
+    MEASURE,
+    MEMORY,
+    PHASES,
+    RECORD_SIZE,
+    REPLACE,
+    SEARCH,
+    advance,
+    load_map,
+    next_phase,
+)
+from ._states import FACTOR, QUADRATIC, kind_of
+from ._steps import (
+    FAILED,
+)
+from ._table import (
+    cells_of,
+    clipped,
+    clipped_sums,
+    counted_cells,
+    merge_sums,
+    place_of,
+    pointers_to,
+    read,
+    rows_of,
+    store_sums,
+    tiles_of,
+)
+from ._tickets import arrives_last, load_shared, next_ticket, publish, wait_for, work_size
+from ._tiles import is_any, over_cells, wide
 
-SHIFT, FACTOR, POSITIVE_PART, BOTH = map(tl.constexpr, range(4))
-DONE, SEARCHING, GIVEN_UP = map(tl.constexpr, range(3))
-_MOST_STEPS, _ROWS = 24, 128
+FINISHED = tl.constexpr(2**30)  # Until then, a block's signal is PHASES · round + phase.
+# Two places in the header of `work`.
+FINISHED_BLOCKS, FAILED_BLOCKS = tl.constexpr(1), tl.constexpr(2)
+_PROGRAMS_A_MULTIPROCESSOR = 5
 
 
 def search(
-    table: Table, linear: Tensor | None, quadratic: Tensor | None, scales: bool
-) -> tuple[Tensor, Tensor] | None:
-    """The three rows of the maps, and the four of the sums under them."""
-    kind = (
-        FACTOR
-        if scales
-        else SHIFT
-        if quadratic is None
-        else POSITIVE_PART
-        if linear is None
-        else BOTH
-    )
-    maps = table.weight.new_empty(table.row_count, MAP_SIZE.value)
-    sums, brackets = (maps.new_empty(len(maps), n) for n in (SUMS_PER_ROW, 2))
-    statuses = maps.new_empty(triton.cdiv(len(maps), _ROWS), dtype=torch.int32)
-    targets, found = [maps if x is None else x.contiguous() for x in (linear, quadratic)], sums
-    for step in range(_MOST_STEPS):
-        with torch.cuda.device(maps.device if maps.is_cuda else -1):
-            advance[(len(statuses),)](
-                found, sums, maps, brackets, *targets, statuses, len(maps), step,
-                SETTLED[table.field.dtype], kind.value, _ROWS, **COMPILE_OPTIONS,
-            )  # fmt: skip
-        status = max(statuses.tolist()) if step else SEARCHING.value
-        if status != SEARCHING.value:
-            return (maps.T[:3], sums.T) if status == DONE.value else None
-        found = run_pass(Pass.SUMS, table, maps, table.field).T
-    return None
+    table: Table,
+    linear: Tensor | None,
+    quadratic: Tensor | None,
+    parts: int,
+    tolerance: float,
+    scales: bool,
+    is_bounded: bool,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Returns the field with any fallback in it, the maps above their sums, and a failure flag.
+
+    The map of a row that cannot meet its targets is NaN.
+    """
+    field = table.field if quadratic is None else table.field.clone()
+    tiles = tiles_of(table._replace(field=field), parts)
+    records = table.weight.new_zeros(table.row_count(), RECORD_SIZE.value)
+    work = records.new_zeros(work_size(tiles.blocks, tiles.partial_sums), dtype=torch.int64)
+    programs = min(tiles.total, _PROGRAMS_A_MULTIPROCESSOR * _multiprocessors(field.device))
+    kind = kind_of(linear is not None, quadratic is not None, scales)
+    close = _passes.SETTLED[field.dtype]
+    Launch(search_rows, programs, tiles.warps, MOST_REGISTERS, *tiles.arguments)(
+        field, linear, quadratic, records, work, tiles.total, tiles.blocks, tolerance, close,
+        kind, is_bounded, parts,
+    )  # fmt: skip
+    return field, records.T[: MEMORY.value], work[FAILED_BLOCKS.value] > 0
 
 
-@triton.jit(do_not_specialize=["count", "step"])
-def advance(
-    found: tensor,
-    sums: tensor,
-    maps: tensor,
-    brackets: tensor,
+@cache
+def _multiprocessors(device: torch.device) -> int:
+    is_gpu = device.type == "cuda"
+    return torch.cuda.get_device_properties(device).multi_processor_count if is_gpu else 1
+
+
+@triton.jit(do_not_specialize=["tiles", "blocks", "rows", "segments", "slots"])
+def search_rows(
+    field: tensor,
     linear: tensor,
     quadratic: tensor,
-    statuses: tensor,
-    count: tensor,
-    step: tensor,
-    close: tensor,
+    records: tensor,
+    work: tensor,
+    tiles: tensor,
+    blocks: tensor,
+    tolerance: tl.float64,
+    close: tl.float64,
     KIND: tl.constexpr,
+    IS_BOUNDED: tl.constexpr,
+    PARTS: tl.constexpr,
+    weight: tensor,
+    lower: tensor,
+    upper: tensor,
+    order: tensor,
+    starts: tensor,
+    strides: tl.tuple,
+    rows: tensor,
+    cells: tensor,
+    segments: tensor,
+    slots: tensor,
+    WEIGHT_VARIES: tl.constexpr,
+    LOWER_VARIES: tl.constexpr,
+    UPPER_VARIES: tl.constexpr,
     ROWS: tl.constexpr,
+    CELLS: tl.constexpr,
 ) -> None:
-    """From the sums that the last pass has ``found`` to the next maps. Step zero sets the first."""
-    row = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    own, bracket, zero = maps + row * MAP_SIZE, brackets + 2 * row, tl.zeros((ROWS,), tl.float64)
-    if step == 0:
-        # For both targets, a map that clips nothing gives the plain moments first.
-        tl.store(own + CENTRE, zero, mask=row < count)
-        tl.store(own + SCALE, zero + (KIND != BOTH), mask=row < count)
-        tl.store(own + OFFSET, zero + (KIND == BOTH), mask=row < count)
-        tl.store(own + IS_SKIPPED, zero, mask=row < count)
-        tl.store(bracket, zero if KIND == FACTOR else zero - float("inf"), mask=row < count)
-        tl.store(bracket + 1, zero + float("inf"), mask=row < count)
-    else:
-        live = tl.load(own + IS_SKIPPED, mask=row < count, other=1.0) == 0
-        free = tl.load(found + 4 * row, mask=live, other=1.0)
-        total = tl.load(found + 4 * row + 1, mask=live, other=0.0)
-        squares = tl.load(found + 4 * row + 2, mask=live, other=0.0)
-        bounded = tl.load(found + 4 * row + 3, mask=live, other=0.0)
-        low, high = (
-            tl.load(bracket, mask=live, other=0.0),
-            tl.load(bracket + 1, mask=live, other=0.0),
-        )
-        if KIND == POSITIVE_PART:
-            scale = tl.sqrt(tl.load(quadratic + row, mask=live, other=1.0) / squares)
-            is_done, is_sound = live, (scale > 0) & (scale < float("inf")) & (bounded == 0)
-            tl.store(own + SCALE, scale, mask=live)
-        elif KIND == BOTH:  # The high end of the bracket holds the last step's free volume.
-            mean, height = total / free, tl.load(linear + row, mask=live, other=0.0) / free
-            square = tl.load(quadratic + row, mask=live, other=0.0) / free
-            variance, wanted = squares / free - mean * mean, square - height * height
-            scale, is_done = tl.sqrt(wanted / variance), both(~(free < high), step > 2)
-            is_sound = (height > 0) & (wanted > 1e-9 * square) & (variance > 1e-9 * squares / free)
-            is_sound = ~both(~is_sound, step > 1) & (bounded == 0)
-            centre = tl.load(own + CENTRE, mask=live, other=0.0)
-            moved = tl.where(is_done, centre, centre + mean)
-            tl.store(own + CENTRE, moved, mask=live)
-            tl.store(own + SCALE, scale, mask=both(live, step > 1))
-            tl.store(
-                own + OFFSET, height + (moved - centre - mean) * scale, mask=both(live, step > 1)
-            )
-            tl.store(bracket + 1, free, mask=live)
-        else:  # Newton's method inside the bracket.
-            place, target = (
-                own + (SCALE if KIND == FACTOR else OFFSET),
-                tl.load(linear + row, mask=live, other=0.0),
-            )
-            x, size = tl.load(place, mask=live, other=0.0), tl.abs(target)
-            if KIND == FACTOR:
-                slope, rest = total, target - bounded
+    finished = tl.zeros((), tl.int64)
+    while finished < blocks:
+        ticket = next_ticket(work)
+        turn = ticket // tiles
+        number = ticket - turn * tiles
+        place = place_of(number, starts, cells, segments, slots, CELLS)
+        block = place.row_block * segments + place.segment
+        signal = wait_for(work, block, turn * PHASES)
+        if signal == FINISHED:
+            finished = tl.atomic_add(work + FINISHED_BLOCKS, 0, sem="acquire")
+        else:
+            phase = signal - turn * PHASES
+            row, map_number, live = rows_of(place, rows, ROWS)
+            record = records + map_number * RECORD_SIZE
+            cell, exists = cells_of(number, place, order, CELLS)
+            pointers = pointers_to(field, strides[0], row, cell)
+            u = load_shared(pointers, live & exists).to(tl.float64)
+            w = read(weight, strides[1], row, cell, live, exists, WEIGHT_VARIES)
+            low = read(lower, strides[2], row, cell, live, exists, LOWER_VARIES)
+            high = read(upper, strides[3], row, cell, live, exists, UPPER_VARIES)
+            counted = counted_cells(live & exists, u, w)
+            if phase == SEARCH:
+                centre, scale, offset = load_map(record, live)
+                y, is_free = clipped(u - centre, scale, offset, low, high)
+                sums = clipped_sums(u - centre, y, w, counted, is_free)
             else:
-                slope, rest = free, target - bounded - total
-                spread = tl.maximum(free * (squares + x * (2 * total + free * x)), 0.0)
-                size = tl.maximum(size, tl.sqrt(spread))
-            gap, newton = rest - slope * x, rest / slope
-            low, high = tl.where(gap > 0, x, low), tl.where(gap < 0, x, high)
-            is_newton, is_done = (
-                (low < newton) & (newton < high),
-                (tl.abs(gap) <= close * size) | (newton == x),
-            )
-            x = tl.where(is_newton, newton, tl.where(is_done, x, (low + high) / 2))
-            is_sound = (tl.abs(x) < float("inf")) & (gap == gap) & ((free > 0) | ~is_done)
-            tl.store(place, x, mask=live)
-            tl.store(bracket, low, mask=live)
-            tl.store(bracket + 1, high, mask=live)
-        tl.store(own + IS_SKIPPED, is_done.to(tl.float64), mask=live)
-        for k in tl.static_range(4):
-            tl.store(sums + 4 * row + k, tl.load(found + 4 * row + k, mask=live), mask=live)
-        status = tl.where(
-            live, tl.where(is_sound, tl.where(is_done, DONE, SEARCHING), GIVEN_UP), DONE
-        )
-        tl.store(statuses + tl.program_id(0), tl.max(status))
+                if KIND >= QUADRATIC and phase != MEASURE:
+                    position = row % PARTS, cell, live
+                    u = fall_back(pointers, u, counted, position, record, phase, KIND, IS_BOUNDED)
+                sums = _measure(u, w, low, high, counted, KIND)
+            store_sums(work, number, place, blocks, sums)
+
+            if arrives_last(work, block, (turn + 1) * place.tiles):
+                totals = merge_sums(work, place, blocks, live, CELLS)
+                linear_target = _target(linear, map_number, live)
+                quadratic_target = _target(quadratic, map_number // PARTS, live)
+                given = linear_target, quadratic_target, wide(tolerance), wide(close)
+                IS_NARROW: tl.constexpr = field.dtype.element_ty == tl.float32
+                status = advance(
+                    record, live, phase, turn, totals, given, KIND, IS_BOUNDED, IS_NARROW, PARTS
+                )
+                following = next_phase(record, live, status)
+                if KIND == QUADRATIC and IS_BOUNDED and following == REPLACE:
+                    operands = field, weight, order, strides
+                    choose_cell(record, operands, place, row, live, WEIGHT_VARIES, CELLS)
+                if following == MEASURE:
+                    if is_any(live & (status == FAILED)):
+                        tl.atomic_add(work + FAILED_BLOCKS, 1, sem="relaxed")
+                    publish(work, block, FINISHED)
+                    finished = tl.atomic_add(work + FINISHED_BLOCKS, 1, sem="relaxed") + 1
+                else:
+                    publish(work, block, (turn + 1) * PHASES + following)
+
+
+@triton.jit
+def _target(values: tensor, offsets: tensor, live: tensor) -> tensor:
+    """Each row's target, or zero if there is none. An infinite one becomes NaN."""
+    found = tl.zeros(offsets.shape, tl.float64)
+    if values is not None:
+        found = tl.load(values + offsets, mask=live, other=0.0)
+    return found + 0 * found
+
+
+@triton.jit
+def _measure(
+    u: tensor,
+    w: tensor,
+    low: tensor,
+    high: tensor,
+    counted: tensor,
+    KIND: tl.constexpr,
+) -> tl.tuple:
+    """Σw, Σwu, and the integrals at the two ends of the search. Bad bounds make Σw NaN."""
+    are_bounds_sound = (low <= high) & (low < float("inf")) & (high > -float("inf"))
+    if KIND >= QUADRATIC:
+        are_bounds_sound &= ((low == 0) | (low == -float("inf"))) & (high == float("inf"))
+    if KIND == FACTOR:
+        at_zero = tl.minimum(tl.maximum(low, 0.0), high)
+        low, high = at_zero, tl.where(u > 0, high, tl.where(u < 0, low, at_zero))
+    weighs = counted & (w > 0)
+    return (
+        over_cells(tl.where(counted, tl.where(are_bounds_sound, w, float("nan")), 0.0)),
+        over_cells(tl.where(weighs, w * u, 0.0)),
+        over_cells(tl.where(weighs, w * low, 0.0)),
+        over_cells(tl.where(weighs, w * high, 0.0)),
+    )
