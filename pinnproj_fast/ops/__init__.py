@@ -3,7 +3,7 @@
 from ._coefficients import Affine, affine_coefficients
 from ._functions import integrals, project
 from ._layer import Projection
-from ._modes import is_under_torch_func
+from .closed_form import using_two_launches
 from .conserving import Conserving
 from .nonlinear import project_onto
 
@@ -13,7 +13,7 @@ __all__ = [
     "Projection",
     "affine_coefficients",
     "integrals",
-    "is_under_torch_func",
     "project",
     "project_onto",
+    "using_two_launches",
 ]

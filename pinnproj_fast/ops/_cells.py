@@ -4,11 +4,17 @@ import math
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._errors import InputError
+from .._torch_internals import assert_on_device, entries
 from . import _modes
+
+# A weight is zero if it is below that by at most this many epsilons of its row's largest weight.
+# The cosine of a pole's latitude is such a weight.
+WEIGHT_EPSILONS = 2
 
 
 def batch_shape(shape: Sequence[int], dims: Sequence[int]) -> list[int]:
@@ -20,6 +26,9 @@ class Segments(NamedTuple):
 
     numbers: Tensor  # Contiguous int64.
     total: int
+    # Triton visits the cells segment by segment: their places in that order, and each first one.
+    order: Tensor | None = None
+    starts: Tensor | None = None
 
 
 class Cells(NamedTuple):
@@ -33,10 +42,25 @@ class Cells(NamedTuple):
         """The field's shape, with ones for the batch axes."""
         return [size if axis in self.dims else 1 for axis, size in enumerate(field.shape)]
 
-    def counted_weight(self) -> Tensor:
+    def given_weight(self) -> Tensor:
         """In float64, and zero under the mask."""
         weight = self.weight.double()
         return weight if self.mask is None else torch.where(self.mask, weight, 0.0)
+
+    def counted_weight(self) -> Tensor:
+        """The given weight, with zero for a negative one. ``check_weight`` judges those."""
+        weight = self.given_weight()
+        return weight - weight.detach().clamp(max=0)
+
+    def is_bad(self) -> Tensor:
+        """Which weights are not finite, or negative by more than their rounding."""
+        weight = self.given_weight().detach()
+        largest = weight.nan_to_num(0, 0, 0)
+        largest = (
+            largest.amax(self.dims, keepdim=True) if weight.ndim and weight.numel() else largest
+        )
+        least = -WEIGHT_EPSILONS * torch.finfo(self.weight.dtype).eps * largest
+        return ~(weight.isfinite() & (weight >= least))
 
     def total(self, values: Tensor, field: Tensor) -> Tensor:
         """Each row's sum of values that broadcast like the weight. It keeps the spatial axes."""
@@ -45,23 +69,31 @@ class Cells(NamedTuple):
         return values.sum(self.dims, keepdim=True) * repeats
 
 
-def check_weight(cells: Cells, waits: bool = False) -> Tensor:
-    """Raises for a bad weight. Where that must wait for the device, the result says if it is."""
-    if (
-        cells.weight.numel()
-        and (waits or cells.weight.is_cpu)
-        and not cells.weight.is_meta
-        and _modes.is_eager()
-    ):
-        least, most = cells.weight.detach().aminmax()
-        if least.item() >= 0 and most.item() < math.inf:
-            return torch.zeros((), dtype=torch.bool, device="cpu")
-    weight = cells.counted_weight().detach()
+def finite_or_nan(target: Tensor) -> Tensor:
+    """An infinite target becomes NaN, which passes every check and spoils only its own row."""
+    return target + 0 * target.detach()
+
+
+def least_sound_weight(weight: Tensor, waits: bool = False) -> float | None:
+    """The least weight, if the host can see at little cost that all are finite and not negative."""
+    is_visible = weight.is_cpu or (waits and not (weight.is_meta or _modes.is_captured(weight)))
+    if not (is_visible and _modes.is_eager() and weight.numel()):
+        return None
+    least, most = (
+        [x.item() for x in weight.detach().aminmax()] if weight.ndim else [weight.item()] * 2
+    )
+    return least if least >= 0 and most < math.inf else None
+
+
+def check_weight(cells: Cells, waits: bool = False) -> Tensor | None:
+    """Raises for a bad weight. Where that would wait for the device, it returns a flag too."""
+    if least_sound_weight(cells.weight, waits) is not None:
+        return None
     return refuse(
-        ~(weight.isfinite() & (weight >= 0)),
+        cells.is_bad(),
         "Weights must be finite and not negative",
         lambda w: f"one is {w:g}. Correct it, or leave its cell out with mask=",
-        weight,
+        cells.given_weight().detach(),
         waits=waits,
     )
 
@@ -80,34 +112,43 @@ def check_segments(segments: Segments) -> None:
 
 def check_scalable(total: Tensor, linear: Tensor) -> Tensor:
     return refuse(
-        (total == 0) & (linear.abs() > 0),
+        (total == 0) & (finite_or_nan(linear).abs() > 0),
         "No factor gives a row that adds up to zero another integral",
         lambda c: f"its target is {c:g}. Use correction='shift' for such rows",
         linear.detach(),
+        of_rows=True,
     )
 
 
 def check_targets(
     field: Tensor, cells: Cells, linear: Tensor | None, quadratic: Tensor | None, tolerance: float
 ) -> Tensor:
-    """Likewise for each row's targets. NaN passes: it spoils its own row, and no other."""
+    """As ``check_weight``, for the weights and each row's targets."""
     weight = cells.counted_weight().detach()
     volume = cells.total(weight, field).squeeze(cells.dims)
-    return check_weight(cells) | check_totals(
+    bad_weight = check_weight(cells)
+    bad = check_totals(
         volume,
         lambda: cells.total(weight > 0, field).squeeze(cells.dims) == 1,
         linear,
         quadratic,
         tolerance,
     )
+    return bad if bad_weight is None else bad | bad_weight
 
 
-def check_volume(volume: Tensor) -> Tensor:
+def check_volume(volume: Tensor, *targets: Tensor | None) -> Tensor:
+    """A row may have no volume if each of its targets is zero or not finite."""
+    is_empty = volume == 0
+    for target in targets:
+        if target is not None:
+            is_empty = is_empty & ~(finite_or_nan(target.detach()).abs() > 0)
     return refuse(
-        ~((volume > 0) & volume.isfinite()),
+        ~(((volume > 0) & volume.isfinite()) | is_empty),
         "The cells that count must have a positive volume",
-        lambda v: f"it is {v:g}. Check dim, weight and mask",
+        lambda v: f"it is {v:g}. Check dim, weight and mask, or give an empty row a target of zero",
         volume,
+        of_rows=True,
     )
 
 
@@ -118,19 +159,19 @@ def check_totals(
     quadratic: Tensor | None,
     tolerance: float,
 ) -> Tensor:
-    bad = check_volume(volume)
+    linear, quadratic = (x if x is None else finite_or_nan(x.detach()) for x in (linear, quadratic))
+    bad = check_volume(volume, linear, quadratic)
     if quadratic is None:
         return bad
-    quadratic = quadratic.detach()
     bad = bad | refuse(
         quadratic < 0,
         "The quadratic target is a sum of squares, so it cannot be negative",
         lambda q: f"it is {q:g}. Check how it was computed",
         quadratic,
+        of_rows=True,
     )
     if linear is None:
         return bad
-    linear = linear.detach()
     least, slack = linear.abs() * (linear.abs() / volume), tolerance * quadratic
     bad = bad | refuse(
         quadratic - least < -slack,
@@ -140,27 +181,58 @@ def check_totals(
             "Check the targets and the weight, or give only one target"
         ),
         *(linear, quadratic, volume, least),
+        of_rows=True,
     )
     return bad | refuse(
         has_one_cell() & (quadratic - least > slack),
         "Only one cell counts, and it cannot meet both targets",
         lambda q, least: f"linear makes quadratic {least:.9g}, not {q:.9g}. Check dim and mask",
         *(quadratic, least),
+        of_rows=True,
     )
 
 
+def are_numbers_possible(
+    linear: float | None, quadratic: float | None, volume: float, tolerance: float
+) -> bool:
+    """Whether ``check_totals`` would surely pass these numbers. Other targets are None here."""
+    if not 0 < volume < math.inf:
+        return False
+    least = linear * (linear / volume) if linear else 0
+    return quadratic is None or quadratic * (1 + tolerance) >= least
+
+
 def refuse(
-    bad: Tensor, rule: str, detail: Callable[..., str], *values: Tensor, waits: bool = False
+    bad: Tensor,
+    rule: str,
+    detail: Callable[..., str],
+    *values: Tensor,
+    waits: bool = False,
+    of_rows: bool = False,
 ) -> Tensor:
-    """Raises if any is bad. On a device it asserts instead, unless the call ``waits`` anyway."""
+    """Raises if any is bad. On a device it asserts instead, unless the call ``waits`` anyway.
+
+    With ``of_rows``, ``bad`` has the batch's shape, and the error names the first such row.
+    """
     found = bad.any()
-    if _modes.is_traced() or not (bad.is_cpu or (waits and not bad.is_meta)):
+    if _modes.is_traced() or not (
+        bad.is_cpu or (waits and not (bad.is_meta or _modes.is_captured(bad)))
+    ):
         if not _modes.is_transformed():  # The assertion has no rule for vmap.
-            _modes.assert_on_device(~found, rule.replace("²", "^2"))
+            assert_on_device(~found, rule.replace("²", "^2"))
         return found
-    if not any(_modes.entries(found)):
+    if not any(entries(found)):
         return found
     # Selecting by `bad` gives every value the same axes, those that vmap hides included.
-    place = _modes.entries(bad).index(True)
-    numbers = (_modes.entries(torch.where(bad, value, 0))[place] for value in values)
-    raise InputError(f"{rule}, but {detail(*numbers)}.")
+    place = entries(bad).index(True)
+    numbers = (entries(torch.where(bad, value, 0))[place] for value in values)
+    row = row_note(place, bad.shape) if of_rows and not _modes.is_transformed() else ""
+    raise InputError(f"{rule}, but {detail(*numbers)}.{row}")
+
+
+def row_note(place: int, batch: Sequence[int]) -> str:
+    """A sentence that names a row by its indices, or nothing if there is only one row."""
+    if math.prod(batch) == 1:
+        return ""
+    indices = tuple(int(i) for i in np.unravel_index(place, tuple(batch)))
+    return f" The first such row is {indices if len(indices) > 1 else indices[0]}."

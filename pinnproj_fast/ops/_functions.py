@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from ._arguments import Values
@@ -28,6 +29,7 @@ def project(
     correction: str = "shift",
     index: Values | None = None,
     rows: int | None = None,
+    dtype: torch.dtype | None = None,
 ) -> Field:
     """The field nearest to ``u`` with Σwu = ``linear``, Σw|u|² = ``quadratic``, or both.
 
@@ -57,9 +59,10 @@ def project(
         index: the row of each entry along ``dim``, in any order, as PyTorch Geometric's ``batch``.
             The targets then have one entry a row in that axis's place.
         rows: how many rows ``index`` has. By default a target tells, or else the largest index.
+        dtype: the result's precision, and that of ``out``, if it is not the field's.
 
     Returns:
-        A field with the shape, type and device of ``u``.
+        A field with the shape and device of ``u``.
 
     >>> import torch
     >>> project(torch.tensor([0.0, 2.0]), linear=6.0, quadratic=26.0)
@@ -86,6 +89,7 @@ def project(
         correction,
         index,
         rows,
+        dtype,
     )
 
 

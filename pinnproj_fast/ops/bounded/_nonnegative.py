@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError
+from ..kernels import TIED
 from ..rowwise import (
     RowMap,
     RowProblem,
@@ -13,12 +14,10 @@ from ..rowwise import (
     has_zero_variance,
 )
 
-_TIED = 1e-12  # A variance below this fraction of the mean square about the centre is zero.
-
 
 def solve_positive_part(problem: RowProblem, quadratic: Tensor) -> RowSolution:
     """The quadratic target alone: the positive cells are scaled, and the others are clipped."""
-    zeros = problem.zeros
+    zeros = problem.zeros()
     sums = problem.sums(RowMap(zeros, zeros + 1, zeros))
     row_map = RowMap(zeros, *free_cell_map(sums, zeros, problem.targets))
     _, _, squares, _ = sums
@@ -36,6 +35,7 @@ def solve_nonnegative(
         raise InputError(
             f"No field above zero has linear = {linear[row]:g} and quadratic = "
             f"{quadratic[row]:g}. Check the targets, or drop the bound."
+            + problem.targets.note_on(row)
         )
     row_map = RowMap(centre, *free_cell_map(sums, centre, problem.targets))
     while not done.all():
@@ -45,7 +45,7 @@ def solve_nonnegative(
         )
         found = torch.where(done, sums, problem.sums(before, done))
         mean = found[1] / found[0]
-        is_tied = found[2] / found[0] - mean * mean <= _TIED * found[2] / found[0]
+        is_tied = found[2] / found[0] - mean * mean <= TIED * found[2] / found[0]
         is_stuck = ~done & is_tied & (quadratic - linear**2 / found[0] > slack)
         for row in is_stuck.nonzero().flatten()[:1]:
             raise InputError(
@@ -53,7 +53,7 @@ def solve_nonnegative(
                 f"{quadratic[row]:.9g} need all the mass within a volume of "
                 f"{linear[row] ** 2 / quadratic[row]:.6g}, but the largest value of u takes up "
                 f"{found[0, row]:.6g}. No field meets them, or no single one is nearest. Lower "
-                "quadratic, or drop the bound."
+                "quadratic, or drop the bound." + problem.targets.note_on(row)
             )
         # Equal cells keep their threshold, and only their height is set.
         height = linear / found[0] / (mean * before.scale + before.offset)

@@ -25,7 +25,12 @@ def solve_bounded(problem: RowProblem, statistics: RowStatistics) -> RowSolution
 
 def check_bounds(table: Table, has_quadratic: bool) -> None:
     lower, upper = table.lower, table.upper
-    if lower.numel() == upper.numel() == 1 and _modes.is_eager() and not lower.is_meta:
+    if (
+        lower.numel() == upper.numel() == 1
+        and _modes.is_eager()
+        and not lower.is_meta
+        and not _modes.is_captured(lower)
+    ):
         low, high = lower.item(), upper.item()  # This saves a dozen launches on a GPU.
         if (low, high) == (0, math.inf) or (low < high and not has_quadratic):
             return

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import _modes
 from .._cells import Cells
-from .._gradients import needs_formula, through_formula
+from .._gradients import for_kernels, through_formula
 from . import _formula, _fused
 
 _CELLS = "Tensor weight, Tensor? mask, int[] dims"
@@ -40,9 +40,9 @@ _define(
 _define(
     "project",
     f"(Tensor u, Tensor? linear, Tensor? quadratic, {_CELLS}, float tolerance, str backend,"
-    " bool scales=False) -> (Tensor, Tensor)",
-    lambda u, linear, quadratic, weight, mask, dims, *_: (
-        torch.empty_like(u),
+    " bool scales=False, ScalarType? dtype=None) -> (Tensor, Tensor)",
+    lambda u, linear, quadratic, weight, mask, dims, tolerance, backend, scales=False, dtype=None: (
+        torch.empty_like(u, dtype=dtype),
         _fused.empty_states(u, dims),
     ),
 )
@@ -63,7 +63,7 @@ _define(
 
 
 def _launcher() -> Any:
-    return _ops if _modes.has_dispatch_mode() else _fused
+    return _ops if _modes.is_dispatched() else _fused
 
 
 def _save_integrals(ctx: Any, inputs: Any, output: Any) -> None:
@@ -73,7 +73,8 @@ def _save_integrals(ctx: Any, inputs: Any, output: Any) -> None:
 
 def _integrals_backward(ctx: Any, *cotangents: Tensor) -> Any:
     u, weight, mask = ctx.saved_tensors
-    if needs_formula(*cotangents):
+    readable = for_kernels(cotangents, (u, weight, mask))
+    if readable is None:
 
         def formula(u: Tensor, weight: Tensor) -> Any:
             return _formula.integrals(u, Cells(ctx.dims, weight, mask))
@@ -81,8 +82,8 @@ def _integrals_backward(ctx: Any, *cotangents: Tensor) -> Any:
         found = through_formula(formula, (u, weight), ctx.needs_input_grad, cotangents)
         return *found, None, None, None
     cells, (of_field, of_weight) = (weight, mask, ctx.dims, ctx.backend), ctx.needs_input_grad[:2]
-    by_field = _launcher().integrals_backward(*cotangents, u, *cells) if of_field else None
-    by_weight = _launcher().weight_gradient(*cotangents, u, None, *cells) if of_weight else None
+    by_field = _launcher().integrals_backward(*readable, u, *cells) if of_field else None
+    by_weight = _launcher().weight_gradient(*readable, u, None, *cells) if of_weight else None
     return by_field, by_weight, None, None, None
 
 
@@ -103,17 +104,19 @@ def project_gradients(
 ) -> list[Tensor | None]:
     """Those of the field, the two targets and the weight."""
     u, linear, quadratic, weight, mask, states = saved
-    if needs_formula(cotangent):
+    readable = for_kernels([cotangent], saved)
+    if readable is None:
 
         def formula(u: Tensor, linear: Tensor, quadratic: Tensor, weight: Tensor) -> Tensor:
-            return _formula.project(
-                u, linear, quadratic, Cells(dims, weight, mask), tolerance, scales
-            )
+            cells = Cells(dims, weight, mask)
+            return _formula.project(u, linear, quadratic, cells, tolerance, scales, wide)
 
-        return through_formula(formula, (u, linear, quadratic, weight), needed, cotangent)
+        # The result's rounding has no derivative, so the formula need not repeat it.
+        wide = torch.promote_types(cotangent.dtype, torch.float32)
+        return through_formula(formula, (u, linear, quadratic, weight), needed, cotangent.to(wide))
     kinds = linear is not None, quadratic is not None
     found = _launcher().project_backward(
-        cotangent, u, states, weight, mask, dims, *kinds, backend, scales
+        readable[0], u, states, weight, mask, dims, *kinds, backend, scales
     )
     by_weight = None
     if needed[3]:

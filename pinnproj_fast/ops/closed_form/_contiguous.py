@@ -15,8 +15,7 @@ from ..._extension import native
 from .. import _modes
 from .._arguments import ROUNDING, as_dims
 from .._cells import batch_shape
-from .._gradients import needs_formula
-from .._plain import is_plain, is_plain_constant
+from .._memory import is_plain, is_plain_constant
 from ..kernels import STORAGE, allocate_like
 from ._autograd import project_gradients
 
@@ -66,19 +65,23 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, u: Tensor, call: Any) -> Tensor:
         ctx.save_for_backward(u)
-        ctx.call = call[1:]
+        ctx.call, ctx.kind = call[1:], (u.shape, u.dtype)
         return call[0]
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> tuple[Any, None]:
         (u,), (kernel, states, dims, weight, tolerance, scales) = ctx.saved_tensors, ctx.call
-        is_special = not _modes.is_eager() or needs_formula(cotangent)
-        if not is_special and is_plain(cotangent) and u.is_contiguous():
+        is_special = torch.is_grad_enabled() or not _modes.is_eager()
+        if not is_special and all(
+            is_plain(x) and (x.shape, x.dtype) == ctx.kind for x in (u, cotangent)
+        ):
             out = allocate_like(u)
             addresses = u.data_ptr(), cotangent.data_ptr(), out.data_ptr()
             kernel.backward(*addresses, states, torch.get_num_threads())
             return out, None
         *targets, rows = (x if x is None else torch.from_numpy(x) for x in states.arrays())
+        assert rows is not None
+        rows = rows.reshape(*batch_shape(ctx.kind[0], dims), 1, -1)
         volume = torch.scalar_tensor(weight, dtype=torch.float64, device="cpu")
         saved, needed = (u, *targets, volume, None, rows), (True, False, False, False)
         found = project_gradients(saved, needed, cotangent, dims, tolerance, "native", scales)

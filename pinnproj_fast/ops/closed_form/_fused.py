@@ -3,26 +3,35 @@
 Their arguments are flat because they are also the bodies of torch's custom ops.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from .._cells import Cells, batch_shape, check_scalable, check_targets, check_weight
-from ..kernels import STATE_SIZE, RowBuffers, Task, launcher_for
+from .._cells import (
+    Cells,
+    are_numbers_possible,
+    batch_shape,
+    check_scalable,
+    check_targets,
+    check_totals,
+    check_weight,
+)
+from .._memory import resolved
+from ..kernels import STATE_SIZE, RowBuffers, Task, launcher_for, run_task
 from ._formula import widened
 
 _SLAB = 1 << 20  # Cells.
 
 
-def _plain(tensor: Tensor) -> Tensor:
-    """With any lazy conjugation or negation carried out, since the kernels read raw memory."""
-    return tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor
+def _cells(weight: Tensor, mask: Tensor | None, dims: Sequence[int]) -> Cells:
+    return Cells(tuple(dims), resolved(weight), mask)
 
 
 def _per_row(tensor: Tensor | None) -> Tensor | None:
-    return None if tensor is None else _plain(tensor).contiguous()
+    return None if tensor is None else resolved(tensor).contiguous()
 
 
 def empty_sums(u: Tensor, dims: Sequence[int]) -> tuple[Tensor, Tensor]:
@@ -39,13 +48,13 @@ def empty_states(u: Tensor, dims: Sequence[int]) -> Tensor:
 def integrals(
     u: Tensor, weight: Tensor, mask: Tensor | None, dims: Sequence[int], backend: str
 ) -> tuple[Tensor, Tensor]:
-    cells, sums = Cells(tuple(dims), _plain(weight), mask), empty_sums(u, dims)
-    if backend == "triton" and weight.is_cpu:
+    cells, sums = _cells(weight, mask, dims), empty_sums(u, dims)
+    if backend == "triton" and weight.is_cpu:  # The kernel could only assert.
+        check_weight(cells if u.is_cpu else cells._replace(mask=None))
+    outcome = run_task(backend, Task.INTEGRALS, resolved(u), None, None, cells, RowBuffers(*sums))
+    if outcome.has_negative_weight or not outcome.is_possible:
         check_weight(cells)
-    if not launcher_for(backend).run_task(
-        Task.INTEGRALS, _plain(u), None, None, cells, RowBuffers(*sums)
-    ):
-        check_weight(cells)
+    if not outcome.is_possible:
         raise OverflowError("The weights add up to infinity. Scale them down.")
     return sums
 
@@ -60,8 +69,8 @@ def integrals_backward(
     backend: str,
 ) -> Tensor:
     launcher, rows = launcher_for(backend), RowBuffers(_per_row(by_linear), _per_row(by_quadratic))
-    by_field, cells = launcher.allocate_like(u), Cells(tuple(dims), _plain(weight), mask)
-    launcher.run_task(Task.INTEGRALS_BACKWARD, _plain(u), None, by_field, cells, rows)
+    by_field, cells = launcher.allocate_like(u), _cells(weight, mask, dims)
+    run_task(backend, Task.INTEGRALS_BACKWARD, resolved(u), None, by_field, cells, rows)
     return by_field
 
 
@@ -75,34 +84,69 @@ def project(
     tolerance: float,
     backend: str,
     scales: bool = False,
+    dtype: torch.dtype | None = None,
     out: Tensor | None = None,
 ) -> tuple[Tensor, Tensor]:
     """The result, and the states that the backward pass needs."""
-    launcher, cells = launcher_for(backend), Cells(tuple(dims), _plain(weight), mask)
+    launcher, cells = launcher_for(backend), _cells(weight, mask, dims)
     is_given = out is not None
     is_cold = out is not None and out.data_ptr() != u.data_ptr()
-    out, states = launcher.allocate_like(u) if out is None else out, empty_states(u, dims)
-    targets = [x if x is None else _plain(x) for x in (linear, quadratic)]
-
-    def check() -> None:
-        wide = widened(u, linear, quadratic)
-        # Half the tolerance, so that rounding cannot make it accept what a kernel has refused.
-        check_targets(u, cells, wide[0], wide[1], tolerance / (1 + (backend == "native")))
-        if scales and linear is not None:
-            check_scalable(integrals(u, weight, mask, dims, backend)[0], linear)
-
+    out = launcher.allocate_like(u, dtype=dtype) if out is None else out
+    states = empty_states(u, dims)
+    targets = [x if x is None else resolved(x) for x in (linear, quadratic)]
     if backend == "native":
-        targets = [_per_row(x) for x in targets]
-    elif u.is_cpu:  # Triton's kernels can only assert, so the host checks whatever it holds.
-        check()
-    elif weight.is_cpu:
-        check_weight(cells._replace(mask=None))
+        targets = [_per_row(x) for x in widened(u, *targets)]
+        if is_given and weight.ndim:  # The kernel would tell of a negative weight only afterwards.
+            check_weight(cells)
+    elif launcher.IS_INTERPRETED and u.is_cpu:  # The interpreter skips the kernels' assertions.
+        check_call(u, linear, quadratic, cells, tolerance, scales, backend)
+    elif weight.is_cpu and not weight.ndim:
+        _check_numbers(u, linear, quadratic, cells, tolerance)
     kinds = linear is not None, quadratic is not None
     rows = RowBuffers(targets[0], targets[1], states, *kinds, tolerance, is_cold, scales, is_given)
-    if not launcher.run_task(Task.PROJECT, _plain(u), None, out, cells, rows):
-        check()  # The kernel only says that something is wrong, and this says what.
+    outcome = run_task(backend, Task.PROJECT, resolved(u), None, out, cells, rows)
+    if not outcome.is_possible:
+        # The kernel only says that something is wrong, and this says what. It takes half the
+        # tolerance, so that rounding cannot make it accept what the kernel has refused.
+        check_call(u, linear, quadratic, cells, tolerance / 2, scales, backend)
         raise OverflowError("The targets or weights are beyond float64's range. Scale them down.")
+    if outcome.has_negative_weight:
+        check_weight(cells)
     return out, states
+
+
+def check_call(
+    u: Tensor,
+    linear: Tensor | None,
+    quadratic: Tensor | None,
+    cells: Cells,
+    tolerance: float,
+    scales: bool,
+    backend: str,
+) -> None:
+    """Raises if the weights or targets are impossible, with the reason."""
+    linear, quadratic = widened(u, linear, quadratic)
+    check_targets(u, cells, linear, quadratic, tolerance)
+    if scales and linear is not None:
+        check_scalable(integrals(u, cells.weight, cells.mask, cells.dims, backend)[0], linear)
+
+
+def _check_numbers(
+    u: Tensor, linear: Tensor | None, quadratic: Tensor | None, cells: Cells, tolerance: float
+) -> None:
+    """Raises for what the host holds, where a kernel on a device could only assert."""
+    check_weight(cells._replace(mask=None))
+    volume = cells.weight.item() * math.prod(u.shape[axis] for axis in cells.dims)
+    held = [
+        x[(0,) * x.ndim] if x is not None and x.is_cpu and not any(x.stride()) else None
+        for x in (linear, quadratic)
+    ]
+    if cells.mask is not None:  # The host does not know the volume then.
+        held[0] = None
+    size, square = (x if x is None else x.item() for x in held)
+    if not are_numbers_possible(size and abs(size), square, volume, tolerance):
+        total = torch.scalar_tensor(volume, dtype=torch.float64, device="cpu")
+        check_totals(total, lambda: total < 0, held[0], held[1], tolerance)
 
 
 def project_backward(
@@ -118,10 +162,12 @@ def project_backward(
     scales: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The gradients of the field and of both targets."""
-    launcher, cells = launcher_for(backend), Cells(tuple(dims), _plain(weight), mask)
+    launcher, cells = launcher_for(backend), _cells(weight, mask, dims)
     by_field, by_targets = launcher.allocate_like(u), empty_sums(u, dims)
     rows = RowBuffers(*by_targets, states.contiguous(), has_linear, has_quadratic, scales=scales)
-    launcher.run_task(Task.PROJECT_BACKWARD, _plain(u), _plain(cotangent), by_field, cells, rows)
+    run_task(
+        backend, Task.PROJECT_BACKWARD, resolved(u), resolved(cotangent), by_field, cells, rows
+    )
     return by_field, *by_targets
 
 
@@ -159,8 +205,14 @@ def weight_gradient(
     wide = torch.promote_types(u.dtype, torch.float32)
     found = launcher.allocate_like(weight) if is_whole else torch.empty_like(u, dtype=wide)
     buffers = RowBuffers(_per_row(first), _per_row(second), _per_row(states))
-    launcher.run_task(
-        Task.WEIGHT_GRADIENT, _plain(u), None, found, Cells(tuple(dims), uniform, mask), buffers
+    run_task(
+        backend,
+        Task.WEIGHT_GRADIENT,
+        resolved(u),
+        None,
+        found,
+        Cells(tuple(dims), uniform, mask),
+        buffers,
     )
     if not is_whole:
         found = found.real + found.imag if found.is_complex() else found

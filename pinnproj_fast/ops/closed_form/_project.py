@@ -18,10 +18,10 @@ def project_closed_form(call: ProjectionCall, backend: str, out: Tensor | None) 
     field, cells = call.field, call.cells
     if backend == "torch" or field.numel() == 0:
         return _formula.project(
-            field, call.linear, call.quadratic, cells, call.tolerance, call.scales
+            field, call.linear, call.quadratic, cells, call.tolerance, call.scales, call.dtype
         )
     tensors = field, call.linear, call.quadratic, cells.weight, cells.mask
-    arguments: Any = *tensors, cells.dims, call.tolerance, backend, call.scales
+    arguments: Any = *tensors, cells.dims, call.tolerance, backend, call.scales, call.dtype
     if _modes.is_dispatched():
         return torch.ops.pinnproj_fast.project(*arguments)[0]
     if _modes.needs_gradient(*tensors):

@@ -12,7 +12,7 @@ from .._coefficients import affine_coefficients, target_root
 from ..kernels import Pass, Table
 from ._passes import RowMap, run_pass
 from ._problem import RowProblem, RowTargets, without_bounds
-from ._statistics import RowStatistics, has_zero_variance, measure_rows
+from ._statistics import RowStatistics, has_zero_variance, is_mostly_mean, measure_rows
 
 
 class RowSolution(NamedTuple):
@@ -35,17 +35,31 @@ def fit_rows(problem: RowProblem, solve: Solver, may_fall_back: bool = True) -> 
     row_map, sums, needs_fallback = solve(problem, statistics)
     if may_fall_back and needs_fallback is not None and needs_fallback.any():
         return _fit_fallback(problem, solve, statistics, needs_fallback)
-    return Fit(problem.table, row_map, sums)
+    return _sparing_empty_rows(Fit(problem.table, row_map, sums), statistics.sums[0])
 
 
-def fit_linear(problem: RowProblem, linear: Tensor) -> Fit:
+def _sparing_empty_rows(fit: Fit, volume: Tensor) -> Fit:
+    """A row without volume gets the map that changes nothing."""
+    is_empty = volume == 0
+    if not is_empty.any():
+        return fit
+    identity = volume.new_tensor([[0], [1], [0]])
+    row_map = RowMap(*torch.where(is_empty, identity, torch.stack(fit.row_map)))
+    return Fit(fit.table, row_map, torch.where(is_empty, 0.0, fit.sums))
+
+
+def fit_linear(problem: RowProblem) -> Fit:
     """The linear target alone, without bounds or ranks, needs only the plain sums."""
-    zeros, targets = problem.zeros, problem.targets
-    sums = problem.sums(RowMap(zeros, zeros, zeros))
-    check_volume(sums[0].cpu())
+    zeros, targets = problem.zeros(), problem.targets
+    assert targets.linear is not None
+    sums, linear = problem.sums(RowMap(zeros, zeros, zeros)), targets.by_row(targets.linear)
+    if problem.table.field.dtype == torch.float64 and is_mostly_mean(*sums[:3]).any():
+        return fit_rows(problem, solve_unbounded)
+    check_volume(targets.by_row(sums[0])[..., 0], *linear.unbind(-1))
     if targets.scales:
-        check_scalable(sums[1].cpu(), linear.cpu())
-    return Fit(problem.table, RowMap(zeros, *free_cell_map(sums, zeros, targets)), sums)
+        check_scalable(targets.by_row(sums[1])[..., 0], linear[..., 0])
+    row_map = RowMap(zeros, *free_cell_map(sums, zeros, targets))
+    return _sparing_empty_rows(Fit(problem.table, row_map, sums), sums[0])
 
 
 def solve_unbounded(problem: RowProblem, statistics: RowStatistics) -> RowSolution:
@@ -53,9 +67,9 @@ def solve_unbounded(problem: RowProblem, statistics: RowStatistics) -> RowSoluti
     if targets.scales and targets.linear is not None:  # About zero, so that zeros stay zero.
         volume, rest, squares, clipped = sums
         total = rest + centre * volume
-        check_scalable(total.cpu(), targets.linear.cpu())
+        check_scalable(targets.by_row(total)[..., 0], targets.by_row(targets.linear)[..., 0])
         centre, sums = (
-            problem.zeros,
+            problem.zeros(),
             torch.stack([volume, total, squares + centre * (rest + total), clipped]),
         )
     row_map = RowMap(centre, *free_cell_map(sums, centre, targets))
@@ -115,7 +129,7 @@ def _fit_fallback(
         is_cell, is_zero = cell == table.spread(earliest), table.spread(bests.amax(0) == 0)
         shape = torch.where(is_zero, field == 0, is_first & is_cell).to(field)
     is_real = torch.arange(len(field), device=field.device) % targets.parts == 0
-    replaced = table.spread(rows) & ~(weight < 0)
+    replaced = table.spread(rows) & table.counted()
 
     def fit_with(values: Tensor) -> Fit:
         changed = table._replace(field=torch.where(replaced, values, field))

@@ -1,6 +1,6 @@
 """Each row's mean and variance over all ranks, before any cell is clipped."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,9 +23,14 @@ class RowStatistics(NamedTuple):
     cell_counts: Tensor  # One for each rank.
 
 
+def is_mostly_mean(volume: Any, total: Any, squares: Any) -> Any:
+    """Which rows' means are over 100 times their spread, so that sums about zero lose digits."""
+    return total * total > (1 - 1e-4) * volume * squares
+
+
 def measure_rows(problem: RowProblem) -> RowStatistics:
     """One pass over the field and one collective. It also checks the targets."""
-    table, targets, zeros = problem.table, problem.targets, problem.zeros
+    table, targets, zeros = problem.table, problem.targets, problem.zeros()
     guess, (weight, total, squares, _) = _sums_near_mean(problem)
     gap = torch.where(weight == 0, 0.0, total / weight)
     linear = zeros if targets.linear is None else targets.linear
@@ -48,8 +53,7 @@ def measure_rows(problem: RowProblem) -> RowStatistics:
 
     weights, guesses, gaps, squares, counted = measured.unbind(1)
     volume = weights.sum(0)
-    # On the host, since an assertion on a GPU would end its context.
-    _check(problem, volume.cpu(), counted.sum(0).cpu() == 1, *wanted[0].cpu())
+    _check(problem, volume, counted.sum(0) == 1, *wanted[0])
     first = guesses.gather(0, weights.argmax(0, keepdim=True))[0]
     centre = first + (weights * (guesses - first + gaps)).sum(0) / volume
     gaps = guesses - centre + gaps
@@ -60,19 +64,19 @@ def measure_rows(problem: RowProblem) -> RowStatistics:
 
 def _sums_near_mean(problem: RowProblem) -> tuple[Tensor, Tensor]:
     """A guess of each row's mean, and this rank's sums about it, which do not cancel."""
-    table, zeros = without_bounds(problem.table), problem.zeros
+    table, zeros = without_bounds(problem.table), problem.zeros()
 
     def about(centre: Tensor, table: Table) -> Tensor:
         return run_pass(problem.backend, Pass.SUMS, table, RowMap(centre, zeros, zeros))
 
     if table.segments is None:
-        first = (x[:, :_SAMPLE_CELLS].contiguous() for x in table.tensors)
-        weight, total, *_ = about(zeros, Table._make([*first, None]))
+        first = (x[:, :_SAMPLE_CELLS].contiguous() for x in table.tensors())
+        weight, total, *_ = about(zeros, table.with_tensors(*first))
     else:  # The first cells would miss most segments.
         weight, total, squares, _ = sums = about(zeros, table)
         level = total * total / weight
         cancels = level > _HARMLESS[table.field.dtype] * (squares - level)
-        if problem.targets.quadratic is None or not cancels.any():
+        if not cancels.any():
             return zeros, sums
     guess = (total / weight).nan_to_num(0, 0, 0)
     return guess, about(guess, table)
@@ -82,7 +86,7 @@ def has_zero_variance(problem: RowProblem, statistics: RowStatistics) -> Tensor:
     """Which rows have no variance to scale, though their targets ask for some."""
     (linear, quadratic, parts, *_), (centre, sums, _) = problem.targets, statistics
     if quadratic is None:
-        return problem.zeros > 0
+        return problem.zeros() > 0
     volume = sums[0, ::parts]
     variance, square = (x.reshape(-1, parts).sum(1) for x in (sums[2] / sums[0], centre**2))
     least = 0 if linear is None else (linear**2).reshape(-1, parts).sum(1) / volume
@@ -94,11 +98,14 @@ def has_zero_variance(problem: RowProblem, statistics: RowStatistics) -> Tensor:
 def _check(
     problem: RowProblem, volume: Tensor, is_single: Tensor, linear: Tensor, quadratic: Tensor
 ) -> None:
-    targets, every = problem.targets, slice(None, None, problem.targets.parts)
+    targets = problem.targets
+    volume, is_single, quadratic = (
+        targets.by_row(x)[..., 0] for x in (volume, is_single, quadratic)
+    )
     check_totals(
-        volume[every],
-        lambda: is_single[every],
-        None if targets.linear is None else linear.reshape(-1, targets.parts).norm(dim=1),
-        None if targets.quadratic is None else quadratic[every],
+        volume,
+        lambda: is_single,
+        None if targets.linear is None else targets.by_row(linear).norm(dim=-1),
+        None if targets.quadratic is None else quadratic,
         targets.tolerance,
     )

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..._errors import InputError
 from .._arguments import as_bounds, as_cells, as_dims, as_segments, as_targets
-from .._cells import Segments
+from .._cells import Segments, check_segments, check_weight
 
 
 def is_dtensor(value: Any) -> bool:
@@ -45,6 +45,7 @@ class Shards:
         found = as_segments(self._outline, self._dims, _whole(index), rows, *map(_whole, targets))
         if found is None:
             return None, None
+        check_segments(found)
         self._segments, shape = (
             found,
             [-1 if a in self._dims else 1 for a in range(self.local.ndim)],
@@ -52,8 +53,11 @@ class Shards:
         return self._own(found.numbers.reshape(shape)).flatten(), found.total
 
     def cells(self, weight: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
-        _, weight, mask = as_cells(self._outline, self._dims, _whole(weight), _whole(mask))
-        return self._own(weight), None if mask is None else self._own(mask)
+        cells = as_cells(self._outline, self._dims, _whole(weight), _whole(mask))
+        # A shard that holds only a pole could not tell that its weight is zero to rounding.
+        check_weight(cells, waits=True)
+        weight = cells.weight - cells.weight.detach().clamp(max=0)
+        return self._own(weight), None if cells.mask is None else self._own(cells.mask)
 
     def bounds(self, lower: Any, upper: Any) -> list[Tensor | None]:
         given = [
@@ -65,7 +69,7 @@ class Shards:
         rest = [
             _whole(x) if own is None else None for x, own in zip((lower, upper), given, strict=True)
         ]
-        found = as_bounds(self._outline, self._dims, *rest)
+        found = as_bounds(self._outline, self._dims, rest[0], rest[1])
         return [own if x is None else self._own(x) for own, x in zip(given, found, strict=True)]
 
     def targets(self, linear: Any, quadratic: Any) -> list[Tensor | None]:
