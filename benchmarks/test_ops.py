@@ -11,27 +11,13 @@ import pytest
 import torch
 
 import pinnproj_fast as pp
+from pinnproj_fast.selfcheck import SHAPES, plain_formula
 
-SHAPES = {
-    "100 × 32²": (100, 32, 32),
-    "16 × 256²": (16, 256, 256),
-    "100 × 512²": (100, 512, 512),
-    "8 × 128³": (8, 128, 128, 128),
-    "1 × 256³": (1, 256, 256, 256),
-}
 LARGE = list(SHAPES)[2:]
 # Our large results always ask for huge pages. With this variable, torch's do too.
 HUGE_PAGES = "THP_MEM_ALLOC_ENABLE"
 
 pytestmark = pytest.mark.parametrize("device", ["cpu", *["cuda"] * torch.cuda.is_available()])
-
-
-def formula(u, linear, quadratic, dim, weight):
-    volume = weight * u[0].numel()
-    shape = -1, *[1] * len(dim)
-    mean, square = linear.view(shape) / volume, quadratic.view(shape) / volume
-    centred = u - u.mean(dim, keepdim=True)
-    return centred * ((square - mean**2) / centred.square().mean(dim, keepdim=True)).sqrt() + mean
 
 
 class Case:
@@ -89,7 +75,7 @@ def test_forward_and_backward(race, report, gains, device, name):
     torch.compiler.reset()
     case, compiled = (
         Case(SHAPES[name], device),
-        torch.compile(formula, fullgraph=True, dynamic=False),
+        torch.compile(plain_formula, fullgraph=True, dynamic=False),
     )
     case.check(pp.project)
     case.check(compiled, epsilons=1000)
@@ -98,7 +84,7 @@ def test_forward_and_backward(race, report, gains, device, name):
         case.both_ways(pp.project),
         7,
         copy=case.repeated(lambda: spare.copy_(field)),
-        eager=case.both_ways(formula),
+        eager=case.both_ways(plain_formula),
         layer_norm=case.both_ways(lambda u, **_: torch.layer_norm(u, u.shape[1:])),
         compiled=case.both_ways(compiled),
     )
@@ -175,6 +161,7 @@ def test_variants(race, report, device, name):
 
 MEASURED_PROGRAM = """
 import sys, torch, pinnproj_fast as pp
+from pinnproj_fast.selfcheck import SHAPES, plain_formula
 
 def peak():
     if sys.argv[1] == "cuda":

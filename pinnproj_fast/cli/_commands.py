@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from .. import __version__
-from .._errors import InputError, LostRank
+from .._errors import InputError, LostRank, MissingLibrary, importing_for
 from ..settings import BUILT_IN_PROBLEMS, QUICK_EVALUATIONS, STUDY_PRESET, TRIALS, USUAL_TIMES
 from ._flags import (
     TRAIN_SECTIONS,
@@ -40,9 +40,9 @@ def _warnings_as_notes() -> Iterator[None]:
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with _warnings_as_notes():
+            with _warnings_as_notes(), importing_for("This command"):
                 return super().invoke(ctx)
-        except InputError as error:
+        except (InputError, MissingLibrary) as error:
             click.echo(f"Error: {error}", err=True)
             ctx.exit(2)
         except LostRank as error:
@@ -144,6 +144,19 @@ def inspect_command(**flags: Any) -> None:
     from ._actions import run_inspect
 
     run_inspect(**flags)
+
+
+@main.command("check")
+@click.option("--device", default="cpu", show_default=True, help="Such as cuda or cuda:1.")
+@click.option("--out", type=click.Path(path_type=Path), help="A JSON report to write or replace.")
+def check_command(**flags: Any) -> None:
+    """Check and time this installation on one device.
+
+    It takes under five minutes, and exits with 0 if every answer is right.
+    """
+    from ._check import run_check
+
+    run_check(**flags)
 
 
 @main.command("reproduce", epilog=f"The problems: {_BUILT_IN}.")

@@ -4,7 +4,7 @@ from ._coupled import CoupledWindows
 from ._engine import Engine
 from ._normal_equations import NormalEquations
 from ._sampling import sample_windows
-from ._selection import select_engine
+from ._selection import select_engine, usable_device
 from ._taylor import TaylorPlan
 
 __all__ = [
@@ -14,4 +14,5 @@ __all__ = [
     "TaylorPlan",
     "sample_windows",
     "select_engine",
+    "usable_device",
 ]
