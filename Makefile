@@ -9,7 +9,7 @@ PIP_INSTALL := $(BIN)/pip install -qq --no-compile --constraint constraints.txt
 # The libraries are fetched while the kernels compile. They take longer, so they have priority.
 IN_PARALLEL = $(MAKE) --no-print-directory -s -j 2
 
-.PHONY: demo test lint bench install
+.PHONY: demo test test-stacks test-neon lint bench wheel install
 
 demo:
 	@$(IN_PARALLEL) $(EXTENSION) $(LIBRARIES)
@@ -22,6 +22,13 @@ test: install
 	OMP_WAIT_POLICY=PASSIVE OPENBLAS_NUM_THREADS=1 \
 		$(BIN)/pytest -n 2 --dist worksteal -p no:benchmark --durations 10
 
+# The whole suite on the oldest, a common and the newest versions. tools/stacks.sh lists them.
+test-stacks:
+	for stack in oldest h100 newest; do tools/stacks.sh $$stack || exit; done
+
+test-neon:
+	tools/neon.sh
+
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -30,6 +37,12 @@ lint: install
 
 bench: install
 	$(BIN)/pytest benchmarks --benchmark-only
+
+# As the cibuildwheel settings in pyproject.toml do, but for this machine's Python and glibc.
+wheel: install
+	$(BIN)/python -m build --wheel --outdir build/wheel
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --exclude libgomp.so.1 -w dist build/wheel/*.whl
+	rm -r build/wheel
 
 install:
 	@$(IN_PARALLEL) $(EXTENSION) $(TOOLS)

@@ -8,7 +8,7 @@ from pathlib import Path
 from pybind11.setup_helpers import Pybind11Extension
 from setuptools import setup
 from setuptools.command.build_ext import build_ext
-from setuptools.errors import CompileError, LinkError
+from setuptools.errors import CompileError, LinkError, PlatformError
 
 # Only these files get the wider instructions; csrc/dispatch picks among them at run time.
 X86_FLAGS = {
@@ -24,13 +24,28 @@ X86_FLAGS = {
 }
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 SOURCES = list(Path("csrc").rglob("*.cpp"))
+# The kernels use the vector types of GCC and Clang, which MSVC lacks.
+SIMD_PROBE = """#include <Python.h>
+#include <optional>
+typedef float Four __attribute__((vector_size(16)));
+int main() { return std::optional<int>(Four{}[0]).value(); }
+"""
+OPENMP_PROBE = "#include <omp.h>\nint main() { return !omp_get_max_threads(); }\n"
 
 
 class BuildKernels(build_ext):
     """Compiles each file with its own flags, in parallel, with OpenMP where there is one."""
 
+    def build_extensions(self) -> None:
+        """Without a compiler that can build them, the package is installed without the kernels."""
+        if self._can_build(SIMD_PROBE):
+            super().build_extensions()
+        else:
+            self.warn("no C++17 compiler with Python's headers: the CPU kernels are left out")
+            self.extensions.clear()
+
     def build_extension(self, ext: Pybind11Extension) -> None:
-        if self._has_openmp():
+        if self._can_build(OPENMP_PROBE, "-fopenmp"):
             ext.extra_compile_args.append("-fopenmp")
             ext.extra_link_args.append("-fopenmp")
         else:
@@ -48,14 +63,18 @@ class BuildKernels(build_ext):
         self.compiler.compile = compile_each
         super().build_extension(ext)
 
-    def _has_openmp(self) -> bool:
+    def _can_build(self, program: str, *flags: str) -> bool:
         with tempfile.TemporaryDirectory() as folder:
             probe = Path(folder, "probe.cpp")
-            probe.write_text("#include <omp.h>\nint main() { return !omp_get_max_threads(); }\n")
+            probe.write_text(program)
             try:
-                objects = self.compiler.compile([str(probe)], folder, extra_postargs=["-fopenmp"])
-                self.compiler.link_executable(objects, "probe", folder, extra_postargs=["-fopenmp"])
-            except (CompileError, LinkError):
+                objects = self.compiler.compile(
+                    [str(probe)], folder, extra_postargs=["-std=c++17", *flags]
+                )
+                self.compiler.link_shared_object(
+                    objects, "probe.so", folder, extra_postargs=list(flags), target_lang="c++"
+                )
+            except (CompileError, LinkError, PlatformError):
                 return False
         return True
 

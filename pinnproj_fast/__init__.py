@@ -7,6 +7,7 @@ The names in ``__all__`` are the public interface. They load on first use, so th
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from ._errors import importing_for
 from ._moved import register_moved_modules
 
 if TYPE_CHECKING:
@@ -65,7 +66,8 @@ _MODULES = {
 def __getattr__(name: str) -> Any:
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(_MODULES[name], __name__), name)
+    with importing_for(f"pinnproj_fast.{name}"):
+        globals()[name] = getattr(import_module(_MODULES[name], __name__), name)
     return globals()[name]
 
 

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import BinaryIO
 
-from ._errors import InputError
+from ._errors import InputError, importing_for
 
 
 def prepare_output(folder: Path, names: Iterable[str], overwrite: bool) -> None:
@@ -70,7 +70,8 @@ def check_archive(path: Path, max_bytes: int) -> None:
 @contextmanager
 def locked(folder: Path, what: str) -> Iterator[None]:
     """Holds the folder against other processes. A kill releases it too."""
-    from filelock import FileLock, Timeout
+    with importing_for("Saving a run"):
+        from filelock import FileLock, Timeout
 
     try:
         lock = FileLock(folder / ".lock").acquire(timeout=0)

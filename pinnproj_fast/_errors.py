@@ -4,7 +4,8 @@ import inspect
 import math
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
 
@@ -15,6 +16,23 @@ class InputError(ValueError):
 
 class LostRank(RuntimeError):
     """Another rank of the job has died."""
+
+
+class MissingLibrary(ModuleNotFoundError):
+    """A feature needs a library that is not installed. The message names both."""
+
+
+@contextmanager
+def importing_for(feature: str) -> Iterator[None]:
+    """For imports that only some features need, since the ops must run on torch and NumPy alone."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if isinstance(error, MissingLibrary) or not error.name:
+            raise
+        name = error.name.partition(".")[0]
+        message = f"{feature} needs {name}, which is not installed. Run: pip install {name}"
+        raise MissingLibrary(message, name=name) from error
 
 
 def suggestion(given: object, choices: Collection[str]) -> str:

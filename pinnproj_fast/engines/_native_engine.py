@@ -1,12 +1,14 @@
 """The fused C++ kernel. The loss and its gradient are one call to it."""
 
+from __future__ import annotations  # The extension, whose types they name, may be missing.
+
 from collections.abc import Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._extension import native
+from .._extension import HAS_NATIVE, native
 from ..grids import Array
 from ..loss import Ansatz, Moments, NotRecordable, Objective, Program, Raw, Series, Tape, Term
 from ..models import Network
@@ -36,6 +38,8 @@ class NativeEngine(Engine):
 
     def _kernel_and_nodes(self, objective: Objective) -> tuple[native.Network, native.Nodes | None]:
         ansatz, nodes = objective.ansatz, objective.nodes
+        if not HAS_NATIVE:
+            raise Unsupported("this installation has no C++ kernels")
         if self.device.type != "cpu":
             raise Unsupported(f"it runs on the CPU, and the device is {self.device}")
         if (width := max(ansatz.network.layer_sizes)) > native.MAX_WIDTH:

@@ -1,5 +1,7 @@
 """Residuals and their Jacobian from the fused kernel."""
 
+from __future__ import annotations  # The extension, whose types they name, may be missing.
+
 from collections.abc import Sequence
 
 import torch

@@ -3,7 +3,7 @@
 import torch
 
 from .._errors import InputError, require_choice, warn
-from .._extension import native
+from .._extension import HAS_NATIVE, native, warn_without_native
 from ..loss import Objective
 from ..settings import ENGINES, LEAST_SQUARES, Settings
 from ._engine import Engine, Unsupported
@@ -18,7 +18,7 @@ def select_engine(
 ) -> tuple[Engine, str | None]:
     """The engine, and why it is slower than it might be, if it is. A named one runs or raises."""
     require_choice("engine", choice, ENGINES)
-    on_cpu = _usable_device(settings.device).type == "cpu"
+    on_cpu = usable_device(settings.device).type == "cpu"
     names = _FASTEST_FIRST[0 if on_cpu else 1 :] if choice == "auto" else (choice,)
     reasons = []
     for name in names:
@@ -32,7 +32,9 @@ def select_engine(
         if name == "native" and not native.THREADED:
             reasons.append("The kernel was built without OpenMP, so it uses one thread.")
         note = " ".join(reasons) or None
-        if note:
+        if note and on_cpu and not HAS_NATIVE:  # Without a compiler, torch.compile fails too.
+            warn_without_native()
+        elif note:
             warn(f"Using the {name} engine. {note}")
         return engine, note
     raise InputError(f"{' '.join(reasons)} Change that, or use the engine 'auto'.")
@@ -46,7 +48,7 @@ def _engine_class(name: str) -> type[Engine]:
     return NativeEngine if name == "native" else ReferenceEngine
 
 
-def _usable_device(name: str) -> torch.device:
+def usable_device(name: str) -> torch.device:
     try:
         probe = torch.zeros(1, dtype=torch.float64, device=name)
         probe.item()

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._disk import replacing, replacing_path
-from .._errors import InputError
+from .._errors import InputError, importing_for
 from ..equations import AXIS_NAMES, NAME
 from ..grids import FORMAT_VERSION, Prediction, naming_arrays, write_arrays, write_npz
 
@@ -70,7 +70,8 @@ def _write_npz(path: Path, prediction: Prediction) -> None:
 
 @contextmanager
 def _new_netcdf(path: Path) -> Iterator[Any]:
-    import netCDF4
+    with importing_for("Writing NetCDF"):
+        import netCDF4
 
     with replacing_path(path) as unfinished:
         try:

@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._extension import native
 from ._interface import Sample
+from ._products import TILE_SIDE, apply_symmetric
 from ._quasi_newton import LineSearchOptimizer, QuasiNewtonState
 from ._vectors import Vector, dot, has_curvature
 
@@ -18,9 +18,6 @@ MAX_BROYDEN_PARAMETERS = 10_000  # The matrix then takes 400 MB.
 
 # Rounding can push eigenvalues below zero, but by less than this fraction of the trace.
 _SHIFT = 1e-12
-
-
-_SIDE = native.SYMMETRIC_TILE
 
 
 @dataclass(eq=False)
@@ -41,10 +38,10 @@ class SelfScaledBroyden(LineSearchOptimizer[BroydenState]):
     name = "broyden"
 
     def init(self, parameters: Vector) -> BroydenState:
-        blocks, zeros = math.ceil(parameters.size / _SIDE), np.zeros(parameters.size)
+        blocks, zeros = math.ceil(parameters.size / TILE_SIDE), np.zeros(parameters.size)
         return BroydenState(
             updates=0,
-            tiles=np.zeros(blocks * (blocks + 1) // 2 * _SIDE**2),
+            tiles=np.zeros(blocks * (blocks + 1) // 2 * TILE_SIDE**2),
             scale=1.0,
             factors=np.zeros((4, parameters.size)),
             gradient=zeros,
@@ -112,7 +109,7 @@ class SelfScaledBroyden(LineSearchOptimizer[BroydenState]):
         """The tiles times the vector. With factors, their update is first folded into the tiles."""
         padded = None if factors is None else _padded(factors)
         arguments = state.tiles, state.scale, padded, _padded(vector), self.threads
-        return native.apply_symmetric(*arguments)[: vector.size]
+        return apply_symmetric(*arguments)[: vector.size]
 
 
 def _with_pending_update(product: Vector, vector: Vector, scale: float, factors: Vector) -> Vector:
@@ -123,12 +120,14 @@ def _with_pending_update(product: Vector, vector: Vector, scale: float, factors:
 
 def _diagonal(size: int) -> np.ndarray:
     """Where the diagonal's entries lie among the tiles."""
-    block, within = np.divmod(np.arange(size), _SIDE)
-    return block * (block + 3) // 2 * _SIDE**2 + within * (_SIDE + 1)
+    block, within = np.divmod(np.arange(size), TILE_SIDE)
+    return block * (block + 3) // 2 * TILE_SIDE**2 + within * (TILE_SIDE + 1)
 
 
 def _padded(rows: Vector) -> Vector:
-    return np.concatenate([rows, np.zeros((*rows.shape[:-1], -rows.shape[-1] % _SIDE))], axis=-1)
+    return np.concatenate(
+        [rows, np.zeros((*rows.shape[:-1], -rows.shape[-1] % TILE_SIDE))], axis=-1
+    )
 
 
 def _self_scaling(h: float, b: float, size: int) -> tuple[float, float]:

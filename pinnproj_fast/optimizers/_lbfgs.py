@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._extension import native
 from ._interface import Sample
+from ._products import apply_lbfgs
 from ._quasi_newton import LineSearchOptimizer, QuasiNewtonState
 from ._vectors import Vector, dot, has_curvature
 
@@ -37,9 +37,7 @@ class Lbfgs(LineSearchOptimizer[LbfgsState]):
 
     def direction(self, state: LbfgsState, gradient: Vector) -> Vector:
         count, newest = min(state.updates, self.history), (state.updates - 1) % self.history
-        return native.apply_lbfgs(
-            state.pairs, state.curvatures, count, newest, state.scale, -gradient
-        )
+        return apply_lbfgs(state.pairs, state.curvatures, count, newest, state.scale, -gradient)
 
     def update(self, state: LbfgsState, old: Sample, new: Sample) -> LbfgsState:
         step, change = new.parameters - old.parameters, new.gradient - old.gradient

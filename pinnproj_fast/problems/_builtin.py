@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._errors import require_choice, require_count
+from .._errors import importing_for, require_choice, require_count
 from .._host import on_host
 from ..grids import Array, Solution, cell_centres
 from ._problem import Problem
@@ -81,7 +81,8 @@ def solve_frames(name: str, refinement: int) -> Array:
     nodes, spacing = np.linspace(*_SPAN, 2 * refinement * recipe.cells + 1, retstep=True)
     pulse = np.exp(-(((nodes - 1) / recipe.pulse_width) ** 2))
     initial = pulse if recipe.dimensions == 1 else np.outer(pulse, pulse)
-    return recipe.solve(initial, float(spacing), slice(refinement, None, 2 * refinement))
+    with importing_for("A built-in problem"):
+        return recipe.solve(initial, float(spacing), slice(refinement, None, 2 * refinement))
 
 
 def generate(name: str, refinement: int | None = None) -> Solution:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._disk import prepare_output, replacing
-from .._errors import InputError
+from .._errors import InputError, importing_for
 from .._host import on_host
 from ..conservation import Target, known_targets, target_values
 from ..engines import Engine, select_engine
@@ -107,7 +107,8 @@ class Result:
         with replacing(path / "metrics.json") as file:
             file.write(json.dumps(self.metrics, indent=2).encode() + b"\n")
 
-        from ._summary import draw_summary  # Loading Matplotlib takes half a second.
+        with importing_for("The run is saved, but its plot"):
+            from ._summary import draw_summary
 
         figure = draw_summary(problem, self._prediction, self._targets, self.metrics, self.model)
         with replacing(path / "summary.png") as file:

@@ -9,13 +9,11 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyhessian
 import torch
 from numpy.typing import ArrayLike
-from pyhessian.utils import hessian_vector_product
 from torch import Tensor
 
-from .._errors import InputError, require_amount, require_count, warn
+from .._errors import InputError, importing_for, require_amount, require_count, warn
 from .._host import on_host
 from ..grids import Array
 from ..loss import lanczos_rule
@@ -70,6 +68,9 @@ class Hessian:
                 f"Expected the Result of train(), not {type(result).__name__}: "
                 "a model alone does not hold the loss that it was trained on."
             )
+        with importing_for("Hessian"):
+            import pyhessian
+
         self._seed = require_count("seed", seed, 0, 2**63 - 1)
         losses = list(losses_of(result))
         with self._seeded(), warnings.catch_warnings():
@@ -130,6 +131,8 @@ class Hessian:
         return SpectralDensity(nodes, weights / probes, variance)
 
     def _product(self, vector: Tensor) -> Tensor:
+        from pyhessian.utils import hessian_vector_product
+
         inner = self._pyhessian
         return hessian_vector_product(inner.gradsH, inner.params, [vector])[0] / self._scale
 

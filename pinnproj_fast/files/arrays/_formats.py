@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from ..._errors import InputError
+from ..._errors import InputError, importing_for
 from .._request import Request
 from ._catalog import Catalog
 from ._matlab import open_matlab
@@ -35,7 +35,8 @@ def _opener(path: Path) -> Opener | None:
     with path.open("rb") as file:
         start = file.read(4096 + len(_HDF5))
     if any(start.startswith(_HDF5, offset) for offset in (0, 512, 1024, 2048, 4096)):
-        from ._hdf5 import open_hdf5  # h5py is loaded only for its own files.
+        with importing_for("Reading HDF5"):
+            from ._hdf5 import open_hdf5
 
         return open_hdf5
     if re.match(rb"\x80[\x02-\x05]", start):

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import InputError, importing_for
 from .._request import Request
 from ._catalog import Catalog, Entry, Index, as_text, decoding
 
@@ -26,7 +26,8 @@ def open_classic(path: Path, request: Request, stack: ExitStack) -> Catalog:
 
 
 def open_netcdf(path: Path, kind: str, stack: ExitStack) -> Catalog:
-    import netCDF4
+    with importing_for("Reading NetCDF"):
+        import netCDF4
 
     entries, labels = {}, {}
     with decoding(AttributeError):
