@@ -1,7 +1,6 @@
 """The projection as a module."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -20,11 +19,11 @@ _CONSTANTS = ("lower", "upper", "weight", "mask")
 class Projection(torch.nn.Module):
     """``project`` as a layer: ``layer(u, linear=..., quadratic=...)``.
 
-    The weight, mask and bounds follow the module from device to device, and no cast rounds them.
-    They are not buffers, because ``DistributedDataParallel`` replaces buffers by those of rank 0,
-    and FSDP casts them. They are in the state dict, unless the layer has a ``group``: they then
-    describe one rank's shard, which no other rank must load. One that is a ``Parameter`` is trained
-    like any other.
+    A weight, mask or bound that is a tensor is a buffer, which no cast of the module rounds. One
+    that is a ``Parameter`` is trained and cast like any other.
+
+    With a ``group`` such tensors describe one rank's shard. They still follow the module between
+    devices, but are neither buffers nor in the state dict, which other ranks would copy.
 
     Args:
         dim, weight, mask, backend, lower, upper, group, correction, dtype: as for ``project``.
@@ -57,7 +56,12 @@ class Projection(torch.nn.Module):
         self.correction = correction
         self.result_dtype = dtype
         for name, given in zip(_CONSTANTS, (lower, upper, weight, mask), strict=True):
-            setattr(self, name, _owned(name, given))
+            value = _owned(name, given)
+            if group is None and (_is_constant(value) or name == "mask"):
+                self.register_buffer(name, value)
+            else:
+                setattr(self, name, value)
+        self._remember_buffers()
 
     def forward(
         self,
@@ -79,10 +83,10 @@ class Projection(torch.nn.Module):
             linear,
             quadratic,
             dim=self.dim,
-            weight=self._beside(u, "weight") if weight is None else weight,
-            mask=self._beside(u, "mask") if mask is None else mask,
-            lower=self._beside(u, "lower"),
-            upper=self._beside(u, "upper"),
+            weight=self._constant_for(u, "weight") if weight is None else weight,
+            mask=self._constant_for(u, "mask") if mask is None else mask,
+            lower=self._constant_for(u, "lower"),
+            upper=self._constant_for(u, "upper"),
             group=self.group,
             backend=self.backend,
             correction=self.correction,
@@ -91,51 +95,64 @@ class Projection(torch.nn.Module):
             dtype=self.result_dtype,
         )
 
-    def _beside(self, u: Any, name: str) -> Any:
-        """A constant on the field's device. FSDP and ``DataParallel`` move only what they know."""
-        value = getattr(self, name)
-        if _is_constant(value) and isinstance(u, Tensor) and value.device != u.device:
-            if not _modes.is_eager() or u.is_meta or torch.is_inference_mode_enabled():
-                return value.to(u.device)
-            setattr(self, name, value := value.to(u.device))
+    def _constant_for(self, u: Any, name: str) -> Any:
+        """A shard is moved to the field's device here, since FSDP moves only buffers."""
+        value = self._unrounded(name)
+        if self.group is not None and _is_constant(value) and isinstance(u, Tensor):
+            with torch.inference_mode(False):
+                value = value.to(u.device)
+            vars(self)[name] = value
         return value
 
-    def _constants(self) -> dict[str, Tensor]:
-        return {name: x for name in _CONSTANTS if _is_constant(x := vars(self).get(name))}
+    def _remember_buffers(self) -> None:
+        """Each buffer, and an alias that keeps its memory if its ``data`` is replaced."""
+        self._aliases = {
+            name: (x, x.detach()) for name, x in self._buffers.items() if x is not None
+        }
+
+    def _unrounded(self, name: str) -> Any:
+        """The attribute, less any cast that FSDP's ``buffer_dtype`` made of its ``data``."""
+        value = getattr(self, name)
+        if name not in self._aliases:
+            return value
+        buffer, exact = self._aliases[name]
+        if value is not buffer or value.dtype == exact.dtype or exact.is_meta:
+            return value
+        exact = exact.to(value.device)
+        exact = torch.where(exact.to(value.dtype) == value, exact, value.to(exact.dtype))
+        if _modes.is_eager() and not torch.is_inference_mode_enabled():
+            value.data = exact
+        return exact
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Projection":
-        for name, before in self._constants().items():
+        constants = {name: x for name in _CONSTANTS if _is_constant(x := self._unrounded(name))}
+        super()._apply(fn, recurse)
+        for name, before in constants.items():
             after = fn(before)
             setattr(
                 self, name, after.to(before.dtype) if before.is_meta else before.to(after.device)
             )
-        return super()._apply(fn, recurse)
-
-    @contextmanager
-    def _as_buffers(self, names: Collection[str]) -> Iterator[None]:
-        """Lends these constants to torch's own code for state dicts."""
-        self._buffers.update({name: vars(self).pop(name) for name in names})
-        try:
-            yield
-        finally:
-            vars(self).update({name: self._buffers.pop(name) for name in names})
-
-    def _save_to_state_dict(self, *arguments: Any) -> None:
-        with self._as_buffers(self._constants() if self.group is None else ()):
-            super()._save_to_state_dict(*arguments)
+        self._remember_buffers()
+        return self
 
     def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
-        names = [x for x in self._constants() if self.group is None or prefix + x in state]
-        with self._as_buffers(names):
-            super()._load_from_state_dict(state, prefix, *arguments)
+        """A shard is loaded only from a state dict that has it, as older ones do."""
+        names = [x for x in _CONSTANTS if _is_constant(self._unrounded(x)) and prefix + x in state]
+        shards = [name for name in names if name not in self._buffers]
+        self._buffers.update({name: vars(self).pop(name) for name in shards})
+        super()._load_from_state_dict(state, prefix, *arguments)
+        vars(self).update({name: self._buffers.pop(name) for name in shards})
+        self._remember_buffers()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in super().__getstate__().items() if name != "_aliases"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Migrates layers that were pickled with fewer settings, and their constants as buffers."""
+        """Migrates a layer that was pickled before it had all these settings."""
         later = dict.fromkeys(("lower", "upper", "group", "result_dtype")) | {"correction": "shift"}
-        later = {name: x for name, x in later.items() if name not in state["_parameters"]}
-        buffers = dict(state["_buffers"])
-        constants = {name: buffers.pop(name) for name in _CONSTANTS if name in buffers}
-        super().__setstate__(later | state | constants | {"_buffers": buffers})
+        held = state["_parameters"].keys() | state["_buffers"].keys()
+        super().__setstate__({name: x for name, x in later.items() if name not in held} | state)
+        self._remember_buffers()
 
     def extra_repr(self) -> str:
         return f"dim={self.dim}, backend={self.backend!r}"

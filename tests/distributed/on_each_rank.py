@@ -153,6 +153,9 @@ def check_a_layer_keeps_its_own_shard():
         dist.all_reduce(total)
         torch.testing.assert_close(total, torch.ones(2))
         assert (y >= -weight[RANK]).all()
+    layer.half().load_state_dict({"weight": 2 * weight[RANK]})  # An older state dict has the shard.
+    assert torch.equal(layer.weight, 2 * weight[RANK])
+    assert not layer.state_dict()
 
 
 def check_a_cotangent_from_an_unfinished_collective():

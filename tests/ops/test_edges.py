@@ -163,6 +163,7 @@ def test_integrals_refuse_a_negative_weight_unless_it_is_masked(backend):
         {"linear": "1"},
         {"mask": torch.ones(3)},
         {"dim": 0.0},
+        {"weight": None},
         {"out": torch.zeros(3, dtype=torch.float64)},
     ],
 )

@@ -17,9 +17,12 @@ def project_closed_form(call: ProjectionCall, backend: str, out: Tensor | None) 
     """Returns ``out`` if the kernel could write there directly, and else a new tensor."""
     field, cells = call.field, call.cells
     if backend == "torch" or field.numel() == 0:
-        return _formula.project(
+        y = _formula.project(
             field, call.linear, call.quadratic, cells, call.tolerance, call.scales, call.dtype
         )
+        if _modes.is_eager() and y.stride() != field.stride():  # Weights may have set its order.
+            return torch.empty_like(field, dtype=y.dtype).copy_(y)
+        return y
     tensors = field, call.linear, call.quadratic, cells.weight, cells.mask
     arguments: Any = *tensors, cells.dims, call.tolerance, backend, call.scales, call.dtype
     if _modes.is_dispatched():
