@@ -3,7 +3,6 @@
 import json
 import math
 import os
-import re
 import statistics
 import subprocess
 import sys
@@ -18,10 +17,10 @@ import pinnproj_fast as pp
 triton = pytest.importorskip("triton")
 
 LAYOUTS = {
-    "long rows": ((8, 512, 512), (1, 2), 4),
-    "2,048 cells a row": ((4096, 2048), (1,), 4),
-    "128 cells a row": ((65536, 128), (1,), 12),
-    "channels last": ((4, 256, 256, 16), (1, 2), 12),
+    "long rows": ((1, 256, 256), (1, 2), 4),
+    "2,048 cells a row": ((4, 2048), (1,), 4),
+    "128 cells a row": ((16, 128), (1,), 12),
+    "channels last": ((1, 96, 96, 16), (1, 2), 12),
 }
 ORDINARY = [
     *((rows, n) for rows in (1, 32) for n in (50, 100, 128, 256, 1000, 1024, 4096)),
@@ -29,9 +28,8 @@ ORDINARY = [
     *((2, 4, n, n, n) for n in (16, 33, 64)),
     *((1, 5, *grid) for grid in ((180, 360), (181, 360), (721, 1440))),
 ]
-FLOAT64 = re.compile(r"\b(?:D(?:ADD|MUL|FMA|SETP|MNMX)|MUFU\.\w*64H|\w2\w[.\w]*\.F64)\b")
-
-
+# What each operation of PTX costs the float64 units, where that is not one instruction.
+FLOAT64_COSTS = {"div": 10, "rcp": 10, "sqrt": 10, "ld": 0, "st": 0, "mov": 0, "selp": 0}
 # The calls whose registers are counted: each kind on each shape, in each real type.
 SHAPES = {
     "1,024 cells": (8, 32, 32),
@@ -58,23 +56,17 @@ def project(u, dims):
 
 
 def compiled_figures():
-    """A bound: every instruction counts once in each thread, whichever branch it is in."""
-    from compile_ahead import compiling_for, disassembled
+    """The float64 instructions that threads execute, counted by running the PTX."""
+    from compile_ahead import compiling_for
+    from ptx_machine import Schedule, running_ptx
 
     found = {}
+    for name, (shape, dims, _) in LAYOUTS.items():
+        with running_ptx("sm_89", Schedule()) as executed:
+            project(torch.randn(shape), dims)
+        counts = (FLOAT64_COSTS.get(x, 1) * n for (x, is_wide), n in executed.items() if is_wide)
+        found[name] = sum(counts) / math.prod(shape)
     with compiling_for("sm_89") as launches:
-        for name, (shape, dims, _) in LAYOUTS.items():
-            launches.clear()
-            project(torch.empty(shape), dims)
-            each = (
-                len(FLOAT64.findall(disassembled(k, "-sass")))
-                * 32
-                * k.metadata.num_warps
-                * programs
-                for k, programs in launches
-            )
-            found[name] = sum(each) / math.prod(shape)
-        launches.clear()
         for shape in ORDINARY:
             project(torch.empty(shape), range(1 + (len(shape) > 2), len(shape)))
         return found, len({kernel for kernel, _ in launches})
@@ -168,7 +160,7 @@ def in_a_fresh_process(name, interpret):
 def test_compiled_code(benchmark, report):
     counts, variants = benchmark.pedantic(in_a_fresh_process, ("compiled", False))
     for name, (_, _, most) in LAYOUTS.items():
-        assert counts[name] > 0, "The disassembly was not understood."
+        assert counts[name] > 0, "No instruction was counted."
         report("Triton's code", name, "Float64 instructions a cell", counts[name], goal=f"≤ {most}")
     report("Triton's code", f"{len(ORDINARY)} ordinary shapes", "Variants", variants, goal="≤ 15")
 

@@ -33,8 +33,11 @@ def on_the_host():
 
 
 @contextmanager
-def compiling_for(gpu):
-    """Yields a list, which gets each launch's compiled kernel and its number of programs."""
+def compiling_for(gpu, execute=None):
+    """Yields a list, which gets each launch's compiled kernel and its number of programs.
+
+    ``execute`` is given those two and the launch's arguments.
+    """
     driver, run, launches = mock.Mock(), triton.JITFunction.run, []
     driver.get_current_target.return_value = TARGETS[gpu]
     driver.get_current_device.return_value = gpu
@@ -42,6 +45,8 @@ def compiling_for(gpu):
 
     def compile_only(kernel, *arguments, warmup, grid, **options):
         launches.append((run(kernel, *arguments, warmup=True, grid=grid, **options), grid[0]))
+        if execute:
+            execute(*launches[-1], arguments)
 
     with mock.patch.object(triton.JITFunction, "run", compile_only), on_the_host():
         yield launches

@@ -25,14 +25,27 @@ from pinnproj_fast.ops.kernels._triton._launch import Launch  # noqa: E402
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
+def without_the_interpreter(program, *arguments):
+    here = Path(__file__).parent
+    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
+    environment["PYTHONPATH"] = os.pathsep.join(map(str, here.parents[:2]))
+    command = [sys.executable, str(here / program), *arguments]
+    return subprocess.check_output(command, env=environment, text=True)
+
+
 @pytest.mark.parametrize("gpu", ["sm_80", "sm_89", "sm_90", "gfx942"])
 def test_every_kernel_compiles(gpu):
     if gpu == "gfx942" and triton.__version__.startswith("3.4") and not Path("/opt/rocm").exists():
         pytest.skip("this Triton needs ROCm's own linker")
-    environment = {name: value for name, value in os.environ.items() if name != "TRITON_INTERPRET"}
-    command = [sys.executable, str(Path(__file__).with_name("compile_ahead.py")), gpu]
-    built = json.loads(subprocess.check_output(command, env=environment))
+    built = json.loads(without_the_interpreter("compile_ahead.py", gpu))
     assert built == ["backward", "forward", "search_rows", "spread_factors", "table_pass"]
+
+
+@pytest.mark.parametrize(
+    "names", [["readme", "short", "tiny", "looped"], ["bfloat16", "bounds", "index"]]
+)
+def test_the_compiled_ptx_gives_the_formula_in_any_order_of_warps(names):
+    assert without_the_interpreter("run_as_ptx.py", *names).split() == names
 
 
 def assert_like_the_formula(u, epsilons=4, **arguments):

@@ -121,18 +121,18 @@ def search_rows(
     ROWS: tl.constexpr,
     CELLS: tl.constexpr,
 ) -> None:
-    finished = tl.zeros((), tl.int64)
-    while finished < blocks:
+    has_work = blocks > 0
+    while has_work:
         ticket = next_ticket(work)
-        turn = ticket // tiles
-        number = ticket - turn * tiles
+        number = ticket % tiles
+        turn = (ticket // tiles).to(tl.int32)
         place = place_of(number, starts, cells, segments, slots, CELLS)
         block = place.row_block * segments + place.segment
         signal = wait_for(work, block, turn * PHASES)
         if signal == FINISHED:
-            finished = tl.atomic_add(work + FINISHED_BLOCKS, 0, sem="acquire")
+            has_work = tl.atomic_add(work + FINISHED_BLOCKS, 0, sem="acquire") < blocks
         else:
-            phase = signal - turn * PHASES
+            phase = signal.to(tl.int32) - turn * PHASES
             row, map_number, live = rows_of(place, rows, ROWS)
             record = records + map_number * RECORD_SIZE
             cell, exists = cells_of(number, place, order, CELLS)
@@ -170,7 +170,7 @@ def search_rows(
                     if is_any(live & (status == FAILED)):
                         tl.atomic_add(work + FAILED_BLOCKS, 1, sem="relaxed")
                     publish(work, block, FINISHED)
-                    finished = tl.atomic_add(work + FINISHED_BLOCKS, 1, sem="relaxed") + 1
+                    has_work = tl.atomic_add(work + FINISHED_BLOCKS, 1, sem="relaxed") + 1 < blocks
                 else:
                     publish(work, block, (turn + 1) * PHASES + following)
 
