@@ -5,11 +5,12 @@ import time
 from contextlib import contextmanager
 
 import numpy as np
+import pytest
 import torch
 
 os.environ["DDE_BACKEND"] = "pytorch"
 with torch.device("cpu"):
-    import deepxde as dde
+    dde = pytest.importorskip("deepxde")
 torch.set_default_device(None)  # DeepXDE moves the whole process to a GPU if there is one.
 
 _ROUNDS = 10

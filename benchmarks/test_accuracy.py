@@ -6,7 +6,6 @@ from statistics import median
 import numpy as np
 import pytest
 from accuracy_cases import CASES, HARDER, SHORT_RUN_ERRORS, error_of, problem_of
-from deepxde_peer import burgers_curve
 from peak_memory import peak_megabytes, reset_peak
 from posed import Posed
 from spectral_peer import PROBLEMS, solve
@@ -108,6 +107,8 @@ def test_a_spectral_solver(benchmark, report, name):
 
 
 def test_error_against_time(benchmark, report):
+    from deepxde_peer import burgers_curve
+
     name = "burgers_shock.mat"
     problem, case = problem_of(name), CASES[name]
     known = problem.reference

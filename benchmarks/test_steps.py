@@ -7,7 +7,6 @@ from itertools import pairwise
 import numpy as np
 import pytest
 import torch
-from deepxde_peer import loss_and_gradient, same_kdv
 from eager_kdv import EagerKdv
 from posed import Posed
 
@@ -82,6 +81,8 @@ def eager():
 
 
 def test_native_against_its_peers(race, report, eager):
+    from deepxde_peer import loss_and_gradient, same_kdv
+
     plain, oracle = posed("kdv", "pinn"), posed("kdv", "pinn", "reference")
     peer = same_kdv(plain.objective, plain.start())
     assert_agree(plain(plain.start()), loss_and_gradient(peer))

@@ -64,6 +64,12 @@ def assume(condition: Any) -> None:
     torch._check(condition)
 
 
+def break_graph(reason: str) -> None:
+    """Ends Dynamo's graph here. With ``fullgraph`` or strict export, the error gives the reason."""
+    if torch.compiler.is_dynamo_compiling():
+        torch._dynamo.graph_break(msg=reason)
+
+
 def entries(tensor: Tensor) -> list[Any]:
     """All the values of a tensor, across every sample of a vmap too."""
     plain = torch.func.debug_unwrap(tensor)

@@ -36,6 +36,9 @@ def run_example(tmp_path, monkeypatch, capsys):
     ],
 )
 def test_only_the_projected_field_keeps_its_integral(run_example, name, flags):
+    pytest.importorskip(
+        {"fno_rollout": "neuralop", "conserving_deepxde": "deepxde"}.get(name, "torch")
+    )
     drift = dict(re.findall(r"(\w+): \w+ drift (\S+),", run_example(name, flags)))
     assert float(drift["projected"]) < 1e-7 < 1e-5 < float(drift["plain"])
     assert "--out" not in flags or Path("plot.png").read_bytes().startswith(b"\x89PNG")

@@ -36,10 +36,12 @@ OPS = """
 import json, warnings, torch, pinnproj_fast as pp
 warnings.simplefilter("always")
 u = torch.randn(3, 40, dtype=torch.float64, requires_grad=True)
-results = [pp.project(u, 9.0, 5.0), pp.Projection(lower=0)(u, 9.0), pp.project(u, 9.0, index=[0] *
-40)] sum(results).square().sum().backward() net = pp.Conserving(torch.nn.Linear(2, 1), torch.rand(9,
-1), 1 / 9, (0, 1), linear=1.0) net(torch.rand(5, 2)).sum().backward() found = {"totals":
-torch.cat([pp.integrals(y)[0] for y in results]).tolist()}
+results = [pp.project(u, 9.0, 5.0), pp.Projection(lower=0)(u, 9.0)]
+results.append(pp.project(u, 9.0, index=[0] * 40))
+sum(results).square().sum().backward()
+net = pp.Conserving(torch.nn.Linear(2, 1), torch.rand(9, 1), 1 / 9, (0, 1), linear=1.0)
+net(torch.rand(5, 2)).sum().backward()
+found = {"totals": torch.cat([pp.integrals(y)[0] for y in results]).tolist()}
 """
 TRAINING = """
 heat = pp.Problem("u_t = 0.1*u_xx", {"x": (0, 1)}, (0, 1), "1 + cos(pi*x)", "neumann", cells=32)

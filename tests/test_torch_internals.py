@@ -95,6 +95,17 @@ def test_entries():
     assert seen == [[0, 1, 2, 3]]
 
 
+def test_break_graph():
+    def double(x):
+        internals.break_graph("the stated reason")
+        return 2 * x
+
+    torch.compiler.reset()
+    with pytest.raises(RuntimeError, match="the stated reason"):
+        torch.compile(double, fullgraph=True, backend="eager")(torch.ones(1))
+    assert double(1) == torch.compile(double, backend="eager")(torch.ones(1)) == 2
+
+
 def test_compiler_errors():
     def failing(*_):
         raise OSError("no compiler")

@@ -8,10 +8,15 @@ cd "$(dirname "$0")/.."
 stack=$PWD/.stacks/neon
 if [ ! -e "$stack/installed" ]; then
   micromamba create -qy -p "$stack" --platform linux-aarch64 -c conda-forge python=3.11 --no-pyc
-  python3 -m pip install -qq --no-compile --only-binary :all: --python-version 3.11 \
-    --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 --upgrade \
-    --target "$stack/lib/python3.11/site-packages" \
-    "torch==2.9.*" numpy scipy numba pybind11 pytest hypothesis
+  install() {
+    python3 -m pip install -qq --no-compile --only-binary :all: --python-version 3.11 \
+      --platform manylinux_2_28_aarch64 --platform manylinux2014_aarch64 --upgrade \
+      --target "$stack/lib/python3.11/site-packages" "$@"
+  }
+  # pip would give torch the requirements of the machine that it runs on, which include CUDA.
+  install --no-deps "torch==2.9.*"
+  install filelock fsspec jinja2 networkx sympy typing-extensions \
+    numpy scipy numba pybind11 pytest hypothesis
   touch "$stack/installed"
 fi
 

@@ -13,7 +13,8 @@ shift
 case $name in
   oldest)  # The floor of every requirement.
     conda=(python=3.11 pytorch-cpu=2.8 numpy=1.26)
-    pip=("triton==3.4.*" $(python3 tools/requirements.py --floors)) ;;
+    # Later versions of pyparsing warn of the names that the oldest matplotlib calls.
+    pip=("triton==3.4.*" "pyparsing<3.3" $(python3 tools/requirements.py --floors)) ;;
   h100)  # What many GPU images hold. This torch brings Triton 3.6.
     conda=(python=3.12)
     pip=("torch==2.11.*" $(python3 tools/requirements.py)) ;;

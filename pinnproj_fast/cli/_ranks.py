@@ -25,11 +25,23 @@ def launched_group() -> Iterator["dist.ProcessGroup | None"]:
     # arguments would if it were loaded later, nor a reference cycle.
     importlib.import_module("torch.distributed.nn")
     atexit.register(gc.collect)
-    dist.init_process_group("gloo")
+    with _output_to_standard_error():  # Some versions of gloo print there, ahead of any JSON.
+        dist.init_process_group("gloo")
     try:
         yield dist.group.WORLD
     finally:
         dist.destroy_process_group()
+
+
+@contextmanager
+def _output_to_standard_error() -> Iterator[None]:
+    output = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        os.dup2(output, 1)
+        os.close(output)
 
 
 def own_device(device: str | None) -> str | None:

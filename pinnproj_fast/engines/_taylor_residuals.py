@@ -102,7 +102,8 @@ class TaylorResiduals:
 
 
 def _cotangents(values: Tensor, by: Sequence[Tensor]) -> Sequence[Tensor]:
-    return torch.autograd.grad(values.sum(), by, retain_graph=True, materialize_grads=True)
+    found = torch.autograd.grad(values.sum(), by, retain_graph=True, materialize_grads=True)
+    return [x.detach() for x in found]  # Older versions of torch make zeros that need a gradient.
 
 
 def _gradients(values: Tensor, layers: Layers) -> Tensor:

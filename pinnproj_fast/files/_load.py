@@ -9,7 +9,7 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, require_choice, require_count
+from .._errors import InputError, MissingLibrary, require_choice, require_count
 from ..grids import Solution
 from ._request import Request
 from .arrays import is_binary, is_xarray, open_file, open_xarray, read_arrays
@@ -68,7 +68,7 @@ def reading(source: Any, wanted: str) -> Iterator[str]:
         raise InputError(f"{name} is too large for the memory. Save a smaller part.") from None
     except PermissionError:
         raise InputError(f"There is no permission to read {name}. Change that.") from None
-    except Warning:
+    except (Warning, MissingLibrary):
         raise
     except Exception as error:
         raise InputError(

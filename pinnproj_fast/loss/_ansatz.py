@@ -116,7 +116,7 @@ class Ansatz:
             if not any(orders[0]):
                 series += self.network.offsets[k]
             if k in maps:  # The map varies in time but not in space.
-                series = series * maps[k].scale if any(derivative[1:]) else maps[k](series)
+                series = series * maps[k].scale if any(derivative[1:]) else maps[k].apply(series)
             return series.entries[-1]
 
         return {

@@ -39,4 +39,4 @@ def moment_error(objective: Objective, times: Tensor, used: Moments, true: Momen
 def _gaps(mean: Series, variance: Series, one: Affine, other: Affine) -> tuple[Series, Series]:
     """How far two maps differ in the mean and the standard deviation that they give an output."""
     deviation = variance**0.5
-    return one(mean) - other(mean), deviation * one.scale - deviation * other.scale
+    return one.apply(mean) - other.apply(mean), deviation * one.scale - deviation * other.scale

@@ -149,7 +149,9 @@ class GaugeTerm(Term):
             # variance can be slightly negative after interpolation in time.
             spread, changes = reduce(operator.add, (moments.variances[k] for k in outputs)), []
             if fields.label(name, "linear") in self.targets:
-                changes += [maps[k](mean) - mean for k, mean in zip(outputs, means, strict=True)]
+                changes += [
+                    maps[k].apply(mean) - mean for k, mean in zip(outputs, means, strict=True)
+                ]
             else:
                 spread = spread + sum_squares(means)
             if fields.label(name, "quadratic") in self.targets:

@@ -161,7 +161,8 @@ class Model(torch.nn.Module):
         )
         wanted = {name: target(t) / self._grid.volume for name, target in self._targets.items()}
         maps = output_maps(self._fields, means, variances, wanted, remainders)
-        return torch.stack([maps[k](x) if k in maps else x for k, x in enumerate(u.unbind(-1))], -1)
+        outputs = enumerate(u.unbind(-1))
+        return torch.stack([maps[k].apply(x) if k in maps else x for k, x in outputs], -1)
 
     def _check_span(self, t: Tensor) -> None:
         if all(target.is_constant for target in self._targets.values()):

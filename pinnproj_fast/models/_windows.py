@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from .._torch_internals import entries
 from ._network import Network
 
 
@@ -16,7 +17,7 @@ def window_of(networks: Sequence[Network], times: Tensor) -> Tensor:
 
 def evaluate_windows(networks: Sequence[Network], theta: Tensor, points: Tensor) -> Tensor:
     """The outputs in the problem's units, along a last axis."""
-    thetas = theta.split([network.size for network in networks])
+    thetas = theta.split_with_sizes([network.size for network in networks])
 
     def outputs(k: int, at: Tensor) -> Tensor:
         network = networks[k]
@@ -33,9 +34,7 @@ def evaluate_windows(networks: Sequence[Network], theta: Tensor, points: Tensor)
             found = torch.where(index == k, outputs(k, points), found)
         return found
     index, order = window_of(networks, times).flatten().sort(stable=True)
-    present, counts = (
-        torch.func.debug_unwrap(x).tolist() for x in index.unique(return_counts=True)
-    )
+    present, counts = map(entries, index.unique(return_counts=True))
     groups = points.reshape(-1, points.shape[-1])[order].split(counts)
     found = torch.cat([outputs(k, group) for k, group in zip(present, groups, strict=True)])
     return found[order.argsort()].reshape(*times.shape, -1)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, require_choice, require_count
-from .._torch_internals import assume
+from .._torch_internals import assume, break_graph
 from . import _modes
 from ._cells import Cells, Segments, batch_shape
 
@@ -23,6 +23,7 @@ ROUNDING = {
     torch.float16: 4e-3,
     torch.bfloat16: 3e-2,
 }
+_GRAPHS_HOLD_NUMBERS = torch.__version__ >= "2.10"
 _MOST_ROWS = 2**31 - 2
 CORRECTIONS = ("shift", "scale")
 _NUMBERS: tuple[Any, ...] = (float, int, torch.SymFloat, torch.SymInt)
@@ -172,6 +173,8 @@ def _count_rows(index: Tensor) -> int:
         return 1
     if _modes.is_captured(index):
         raise InputError("A CUDA graph cannot wait for the largest index. Give rows= too.")
+    if not _GRAPHS_HOLD_NUMBERS:
+        break_graph("One graph can count the rows of index= only from torch 2.10. Give rows= too.")
     count: Any = index.max().clamp(min=0).item() + 1
     if not torch.compiler.is_compiling():
         return require_count("The number of rows in index", count, 1, _MOST_ROWS)
@@ -281,6 +284,8 @@ def as_tensor(name: str, given: Any, u: Tensor, keeps_numbers: bool = False) -> 
         return torch.scalar_tensor(given, dtype=torch.float64, device=home)
     if isinstance(given, complex):
         return torch.scalar_tensor(given, dtype=torch.complex128, device=home)
+    if given is None:
+        raise TypeError(f"{name} is None. Give a number or a tensor, or leave it out.")
     if not isinstance(given, Tensor):
         array = given if isinstance(given, np.ndarray) else np.asarray(given)
         given = torch.as_tensor(array) if torch.compiler.is_compiling() else from_numpy(name, array)
@@ -295,8 +300,8 @@ def as_tensor(name: str, given: Any, u: Tensor, keeps_numbers: bool = False) -> 
 
 
 def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
-    pairs = zip(reversed(shape), reversed(to), strict=False)
-    return len(shape) <= len(to) and all(size == 1 or size == full for size, full in pairs)
+    axes = range(-len(shape), 0)
+    return len(shape) <= len(to) and all(shape[i] == 1 or shape[i] == to[i] for i in axes)
 
 
 def _along_cells(name: str, values: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:
@@ -311,5 +316,5 @@ def _along_cells(name: str, values: Tensor, u: Tensor, dims: tuple[int, ...]) ->
             f"those axes alone, in that order, or all {u.ndim} of u's. For one value a row of a "
             "grid, use values[:, None]."
         )
-    sizes = dict(zip(reversed(dims), reversed(values.shape), strict=False))
+    sizes = {dims[axis]: values.shape[axis] for axis in range(-values.ndim, 0)}
     return values.reshape([sizes.get(axis, 1) for axis in range(u.ndim)])

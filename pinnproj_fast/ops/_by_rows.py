@@ -40,7 +40,7 @@ def project_by_rows(call: ProjectionCall, backend: str, ranks: Reduction) -> Ten
     if is_eager:
         return apply_fit(problem, _fit(fixed), call)
     kind = call.tolerance, call.scales, problem.is_bounded, problem.targets.parts
-    segments = (None, 1) if call.segments is None else call.segments[:2]
+    segments = (None, 1) if call.segments is None else (call.segments.numbers, call.segments.total)
     raises = not torch.compiler.is_compiling() or is_exporting()
     field, found = torch.ops.pinnproj_fast.fit_rows(
         *fixed.tensors(), *kind, *segments, "auto" if backend == "torch" else backend, raises

@@ -19,7 +19,7 @@ class Affine(NamedTuple):
     scale: Any
     offset: Any
 
-    def __call__(self, u: Any) -> Any:
+    def apply(self, u: Any) -> Any:
         return (u - self.centre) * self.scale + self.offset
 
 

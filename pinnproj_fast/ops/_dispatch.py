@@ -96,7 +96,7 @@ def dispatch_project(
         if is_closed_form:
             result = project_closed_form(call, backend, destination)
         else:
-            result = project_by_rows(call, backend, ranks)
+            result = project_by_rows(call, backend, ranks or Reduction())
 
     if shards is not None:
         result = shards.field(result)
@@ -125,7 +125,7 @@ def dispatch_integrals(
             linear, quadratic = integrate(field, cells, backend)
         else:
             linear, quadratic = integrate_segments(field, cells, segments, backend)
-        if group is not None:
+        if ranks is not None:
             linear, quadratic = sum_integrals(linear, quadratic, ranks)
 
     if shards is not None:
@@ -135,9 +135,9 @@ def dispatch_integrals(
 
 def _ranks(
     group: Any, u: Any, dim: Any, index: Any, rows: Any
-) -> AbstractContextManager[Reduction]:
+) -> AbstractContextManager[Reduction | None]:
     if group is None:
-        return nullcontext(Reduction())
+        return nullcontext()
     if index is not None and rows is None:
         raise InputError(
             "A rank may hold only some of the rows of index=. Give their number as rows=."

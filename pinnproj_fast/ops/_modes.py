@@ -34,7 +34,8 @@ def is_eager() -> bool:
 
 def is_captured(tensor: Tensor) -> bool:
     """Whether a CUDA graph is recording work on this tensor, so that the host cannot wait."""
-    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+    is_real = tensor.is_cuda and not torch.compiler.is_compiling()
+    return is_real and torch.cuda.is_current_stream_capturing()
 
 
 def needs_gradient(*tensors: object) -> bool:

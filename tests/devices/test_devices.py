@@ -14,6 +14,7 @@ from pinnproj_fast.training._ranks import message_device
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="torch allows one kind of accelerator")
+@pytest.mark.skipif(torch.__version__ < "2.10", reason="A device in Python needs a later torch")
 def test_on_a_simulated_device():
     checks = Path(__file__).with_name("on_the_device.py")
     folders = f"pythonpath={shlex.join(map(str, checks.parents[:2]))}"

@@ -55,7 +55,7 @@ def outputs_of(processes):
 @pytest.mark.parametrize("count", [2, 3])
 def test_sharded_calls_and_training_equal_those_of_one_process(count):
     with ranks(count, str(Path(__file__).with_name("on_each_rank.py"))) as processes:
-        assert outputs_of(processes) == ["all checks hold\n"] * count
+        assert [x.splitlines()[-1] for x in outputs_of(processes)] == ["all checks hold"] * count
 
 
 def test_a_killed_rank_ends_the_job_and_torchrun_resumes_it(tmp_path):

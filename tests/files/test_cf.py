@@ -1,6 +1,5 @@
 """NetCDF and xarray's objects, by the CF conventions."""
 
-import netCDF4
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +7,8 @@ import xarray as xr
 from solution_files import U2, T, U, X, Y, assert_holds, notes_of
 
 import pinnproj_fast as pp
+
+netCDF4 = pytest.importorskip("netCDF4")
 
 KINDS = ["NETCDF3_CLASSIC", "NETCDF3_64BIT_OFFSET", "NETCDF3_64BIT_DATA", "NETCDF4"]
 

@@ -4,7 +4,6 @@ import json
 import pickle
 
 import h5py
-import netCDF4
 import numpy as np
 import pytest
 from click.testing import CliRunner
@@ -15,6 +14,8 @@ from solution_files import U2, WRITERS, T, U, X, Y, assert_holds, write_hdf5, wr
 
 import pinnproj_fast as pp
 from pinnproj_fast.cli import main
+
+netCDF4 = pytest.importorskip("netCDF4")
 
 
 def write_netcdf(kind, u, **attributes):

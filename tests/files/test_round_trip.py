@@ -6,15 +6,17 @@ Each is read back exactly, or refused with a flag that then works.
 from typing import NamedTuple
 
 import h5py
-import netCDF4
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from solution_files import WRITERS, notes_of
 
 import pinnproj_fast as pp
+
+netCDF4 = pytest.importorskip("netCDF4")
 
 NAMES = (("t", "time", "tt"), ("x", "xs", "x_coord"), ("y", "yy"), ("z", "zc"))
 STRANGE = ("when", "s", "eta", "zeta")

@@ -158,3 +158,10 @@ def test_bad_input_is_explained(changes, message):
     given = {"points": NODES[:, None], "weight": WEIGHTS, "time": (0, 1), "linear": 1.0} | changes
     with pytest.raises((pp.InputError, TypeError), match=message):
         pp.Conserving(network(), **given)(torch.full((3, 2), 0.5).double())
+
+
+def test_a_module_with_a_weight_of_its_own():
+    layer, points = torch.nn.Linear(2, 1), torch.linspace(0, 1, 8)[:, None]
+    net = pp.Conserving(layer, points, 1 / 8, (0, 1), linear=3.0)
+    rows = torch.cat([torch.full_like(points, 0.4), points], dim=1)
+    assert net(rows).mean().item() == pytest.approx(3, rel=1e-5)

@@ -210,7 +210,6 @@ def test_a_custom_op_checks_what_a_loaded_program_gives_it():
 def test_a_cast_of_the_layer_rounds_none_of_its_constants(cast):
     constants = {"lower": torch.full((2,), 271.35), "upper": [400.1, 400.1], "weight": [1.0, 1.0]}
     layer = cast(torch.nn.Sequential(pp.Projection(**constants, mask=[True, True])))[0]
-    assert not list(layer.buffers())  # FSDP would cast them, and DDP would replace them.
     for name, given in constants.items():
         assert getattr(layer, name).tolist() == np.asarray(given).tolist()
     assert layer(torch.tensor([270.0, 280]).half(), 550.0).tolist() == [271.5, 278.5]
@@ -227,9 +226,34 @@ def test_the_layers_constants_follow_it_and_are_saved():
         assert torch.equal(twin(u, 1.0), layer(u, 1.0))
     with pytest.raises(RuntimeError, match=r"Missing key.*lower"):
         other.load_state_dict({"weight": weight})
-    plain = pp.Projection(weight=weight)
-    assert plain(u.to("meta"), 1.0).is_meta
-    assert plain.weight.is_cpu
+
+
+@pytest.mark.parametrize("is_compiled", [False, True])
+def test_a_cast_of_the_buffers_data_is_undone(is_compiled):
+    """FSDP's ``buffer_dtype`` casts in this way."""
+    weight, u = torch.rand(4).double(), torch.randn(2, 4).double()
+    layer = copy.deepcopy(pp.Projection(weight=weight, upper=9 + weight))
+    for buffer in layer.buffers():
+        buffer.data = buffer.bfloat16()
+    layer.upper.fill_(7)  # A change that is no rounding stays.
+    torch.compiler.reset()
+    y = (torch.compile(layer, backend="aot_eager") if is_compiled else layer)(u, 6 * weight.sum())
+    torch.testing.assert_close(y, pp.project(u, 6 * weight.sum(), weight=weight, upper=7))
+    assert is_compiled or torch.equal(layer.state_dict()["weight"], weight)
+
+
+def test_each_member_of_an_ensemble_has_its_own_weight():
+    layers, u = [pp.Projection(weight=torch.rand(4) + k) for k in (1, 2)], torch.randn(4)
+    _, buffers = torch.func.stack_module_state(layers)
+    base = copy.deepcopy(layers[0]).to("meta")
+    found = torch.vmap(lambda own: torch.func.functional_call(base, own, (u, 1.0)))(buffers)
+    torch.testing.assert_close(found, torch.stack([layer(u, 1.0) for layer in layers]))
+
+
+def test_the_memory_order_is_the_fields_whatever_the_weights(backend):
+    u = torch.randn(2, 3, 8, 4).contiguous(memory_format=torch.channels_last)
+    y = pp.project(u, 1.0, dim=(2, 3), weight=torch.rand(1, 3, 8, 1), backend=backend)
+    assert y.stride() == u.stride()
 
 
 def test_a_trained_weight_stays_a_parameter():
@@ -259,8 +283,12 @@ def test_an_unknown_number_of_meshes_compiles_whole(meshes, linear):
         return pp.project(u, linear, dim=0, index=index).sin()
 
     torch.compiler.reset()
-    found = torch.compile(project, fullgraph=True, backend="aot_eager")(u, index)
-    expected = project(u, index)
+    compiled = torch.compile(project, fullgraph=True, backend="aot_eager")
+    if torch.__version__ < "2.10":
+        with pytest.raises(RuntimeError, match=r"only from torch 2\.10\. Give rows="):
+            compiled(u, index)
+        compiled = torch.compile(project, backend="aot_eager")
+    found, expected = compiled(u, index), project(u, index)
     torch.testing.assert_close(found, expected)
     torch.testing.assert_close(*(torch.autograd.grad(y.sum(), u) for y in (found, expected)))
 

@@ -108,6 +108,7 @@ for name in sys.argv[2:]:
 """
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="torch 2.13 wrote these programs")
 @pytest.mark.parametrize(
     ("folder", "names"), [(STORED, ["bounded", "fused"]), (later.STORED, ["meshes", "scaled"])]
 )

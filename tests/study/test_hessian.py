@@ -3,13 +3,14 @@
 from functools import cache
 
 import numpy as np
-import pyhessian
 import pytest
 import torch
 from posed import objective_of
 
 import pinnproj_fast as pp
 from pinnproj_fast.loss._lanczos import lanczos_rule
+
+pyhessian = pytest.importorskip("pyhessian")
 
 SMALL = {
     "collocation_points": 30,

@@ -87,7 +87,8 @@ def _nearest(
         variance = torch.where((size if target_mean is None else variance) == 0, 1.0, variance)
         variance = variance + 0 * size.detach()
     root = target_root(target_square)
-    return affine_coefficients(mean, variance, target_mean, target_square, _square, root)(near)
+    affine = affine_coefficients(mean, variance, target_mean, target_square, _square, root)
+    return affine.apply(near)
 
 
 def widened(u: Tensor, linear: Tensor | None, quadratic: Tensor | None) -> list[Tensor | None]:

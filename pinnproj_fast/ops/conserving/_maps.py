@@ -21,13 +21,12 @@ class Maps(NamedTuple):
     deviation: Tensor
     level: Tensor
 
-    @property
     def scale(self) -> Tensor:
         return self.deviation * self.spread.rsqrt()
 
-    def __call__(self, u: Tensor, rescales: bool = True) -> Tensor:
+    def apply(self, u: Tensor, rescales: bool = True) -> Tensor:
         near = u - self.centre
-        return torch.addcmul(self.level, near, self.scale) if rescales else near + self.level
+        return torch.addcmul(self.level, near, self.scale()) if rescales else near + self.level
 
 
 def map_for(

@@ -29,7 +29,7 @@ class _Sums(NamedTuple):
     def size(self) -> Tensor:
         """The result's root mean square, at the time when it is largest."""
         maps = Maps(*self.terms.detach())
-        return torch.hypot(maps(self.mean), maps.scale * self.deviation).amax(0)
+        return torch.hypot(maps.apply(self.mean), maps.scale() * self.deviation).amax(0)
 
 
 class Conserving(torch.nn.Module):
@@ -90,6 +90,9 @@ class Conserving(torch.nn.Module):
         weight = weight.clamp(min=0)
         if not weight.any():
             raise InputError("The points must have a positive volume, but every weight is zero.")
+        # These come first, or a module with a ``weight`` of its own would seem to hold the name.
+        self.register_buffer("points", points)
+        self.register_buffer("weight", weight.expand(len(points)).clone())
         self.module = module
         self.linear, self.quadratic = (
             OutputTargets("linear", linear),
@@ -97,8 +100,6 @@ class Conserving(torch.nn.Module):
         )
         if not any(self.linear.is_given + self.quadratic.is_given):
             raise InputError("There is nothing to conserve. Give linear=, quadratic= or both.")
-        self.register_buffer("points", points)
-        self.register_buffer("weight", weight.expand(len(points)).clone())
         self.time, self.time_column = tuple(span.tolist()), time_column % (points.shape[1] + 1)
         self.tolerance, self.pin, self.time_nodes = tolerance, pin, _FIRST_NODES
         self._calls, self._free_range = 0, list[list[float]]()
@@ -115,7 +116,9 @@ class Conserving(torch.nn.Module):
         if not len(flat):
             return raw
         maps = Maps(*(self._interpolated(times) if self.training else self._exact(times)))
-        u = maps(_as_columns(raw, len(flat)).to(maps.centre.dtype), any(self.quadratic.is_given))
+        u = maps.apply(
+            _as_columns(raw, len(flat)).to(maps.centre.dtype), any(self.quadratic.is_given)
+        )
         return u.to(raw.dtype).reshape(*rows.shape[:-1], *raw.shape[1:])
 
     def _exact(self, times: Tensor) -> Tensor:
@@ -156,12 +159,14 @@ class Conserving(torch.nn.Module):
             sums = self._sums_at(self._times(places, like), like.dtype)
             exact, (_, mean, deviation) = Maps(*sums.terms), sums
             found = Maps(*_chebyshev.interpolate(sums.terms[:, ::2], mean.new_tensor(places)))
-            miss = torch.hypot(found(mean) - exact(mean), (found.scale - exact.scale) * deviation)
+            miss = torch.hypot(
+                found.apply(mean) - exact.apply(mean), (found.scale() - exact.scale()) * deviation
+            )
             # No number of nodes removes the module's own rounding, which the scale magnifies.
             epsilon = torch.finfo(self._precision(like)).eps
-            rounding = 4 * epsilon * exact.scale * torch.hypot(mean, deviation).amax(0)
+            rounding = 4 * epsilon * exact.scale() * torch.hypot(mean, deviation).amax(0)
             errors = ((miss - rounding) / sums.size).nan_to_num(math.inf)
-            errors = torch.where((miss == 0) | ~exact(mean).isfinite(), 0.0, errors)
+            errors = torch.where((miss == 0) | ~exact.apply(mean).isfinite(), 0.0, errors)
             error = max(entries(errors.amax()))
             if error <= self.tolerance:
                 return

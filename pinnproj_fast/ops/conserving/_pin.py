@@ -17,7 +17,7 @@ _FREE_FACTOR = 4.0
 def _gauge(terms: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
     """How far the centre and the spread are from needing no projection, and the units of both."""
     maps = Maps(*terms.detach())
-    unit, reference = size / maps.scale, maps.deviation.amax(0)
+    unit, reference = size / maps.scale(), maps.deviation.amax(0)
     found = torch.stack([(maps.centre / unit).asinh(), (maps.spread.sqrt() / reference).log()])
     return found.nan_to_num(0, 0, 0), torch.stack([unit.nan_to_num(0, 0, 0), 2 * maps.spread])
 

@@ -106,7 +106,7 @@ def free_cell_map(sums: Tensor, centre: Tensor, targets: RowTargets) -> tuple[Te
         lambda x: pooled(x * x),
         target_root(square),
     )
-    return affine.scale + 0 * size.detach(), affine(level)
+    return affine.scale + 0 * size.detach(), affine.apply(level)
 
 
 def _fit_fallback(
