@@ -86,6 +86,10 @@ def register_figures():
                     both_ways(torch.empty(shape, dtype=dtype), dim=(1, 2), **arguments)
             usage = [registers_and_spills(kernel) for kernel in {x for x, _ in launches}]
             found[name] = count, *map(max, zip(*usage, strict=True))
+        launches.clear()
+        both_ways(torch.empty(2, 512**2), lower=0, weight=torch.ones(512**2))
+        usage = [registers_and_spills(kernel) for kernel, _ in launches]
+        found["`lower=0`, both targets and weights"] = None, *map(max, zip(*usage, strict=True))
     return found
 
 
@@ -168,10 +172,12 @@ def test_compiled_code(benchmark, report):
 @pytest.mark.full
 def test_registers(benchmark, report):
     for name, figures in benchmark.pedantic(in_a_fresh_process, ("registers", False)).items():
-        goals = "≤ 1" if SHAPES[name][1] * SHAPES[name][2] <= 8192 else "≤ 3", "≤ 96", "≤ 0"
+        is_short = name in SHAPES and math.prod(SHAPES[name][1:3]) <= 8192
+        goals = "≤ 1" if is_short else "≤ 3", "≤ 96", "≤ 0"
         columns = "Triton's launches", "Most registers", "Most bytes spilled"
         for column, value, goal in zip(columns, figures, goals, strict=True):
-            report("Triton's registers", name, column, value, goal=goal)
+            if value is not None:
+                report("Triton's registers", name, column, value, goal=goal)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="the real driver would be loaded")

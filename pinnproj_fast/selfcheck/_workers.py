@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from multiprocessing.connection import Connection, wait
 from typing import Any, NamedTuple
 
-Job = Callable[[], Any]  # It is pickled, and so is what it returns.
+Job = Callable[[], Any]  # A job and its result are both pickled.
 
 
 class Outcome(NamedTuple):

@@ -33,8 +33,8 @@ class _Plan(NamedTuple):
     tolerance: float
     scales: bool
     kinds: tuple[Any, ...]  # The signatures of the field, the two targets, the weight and the mask.
-    of_states: Any  # That of what the forward pass saves.
-    # These two pick from the last four of those and a None, which stands for the other kind.
+    of_states: Any  # The signature of the states that the forward pass saves.
+    # Each maps (linear, quadratic, weight, mask, None) to its kind of value, and None elsewhere.
     tensors_of: Callable[[Any], Any]
     numbers_of: Callable[[Any], Any]
     is_interpreted: bool

@@ -90,7 +90,7 @@ class Conserving(torch.nn.Module):
         weight = weight.clamp(min=0)
         if not weight.any():
             raise InputError("The points must have a positive volume, but every weight is zero.")
-        # These come first, or a module with a ``weight`` of its own would seem to hold the name.
+        # The buffers come first, or a module's own ``weight`` would seem to hold that name.
         self.register_buffer("points", points)
         self.register_buffer("weight", weight.expand(len(points)).clone())
         self.module = module

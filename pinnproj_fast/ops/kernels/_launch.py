@@ -38,7 +38,7 @@ def run_task(
     require_operand("weight", cells.weight, field, shape, _REAL, broadcasts=True)
     require_operand("mask", cells.mask, field, shape, _BOOL, broadcasts=True)
     require_operand("states", rows.states, field, (*batch, 1 + is_complex, STATE_SIZE), _DOUBLE)
-    if backend == "triton" and task == Task.PROJECT:  # It reads targets of any type and stride.
+    if backend == "triton" and task == Task.PROJECT:  # Triton takes any type and stride of target.
         require_operand("linear target", rows.linear, field, batch, ROUNDING, broadcasts=True)
         require_operand("quadratic target", rows.quadratic, field, batch, _REAL, broadcasts=True)
     else:

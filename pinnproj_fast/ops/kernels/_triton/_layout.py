@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 
 class Tiling(NamedTuple):
     shape: Sequence[int]
-    lane_axes: list[int]  # These three list the field's axes, fastest first.
+    lane_axes: list[int]  # Each list of the field's axes has the fastest first.
     outer_axes: list[int]
     cell_axes: list[int]
     tile_rows: int

@@ -41,7 +41,7 @@ def without_cache() -> Iterator[None]:
 
 
 class Layouts(NamedTuple):
-    """Those of absent operands are None."""
+    """The layout of each operand, or None if the operand is absent."""
 
     field: Layout | None
     cotangent: Layout | None
