@@ -184,9 +184,15 @@ def _effort(
         or large[0].dtype.is_complex
         or (weight is not None and mask is not None)
         or not (is_dense or (is_plain and not is_half))
+        or (is_half and not is_plain)
     )
+    # Float64 and interleaved rows leave the fewest registers for a weight.
+    is_strided = 1 not in [large[0].strides[axis] for axis in dims]
+    is_heaviest = not is_plain and (is_double or is_strided)
     if is_half and task == Task.PROJECT:  # A smaller tile would cancel less of the rounding.
-        return 8, 256, MOST_REGISTERS
+        return (4, 512, MOST_REGISTERS) if is_heaviest else (8, 256, MOST_REGISTERS)
+    if is_heaviest:
+        return 4, 256, MOST_REGISTERS
     if is_plain and is_dense and not is_heavy:
         return 16, 256, 64
     return 8 if is_heavy else 16, 128, MOST_REGISTERS
