@@ -121,7 +121,8 @@ def test_has_usable_triton():
 
 def test_every_function_is_tested_here():
     for name, function in inspect.getmembers(internals, inspect.isfunction):
-        assert name in ANSWERS or f"test_{name}" in globals(), function
+        is_dynamos = name.startswith("__resume")  # A graph break leaves its continuation here.
+        assert is_dynamos or name in ANSWERS or f"test_{name}" in globals(), function
 
 
 def test_no_other_module_names_a_private_part_of_torch():
