@@ -8,6 +8,7 @@ from typing import Any
 
 # For each old module, where its names are now.
 _MOVED = {
+    "models._estimates": "models",
     "ops._api": "ops",
     "ops._onto": "ops",
     "problems._fields": "grids",
@@ -19,6 +20,7 @@ _MOVED = {
     "training._result": "results",
     "training._settings": "settings",
 }
+_RENAMED = {("models._estimates", "Estimate"): "FittedUnknown"}
 # Modules whose classes a pickled Problem or Result holds, and which those now build afresh.
 _RETIRED = (
     "problems._complex",
@@ -46,6 +48,7 @@ class _MovedModule(ModuleType):
         old = self.__name__.removeprefix(f"{__package__}.")
         if old in _RETIRED:
             return _Retired
+        name = _RENAMED.get((old, name), name)
         return getattr(import_module(f".{_MOVED[old]}", __package__), name)
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..equations import Call, Expression, leaves_of, over, summands, times
 from ..grids import Array
-from ..problems import Definition, Mesh, find_mesh, joined, values_at
+from ..problems import Definition, Partition, find_partition, joined, values_at
 from .symbolic import Inflow, NoLaw
 
 _ORDER, _LOWER_ORDER = 12, 10  # Gauss points in an interval, and those that check them.
@@ -27,7 +27,7 @@ class InflowRate:
         self._terms = [_factors(product, inflow, problem) for product in _products(inflow.formula)]
         if len(self._terms) > _MOST_TERMS:
             raise NoLaw(f"{inflow.name} has over {_MOST_TERMS} terms")
-        self.edges = joined(*(factor.mesh.edges[0] for term in self._terms for factor in term))
+        self.edges = joined(*(factor.partition.edges[0] for term in self._terms for factor in term))
 
     def __call__(self, t: Array) -> np.ndarray:
         """What cancels to rounding, as ∫ sin x over a period does, is zero."""
@@ -44,18 +44,20 @@ class _Factor:
     ) -> None:
         self._formula = formula
         self._axes = ["t", *(problem.axes[k] for k in space)]
-        self.mesh = find_mesh(formula, self._axes, [problem.spans[k] for k in (0, *space)])
-        middles = self.mesh.thinned(16).gauss([2] * len(self._axes)).coords[0]
+        self.partition = find_partition(
+            formula, self._axes, [problem.spans[k] for k in (0, *space)]
+        )
+        middles = self.partition.thinned(16).gauss([2] * len(self._axes)).coords[0]
         middles = middles if "t" in leaves_of(formula) else middles[:1]
         error, before = math.inf, math.inf
-        while self.mesh.is_resolved and self._is_affordable(self.mesh):
+        while self.partition.is_resolved and self._is_affordable(self.partition):
             fine, coarse = (self._sums(middles, order) for order in (_ORDER, _LOWER_ORDER))
             error = np.abs(fine[0] - coarse[0]).max() / (fine[1].real.max() or 1.0)
-            halves = (np.sort(np.append(x, (x[1:] + x[:-1]) / 2)) for x in self.mesh.edges[1:])
-            finer = Mesh((self.mesh.edges[0], *halves))
+            halves = (np.sort(np.append(x, (x[1:] + x[:-1]) / 2)) for x in self.partition.edges[1:])
+            finer = Partition((self.partition.edges[0], *halves))
             if not _ROUNDING < error < before / 8 or not self._is_affordable(finer):
                 break
-            self.mesh, before = finer, error
+            self.partition, before = finer, error
         if not error <= _WORST:
             raise NoLaw(f"{name} cannot be integrated to rounding")
         self._constant = None if "t" in leaves_of(formula) else fine
@@ -65,7 +67,7 @@ class _Factor:
         return self._sums(t, _ORDER) if self._constant is None else self._constant + 0 * t
 
     def _sums(self, t: Array, order: int) -> np.ndarray:
-        rule = self.mesh.gauss([1, *[order] * (len(self._axes) - 1)])
+        rule = self.partition.gauss([1, *[order] * (len(self._axes) - 1)])
         weights = reduce(np.multiply.outer, rule.widths[1:], np.ones(())).ravel()
         found = []
         for some in np.array_split(t, min(t.size, math.ceil(t.size * weights.size / 2**20))):
@@ -74,9 +76,9 @@ class _Factor:
             found.append([rows.sum(1), np.abs(rows).sum(1)])
         return np.concatenate(found, axis=1)
 
-    def _is_affordable(self, mesh: Mesh) -> bool:
-        points = math.prod(_ORDER * (x.size - 1) for x in mesh.edges[1:])
-        return points <= _MOST_POINTS and points * (mesh.edges[0].size - 1) <= _MOST_IN_ALL
+    def _is_affordable(self, partition: Partition) -> bool:
+        points = math.prod(_ORDER * (x.size - 1) for x in partition.edges[1:])
+        return points <= _MOST_POINTS and points * (partition.edges[0].size - 1) <= _MOST_IN_ALL
 
 
 def _products(formula: Expression) -> list[list[Expression]]:

@@ -9,7 +9,15 @@ import torch
 
 from ..equations import leaves_of, show
 from ..grids import INTEGRAL_NAMES, Array
-from ..problems import UNRESOLVED, Definition, Forecast, find_mesh, gauss_points, joined, values_at
+from ..problems import (
+    UNRESOLVED,
+    Definition,
+    Forecast,
+    find_partition,
+    gauss_points,
+    joined,
+    values_at,
+)
 from ._inflows import InflowRate
 from ._ode import solve_linear
 from ._targets import Target, known_targets, target_of_pieces
@@ -102,11 +110,11 @@ class _System:
         rates = [rate for member in self._balances for rate in self._rates[member].values()]
         if not (rates or start[1:].any() or (couplings and start.any())):
             return known_targets(problem, pair, "smooth")
-        meshes = [find_mesh(x, ["t"], [problem.time]) for x in couplings]
-        if not all(mesh.is_resolved for mesh in meshes):
+        partitions = [find_partition(x, ["t"], [problem.time]) for x in couplings]
+        if not all(partition.is_resolved for partition in partitions):
             raise NoLaw("its rate of growth changes too often to follow")
         edges = joined(
-            np.array(problem.time), *(x.edges[0] for x in meshes), *(x.edges for x in rates)
+            np.array(problem.time), *(x.edges[0] for x in partitions), *(x.edges for x in rates)
         )
         edges, series = solve_linear(self._at, start + 0j, sizes.real, edges)
         pieces = zip(keys, (series[..., 0].real, series[..., 0].imag), strict=False)

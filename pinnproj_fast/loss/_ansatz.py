@@ -11,7 +11,7 @@ from torch import Tensor
 from ..conservation import Target
 from ..equations import Derivative, Symbol
 from ..grids import Array, Fields, Grid
-from ..models import Estimate, Model, Network, output_maps
+from ..models import FittedUnknown, Model, Network, output_maps
 from ..ops import Affine
 from ..problems import Scales
 from ._moments import Moments, SpaceRule
@@ -60,7 +60,7 @@ class Ansatz:
         parameters: Array,
         earlier: Sequence[Network] = (),
         end: float | None = None,
-        estimates: Sequence[Estimate] = (),
+        estimates: Sequence[FittedUnknown] = (),
     ) -> Model:
         """As users get it: projected by exact sums, even if the run ended while deferred.
 

@@ -1,6 +1,6 @@
 """The network, and the conserving model that users call and save."""
 
-from ._estimates import Estimate
+from ._fitted import FittedUnknown
 from ._model import Model
 from ._network import Network, at_times
 from ._projection import output_maps, sum_squares
@@ -10,7 +10,7 @@ from ._storage import load_model, save_model
 from ._windows import window_of
 
 __all__ = [
-    "Estimate",
+    "FittedUnknown",
     "Model",
     "Network",
     "at_times",

@@ -15,7 +15,7 @@ from ..conservation import Target
 from ..equations import evaluate
 from ..grids import Array, Fields, Grid, Span
 from ._chunks import is_transformed, map_rows
-from ._estimates import Estimate
+from ._fitted import FittedUnknown
 from ._network import Network, at_times
 from ._projection import output_maps
 from ._windows import evaluate_windows
@@ -39,7 +39,7 @@ class Model(torch.nn.Module):
     # Pickles of the first release have one network, and none of these.
     _earlier: tuple[Network, ...] = ()
     _end: float | None = None
-    _estimates: tuple[Estimate, ...] = ()
+    _estimates: tuple[FittedUnknown, ...] = ()
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Model(torch.nn.Module):
         fields: Fields | None = None,
         earlier: Sequence[Network] = (),
         end: float | None = None,
-        estimates: Sequence[Estimate] = (),
+        estimates: Sequence[FittedUnknown] = (),
     ) -> None:
         """``network`` is the last window's. It serves until ``end``, if a run stopped short."""
         super().__init__()
@@ -187,7 +187,7 @@ class ModelParts(NamedTuple):
     grid: Grid
     targets: Mapping[str, Target]
     fields: Fields
-    estimates: tuple[Estimate, ...]
+    estimates: tuple[FittedUnknown, ...]
 
 
 def parts_of(model: Model) -> ModelParts:

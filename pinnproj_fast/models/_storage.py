@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._host import on_host
 from ..conservation import NearestFrameTarget, PiecewiseTarget, SmoothTarget, SplineTarget, Target
 from ..grids import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
-from ._estimates import pack_estimates, unpack_estimates
+from ._fitted import pack_estimates, unpack_estimates
 from ._model import Model, parts_of
 from ._network import Network
 

@@ -16,8 +16,8 @@ from ._formulas import (
     read_number,
     values_at,
 )
-from ._mesh import Mesh, find_mesh, gauss_points, joined
 from ._observations import Observations
+from ._partition import Partition, find_partition, gauss_points, joined
 from ._problem import Problem, definition_of, on_usual_cells, problem_at, problem_of_file
 from ._scales import Scales
 from ._sides import split_outside_brackets
@@ -36,8 +36,8 @@ __all__ = [
     "Forecast",
     "Formula",
     "Formulas",
-    "Mesh",
     "Observations",
+    "Partition",
     "Problem",
     "Scales",
     "Side",
@@ -47,7 +47,7 @@ __all__ = [
     "check_request",
     "count_conditions",
     "definition_of",
-    "find_mesh",
+    "find_partition",
     "finite_values",
     "follow_characteristics",
     "gauss_points",

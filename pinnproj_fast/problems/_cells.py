@@ -10,7 +10,7 @@ from ..equations import Expression, leaves_of, times
 from ..grids import Array, Grid, Span, cell_centres
 from ._features import Features
 from ._formulas import finite_values, values_at
-from ._mesh import find_mesh
+from ._partition import find_partition
 
 USUAL_CELLS = {1: 256, 2: 32, 3: 16}  # On each axis, by the number of axes.
 MAX_DEFAULT_CELLS = 1 << 18  # In all.
@@ -60,11 +60,13 @@ class InitialIntegrals:
         self._formulas = [formula for formula in formulas if leaves_of(formula)]
         self._exact = []
         for formula in self._formulas:
-            mesh = find_mesh(times(formula, weight), axes[1:], spans[1:])
-            mesh = mesh.thinned(int(_MOST_POINTS ** (1 / len(mesh.edges)) / 4))
-            order = (_MOST_POINTS / math.prod(x.size for x in mesh.edges)) ** (1 / len(mesh.edges))
+            partition = find_partition(times(formula, weight), axes[1:], spans[1:])
+            partition = partition.thinned(int(_MOST_POINTS ** (1 / len(partition.edges)) / 4))
+            order = (_MOST_POINTS / math.prod(x.size for x in partition.edges)) ** (
+                1 / len(partition.edges)
+            )
             rule = weighted(
-                mesh.gauss([int(np.clip(order, 4, 16))] * len(mesh.edges)), axes, weight
+                partition.gauss([int(np.clip(order, 4, 16))] * len(partition.edges)), axes, weight
             )
             u = np.nan_to_num(self._values(formula, rule), posinf=0, neginf=0)
             level = (rule.weight * u).sum() / rule.volume

@@ -21,7 +21,7 @@ from ..grids import Array, Span
 from ._boundary import Boundary, Side
 from ._formulas import values_at
 from ._gaps import Gap, disagreements
-from ._mesh import Mesh, find_mesh, gauss_points, joined
+from ._partition import Partition, find_partition, gauss_points, joined
 from ._stretch import Feature, Stretch
 
 # A feature is where a formula's slope is over _STEEP times its mean, and peaks over _STEEPEST.
@@ -35,17 +35,17 @@ _MOST_FEATURES, _MOST_FORMULAS, _MOST_POINTS = 8, 32, 500_000
 class Features:
     """Attributes:
     stretches: one for each axis, time first.
-    mesh: within its intervals, every formula of the problem is smooth.
+    partition: within its intervals, every formula of the problem is smooth.
     gaps: for a fit, the jumps of the conditions. They take the place of features.
     """
 
     stretches: tuple[Stretch, ...]
-    mesh: Mesh
+    partition: Partition
     gaps: tuple[Gap, ...] = ()
 
     @classmethod
     def none(cls, spans: Sequence[Span]) -> "Features":
-        return cls(tuple(map(Stretch, spans)), Mesh(tuple(map(np.array, spans))))
+        return cls(tuple(map(Stretch, spans)), Partition(tuple(map(np.array, spans))))
 
     @property
     def are_narrow(self) -> bool:
@@ -59,10 +59,10 @@ class Features:
             for x in self.stretches[0].features
             if np.hypot(x.width, max(first - x.centre, x.centre - last, 0)) < length / _STEEPEST
         )
-        edges = self.mesh.edges[0]
+        edges = self.partition.edges[0]
         edges = np.concatenate([[first], edges[(edges > first) & (edges < last)], [last]])
-        mesh = Mesh((edges, *self.mesh.edges[1:]), self.mesh.is_resolved)
-        return Features((Stretch(span, near), *self.stretches[1:]), mesh, self.gaps)
+        partition = Partition((edges, *self.partition.edges[1:]), self.partition.is_resolved)
+        return Features((Stretch(span, near), *self.stretches[1:]), partition, self.gaps)
 
     def place(self, unit: Array) -> Array:
         """From rows in the unit cube to rows of (t, x, …), which crowd at the features."""
@@ -79,14 +79,14 @@ def find_features(
     sizes: Mapping[str, float] | None = None,
 ) -> Features:
     """A fit gives its fields' ``sizes``, and gets gaps where its conditions jump."""
-    axes, meshes = equation.axes, [Features.none(spans).mesh]
+    axes, partitions = equation.axes, [Features.none(spans).partition]
     found: list[list[Feature]] = [[] for _ in spans]
     gaps = [] if sizes is None else list(disagreements(boundary, initial, spans, sizes))
     formulas = [*initial.items(), *_known_parts(equation, boundary, spans)]
     for owner, formula in formulas[:_MOST_FORMULAS]:
-        meshes.append(find_mesh(formula, axes, spans))
+        partitions.append(find_partition(formula, axes, spans))
         for axis in (k for k, name in enumerate(axes) if name in leaves_of(formula)):
-            own = _features_along(formula, axes, meshes[-1], axis)
+            own = _features_along(formula, axes, partitions[-1], axis)
             is_condition = isinstance(owner, Symbol) or (owner is not None and axis == 0)
             if sizes is not None and is_condition:
                 jumps = [
@@ -106,14 +106,16 @@ def find_features(
         if in_time := _spreading(equation, frames, spans, field, axis, width):
             found[0] += in_time
             found[axis].append(Feature(wall, width))
-    edges = tuple(joined(*each) for each in zip(*(mesh.edges for mesh in meshes), strict=True))
-    is_resolved = all(mesh.is_resolved for mesh in meshes)
+    edges = tuple(
+        joined(*each) for each in zip(*(partition.edges for partition in partitions), strict=True)
+    )
+    is_resolved = all(partition.is_resolved for partition in partitions)
     for _, formula in formulas[_MOST_FORMULAS:]:
         is_resolved = is_resolved and all(
-            x.size < 16 for x in find_mesh(formula, axes, spans).edges
+            x.size < 16 for x in find_partition(formula, axes, spans).edges
         )
     stretches = tuple(Stretch(span, _distinct(own)) for span, own in zip(spans, found, strict=True))
-    return Features(stretches, Mesh(edges, is_resolved), tuple(gaps))
+    return Features(stretches, Partition(edges, is_resolved), tuple(gaps))
 
 
 def _known_parts(
@@ -158,13 +160,13 @@ def _sudden_walls(
 
 
 def _features_along(
-    formula: Expression, axes: Sequence[str], mesh: Mesh, axis: int
+    formula: Expression, axes: Sequence[str], partition: Partition, axis: int
 ) -> list[Feature]:
-    edges = mesh.edges[axis]
+    edges = partition.edges[axis]
     x, length = np.sort(np.append(edges, gauss_points(edges, 8)[0])), edges[-1] - edges[0]
     others = [k for k, name in enumerate(axes) if k != axis and name in leaves_of(formula)]
     most = max(1, int((_MOST_POINTS / x.size) ** (1 / max(1, len(others))) / 3))
-    across = mesh.thinned(most).gauss([3 if k in others else 1 for k in range(len(axes))])
+    across = partition.thinned(most).gauss([3 if k in others else 1 for k in range(len(axes))])
     kept = [slice(None) if k in others else slice(1) for k in range(len(axes))]
     columns = [x if k == axis else across.coords[k][kept[k]] for k in range(len(axes))]
     values = values_at(formula, axes, np.ix_(*columns))
@@ -179,7 +181,7 @@ def _features_along(
     ):
         return []
     shares /= shares.sum()
-    # A jump is at one of the mesh's edges, so the step beside that edge takes the edge's place.
+    # A jump lies on an edge of the partition, so the step next to it is placed at that edge.
     slopes = shares * length / np.maximum(np.diff(x), 1e-300)
     is_jump = _is_jump(formula, axes, columns, axis, values)
     low = np.where(is_jump & np.isin(x[1:], edges), x[1:], x[:-1])

@@ -23,7 +23,7 @@ from ..equations import (
 )
 from ..grids import Span
 from ._formulas import values_at
-from ._mesh import find_mesh
+from ._partition import find_partition
 
 _LINES = 7  # Along which a formula of several axes is searched.
 _LEAST_JUMP = 1e-4  # Of the formula's size.
@@ -63,15 +63,15 @@ def _is_positive(exponent: Expression) -> bool:
 
 def _jumps(part: Call, axes: Sequence[str], spans: Sequence[Span], axis: int) -> Iterator[float]:
     name, (low, high), lines = axes[axis], spans[axis], [dict[Any, Expression]()]
-    if len(part.leaves) > 1:  # The mesh's edges crowd where the formula changes.
-        middles = [(x[1:] + x[:-1]) / 2 for x in find_mesh(part, axes, spans).edges]
+    if len(part.leaves) > 1:  # The partition's edges crowd where the formula changes.
+        middles = [(x[1:] + x[:-1]) / 2 for x in find_partition(part, axes, spans).edges]
         fractions = (np.arange(_LINES) + 0.5) / _LINES
         lines = [
             {a: float(x[int(k * x.size)]) for a, x in zip(axes, middles, strict=True) if a != name}
             for k in fractions
         ]
     for line in (substitute(part, fixed) for fixed in lines):
-        (edges,) = find_mesh(line, [name], [(low, high)]).edges
+        (edges,) = find_partition(line, [name], [(low, high)]).edges
         step = max(1e-11 * (high - low), 1e-13 * max(-low, high))
         x = edges[(edges > low + 1e4 * step) & (edges < high - 1e4 * step)]
         near, far = (

@@ -27,7 +27,7 @@ _MOST_MODES = 96  # On each axis. All finer ones count as the last.
 _MARGIN = 2.0  # For what the averaging leaves out.
 
 
-class Estimate(NamedTuple):
+class ErrorEstimate(NamedTuple):
     """Each part is a relative error."""
 
     residual: float
@@ -46,7 +46,7 @@ class Estimate(NamedTuple):
         return sum(self.parts.values())
 
 
-def estimate_error(problem: Definition, sample: Sampler) -> Estimate:
+def estimate_error(problem: Definition, sample: Sampler) -> ErrorEstimate:
     spreads = Scales(problem, "always").spreads
     survey = take_survey(problem, sample, spreads)
     with np.errstate(all="ignore"):
@@ -55,7 +55,7 @@ def estimate_error(problem: Definition, sample: Sampler) -> Estimate:
         walls = {side.name(problem.axes): errors.on(side) for side in problem.boundary.walls}
     side = max(walls, key=walls.__getitem__, default="")
     residual, initial, boundary = (_MARGIN * x for x in (residual, initial, walls.get(side, 0.0)))
-    return Estimate(residual, initial, boundary, survey.imbalance, side, survey.place)
+    return ErrorEstimate(residual, initial, boundary, survey.imbalance, side, survey.place)
 
 
 class _Errors:

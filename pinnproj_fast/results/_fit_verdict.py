@@ -8,7 +8,7 @@ import numpy as np
 
 from ..conservation import Analysis, Constraints, Sampler, contradictions
 from ..grids import Array
-from ..models import Estimate
+from ..models import FittedUnknown
 from ..problems import Definition, Unknowns
 from ._estimate import estimate_error
 from ._misfit import Misfit
@@ -19,9 +19,9 @@ _WELL_ABOVE = 1.3  # The misfit over the stated noise, beyond what chance adds.
 _LEAST_FREEDOM = 5  # To estimate the noise from.
 
 
-def estimates_of(unknowns: Unknowns, covariance: Array) -> list[Estimate]:
+def estimates_of(unknowns: Unknowns, covariance: Array) -> list[FittedUnknown]:
     return [
-        Estimate(unknown, unknowns.coefficients[own], covariance[own, own])
+        FittedUnknown(unknown, unknowns.coefficients[own], covariance[own, own])
         for unknown, own in unknowns.slices.items()
     ]
 

@@ -19,7 +19,7 @@ from ..conservation import Target, known_targets, target_values
 from ..engines import Engine, select_engine
 from ..grids import INTEGRAL_NAMES, Array, naming_arrays, write_arrays
 from ..loss import Ansatz, Formulation, Objective, Window
-from ..models import Estimate, save_model
+from ..models import FittedUnknown, save_model
 from ..problems import Definition, Problem, definition_of
 from ..settings import FILE_NAMES, Settings
 from ._metrics import measure_errors, predict
@@ -50,7 +50,7 @@ class Result:
         settings: Settings,
         facts: Mapping[str, Any],
         targets: Mapping[str, Target],
-        estimates: Sequence[Estimate] = (),
+        estimates: Sequence[FittedUnknown] = (),
     ) -> None:
         (*earlier, ansatz), parameters = zip(*pieces, strict=True)
         networks = [each.network for each in earlier]

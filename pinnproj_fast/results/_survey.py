@@ -26,7 +26,7 @@ _MOST_ROUNDS = 16
 
 
 class Survey(NamedTuple):
-    """On the product of ``coords``. Points on the mesh's edges have a weight of zero."""
+    """On the product of ``coords``. Points on the partition's edges have a weight of zero."""
 
     coords: list[Array]  # Time first.
     widths: list[Array]  # They sum to one on each axis.
@@ -106,9 +106,9 @@ def _first_edges(problem: Definition) -> list[Array]:
         x.from_unit(np.linspace(0, 1, count * (1 + bool(x.features)) + 1))
         for x in features.stretches
     ]
-    most = max(x.size for x in features.mesh.edges)
+    most = max(x.size for x in features.partition.edges)
     while True:
-        edges = [joined(*x) for x in zip(even, features.mesh.thinned(most).edges, strict=True)]
+        edges = [joined(*x) for x in zip(even, features.partition.thinned(most).edges, strict=True)]
         if (
             most < 2
             or math.prod(4 * x.size - 3 for x in edges) <= _MOST_POINTS[problem.dimensions] / 2

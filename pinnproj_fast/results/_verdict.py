@@ -12,7 +12,7 @@ from ..equations import as_tensor
 from ..grids import Array
 from ..models import Model
 from ..problems import Definition, count_conditions
-from ._estimate import Estimate, estimate_error
+from ._estimate import ErrorEstimate, estimate_error
 
 TOLERANCE = 0.01  # The relative error below which a run is solved.
 
@@ -49,7 +49,7 @@ def judge(
         estimate = estimate_error(problem, sample)
         error = estimate.total
         amount = f"the checks put its error near {percent(error)}"
-    if not problem.features.mesh.is_resolved:
+    if not problem.features.partition.is_resolved:
         faults.append(
             "A formula of the problem has more fine detail than the checks can follow. Shorten the "
             "time, shrink the domain, or widen its features."
@@ -70,7 +70,7 @@ def conclude(
     signs: list[str],
     amount: str,
     error: float,
-    estimate: Estimate | None,
+    estimate: ErrorEstimate | None,
 ) -> dict[str, Any]:
     """Any fault makes the run suspect. The signs only add to its warnings."""
     if stop_reason == "not_finite":
@@ -93,7 +93,7 @@ _TRY_MORE = "Try a shorter time, a wider network or a lower --stall-tolerance."
 
 
 def _signs(
-    analysis: Analysis, metrics: Mapping[str, Any], estimate: Estimate | None, has_ended: bool
+    analysis: Analysis, metrics: Mapping[str, Any], estimate: ErrorEstimate | None, has_ended: bool
 ) -> list[str]:
     """What may explain too large an error, the likeliest first."""
     found, loss = [], metrics["loss"] or 0.0
@@ -125,7 +125,7 @@ def _signs(
     return found
 
 
-def _largest_part(estimate: Estimate) -> str:
+def _largest_part(estimate: ErrorEstimate) -> str:
     error = f"which may mean an error of {percent(estimate.total)}"
     return {
         "residual": f"The equation is not met at fresh points, {error}. {_TRY_MORE}",
@@ -139,7 +139,7 @@ def _largest_part(estimate: Estimate) -> str:
 
 
 def _outcome(
-    status: str, text: str, error: float, estimate: Estimate | None, warnings: list[str]
+    status: str, text: str, error: float, estimate: ErrorEstimate | None, warnings: list[str]
 ) -> dict[str, Any]:
     def finite(value: float) -> float | None:
         return value if math.isfinite(value) else None

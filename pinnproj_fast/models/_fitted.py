@@ -14,7 +14,7 @@ from ..problems import MAX_COEFFICIENTS, Unknown
 _SHOWN = {0: 1, 1: 101, 2: 21, 3: 7, 4: 5}  # Points on each axis, by the number of axes.
 
 
-class Estimate(NamedTuple):
+class FittedUnknown(NamedTuple):
     unknown: Unknown
     coefficients: Array
     covariance: Array
@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
         return {**axes, "value": values.tolist(), "standard_error": bounded.tolist()}
 
 
-def pack_estimates(estimates: Sequence[Estimate]) -> list[dict[str, Any]]:
+def pack_estimates(estimates: Sequence[FittedUnknown]) -> list[dict[str, Any]]:
     return [
         {
             "name": unknown.name,
@@ -55,7 +55,7 @@ def pack_estimates(estimates: Sequence[Estimate]) -> list[dict[str, Any]]:
     ]
 
 
-def unpack_estimates(packed: Sequence[dict[str, Any]]) -> list[Estimate]:
+def unpack_estimates(packed: Sequence[dict[str, Any]]) -> list[FittedUnknown]:
     found = []
     for each in packed:
         bases = tuple(
@@ -71,5 +71,5 @@ def unpack_estimates(packed: Sequence[dict[str, Any]]) -> list[Estimate]:
             or [x.shape for x in arrays] != [(unknown.size,), (unknown.size,) * 2]
         ):
             raise ValueError("an unknown is not one that a fit gives")
-        found.append(Estimate(unknown, *arrays))
+        found.append(FittedUnknown(unknown, *arrays))
     return found

@@ -43,7 +43,7 @@ _ULPS = 64  # Places closer than this many roundings count as one.
 
 
 @dataclass(frozen=True, eq=False)
-class Mesh:
+class Partition:
     edges: tuple[Array, ...]  # For each axis, with both ends.
     is_resolved: bool = True
 
@@ -53,12 +53,12 @@ class Mesh:
         coords, widths = zip(*rules, strict=True)
         return Grid(coords, widths)
 
-    def thinned(self, most: int) -> "Mesh":
+    def thinned(self, most: int) -> "Partition":
         """With at most so many intervals on each axis."""
         counts = [min(most + 1, x.size) for x in self.edges]
         rows = zip(self.edges, counts, strict=True)
         edges = tuple(x[np.linspace(0, x.size - 1, n).round().astype(int)] for x, n in rows)
-        return Mesh(edges, self.is_resolved)
+        return Partition(edges, self.is_resolved)
 
 
 def gauss_points(edges: Array, order: int) -> tuple[Array, Array]:
@@ -74,11 +74,11 @@ def joined(*edges: Array) -> Array:
     return np.append(every[:-1][is_apart], every[-1])
 
 
-def find_mesh(formula: Expression, axes: Sequence[str], spans: Sequence[Span]) -> Mesh:
+def find_partition(formula: Expression, axes: Sequence[str], spans: Sequence[Span]) -> Partition:
     edges, is_resolved = [np.array(span) for span in spans], True
     used = [k for k, axis in enumerate(axes) if axis in leaves_of(formula)]
     if not isinstance(formula, Call) or not used:
-        return Mesh(tuple(edges))
+        return Partition(tuple(edges))
     switches = [x for x in map(switch_of, calls_in(formula)) if x is not None]
     for k in used:
         own = [x for x in switches if leaves_of(x) == {axes[k]}]
@@ -87,12 +87,12 @@ def find_mesh(formula: Expression, axes: Sequence[str], spans: Sequence[Span]) -
         count = _OPAQUE_BOXES[len(used)] if is_opaque(formula) else 1
         edges[k] = joined(np.linspace(*spans[k], count + 1), *roots)
     if math.prod(edges[k].size - 1 for k in used) > _MOST_BOXES:
-        return Mesh(tuple(edges), False)
+        return Partition(tuple(edges), False)
     search = _BoxSearch(formula, [axes[k] for k in used], [edges[k] for k in used])
     is_resolved &= search.run() <= _UNRESOLVED
     for k, found in zip(used, search.edges, strict=True):
         edges[k] = joined(*found)
-    return Mesh(tuple(edges), is_resolved)
+    return Partition(tuple(edges), is_resolved)
 
 
 def _rounding(x: Array, length: Any) -> Array:
