@@ -39,11 +39,11 @@ class Side(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class Condition:
     equation: Equation
-    sides: list[Side]  # Of one axis.
+    sides: list[Side]  # All of these sides belong to one axis.
 
 
 class Boundary:
-    """For each side and field, the most specific of the given choices counts."""
+    """The boundary conditions. For each side and field, the most specific entry applies."""
 
     def __init__(
         self,
@@ -54,9 +54,11 @@ class Boundary:
     ) -> None:
         """With ``may_be_open``, a side is free if it is left out or has the boundary "data"."""
         self._may_be_open = may_be_open
-        self._names, axes = equation.vocabulary, equation.axes
+        self._names = equation.vocabulary
+        axes = equation.axes
         self._fields = self._names.fields or ()
-        # A pressure, a flux or an equation of state takes no condition unless it is named.
+        # A field with no time derivative and no second derivative, such as a pressure or a flux,
+        # takes no condition unless the condition names it.
         usual = {field for field, orders in equation.symbols if orders[0] or sum(orders) > 1}
         self._usual_fields = [field for field in self._fields if field in usual]
         entries = EntryReader(self._names, spans).read([] if given is None else given)
@@ -79,15 +81,15 @@ class Boundary:
     def _read_axis(self, axis: int) -> None:
         ends = {side: self._choices(side) for side in (Side(axis, 0), Side(axis, 1))}
         kinds = [{choice.kind for choice, _ in choices} for choices in ends.values()]
-        if any("periodic" in found for found in kinds):
+        if any("periodic" in side_kinds for side_kinds in kinds):
             if kinds != [{"periodic"}] * 2:
                 raise InputError(
-                    f"The axis {self._names.axes[axis]} is periodic on one side, or has more "
-                    "conditions besides. Make it periodic alone, on both sides."
+                    f"The axis {self._names.axes[axis]} is periodic on one side only, or has other "
+                    "conditions as well. Make both sides periodic, and give them nothing else."
                 )
             self.periodic[axis] = True
             return
-        found: dict[Any, Condition] = {}
+        conditions: dict[Any, Condition] = {}
         for side, choices in ends.items():
             for choice, fields in choices:
                 if choice.kind == "data" and not (self._may_be_open or side in self.data_sides):
@@ -96,36 +98,36 @@ class Boundary:
                     # Neumann values are along the outward normal, so their sign is the side's.
                     has_sign = choice.kind == "neumann" and choice.value != 0
                     key = choice.kind, choice.given, fields, side.end * has_sign
-                    if key not in found:
-                        found[key] = Condition(self._equation(choice, fields, side), [])
-                    found[key].sides.append(side)
-        self.conditions += found.values()
+                    if key not in conditions:
+                        conditions[key] = Condition(self._equation(choice, fields, side), [])
+                    conditions[key].sides.append(side)
+        self.conditions += conditions.values()
 
     def _choices(self, side: Side) -> list[tuple["_Choice", tuple[str, ...]]]:
-        """Each choice that counts on the side, with the fields for which it does."""
+        """Each choice that applies on the side, with the fields that it applies to."""
         name = side.name(self._names.axes)
         levels = {"all": 0, name[:-1]: 1, name: 2}
         entries = [entry for entry in self._entries if entry.side in levels]
-        # As on paper, a side is free if conditions such as u(0,t) = 1 leave it out.
+        # As in a textbook, a side is free if conditions such as u(0,t) = 1 do not mention it.
         is_free = self._may_be_open or any(x.fields and not x.is_by_field for x in self._entries)
         if not entries and not is_free:
             raise InputError(
                 f"The side {name} has no boundary condition. Give it one, or 'free' for none."
             )
 
-        def counts(entry: Entry, field: str) -> bool:
+        def applies(entry: Entry, field: str) -> bool:
             rivals = [x for x in entries if field in (x.fields or self._fields)]
             ranks = [(levels[x.side], x.is_by_field) for x in (entry, *rivals)]
             return field in (entry.fields or self._fields) and ranks[0] == max(ranks)
 
-        found = []
+        choices = []
         for entry in entries:
             scope = entry.fields or self._usual_fields
             if isinstance(equation := entry.choice.value, Equation):
                 scope = entry.fields or [u.field for u in equation.symbols]
-            if fields := tuple(f for f in self._fields if f in scope and counts(entry, f)):
-                found.append((entry.choice, fields))
-        return found
+            if fields := tuple(f for f in self._fields if f in scope and applies(entry, f)):
+                choices.append((entry.choice, fields))
+        return choices
 
     def _equation(self, choice: "_Choice", fields: Sequence[str], side: Side) -> Equation:
         if isinstance(choice.value, Equation):
@@ -160,23 +162,28 @@ class Boundary:
         if callable(given):
             inputs = self._parameters(given)
             if any(isinstance(x, Symbol) for x in inputs):
-                raise InputError(f"A {kind} value may not take a field. Give the function alone.")
+                raise InputError(
+                    f"The function for a {kind} value takes a field, but may take only "
+                    "coordinates and constants. To use it as the condition's residual, give the "
+                    f"function without {kind!r}."
+                )
             return _Choice(kind, id(given), as_formula(given, inputs, "boundary value"))
         value = read_formula(given, "boundary value", self._names, ())
         return _Choice(kind, value if value == 0 else str(given), value)
 
     def _parameters(self, function: Any) -> list[Expression]:
         try:
-            found = [self._names.meaning(name) for name in parameters_of(function)]
+            meanings = [self._names.meaning(name) for name in parameters_of(function)]
         except (TypeError, ValueError):
-            found = []
-        # The parameter of np.sin is named x, which says nothing of what it is to take.
-        if not found or None in found or isinstance(function, np.ufunc | BuiltinFunctionType):
+            meanings = []
+        # Refuse built-in functions: np.sin names its parameter x, whichever axis the user means.
+        if not meanings or None in meanings or isinstance(function, np.ufunc | BuiltinFunctionType):
             raise InputError(
-                f"Name a boundary function's parameters after what it needs, among "
-                f"{', '.join(self._names.axes)} and the fields, as in lambda t: np.sin(t)."
+                "Cannot tell what to pass to a boundary function. Name each of its parameters "
+                f"after an axis ({', '.join(self._names.axes)}) or a field, as in "
+                "lambda t: np.sin(t)."
             )
-        return [meaning for meaning in found if meaning is not None]
+        return [meaning for meaning in meanings if meaning is not None]
 
     def _refuse_kind(self, kind: str) -> None:
         slope = f"{self._fields[0]}_{self._names.axes[1]}"
@@ -198,5 +205,5 @@ class Boundary:
 
 class _Choice(NamedTuple):
     kind: str  # One of KINDS, or "equation".
-    given: Any  # Equal for choices that say the same.
+    given: Any  # A key that is equal for choices that state the same condition.
     value: Expression | Equation

@@ -1,4 +1,4 @@
-"""How many cells the sums for the integrals need."""
+"""Chooses how many grid cells are needed for sums over the grid to match the integrals."""
 
 import math
 from collections.abc import Sequence
@@ -12,15 +12,19 @@ from ._features import Features
 from ._formulas import finite_values, values_at
 from ._partition import find_partition
 
-USUAL_CELLS = {1: 256, 2: 32, 3: 16}  # On each axis, by the number of axes.
-MAX_DEFAULT_CELLS = 1 << 18  # In all.
-UNRESOLVED = 1e-2  # Sums that are further off than this do not stand for the integrals.
+USUAL_CELLS = {1: 256, 2: 32, 3: 16}  # Cells on each axis, by the number of axes in space.
+MAX_DEFAULT_CELLS = 1 << 18  # The limit on the total number of cells, unless the user chooses.
+UNRESOLVED = 1e-2  # Sums with a larger relative error cannot be used as the integrals.
 
-_TOLERANCE = {1: 1e-4, 2: 1e-3, 3: 5e-3}
-_CELLS_FOR_FEATURES = {1: 4096, 2: 192, 3: 48}  # Beyond these, only the integrals add cells.
-_GROWTH = {1: 1.02, 2: 1.06, 3: 1.1}  # Small steps find a count that puts a jump between cells.
-_MOST_POINTS = 2_000_000
-_PINNED = 1e-4
+# Like USUAL_CELLS, the next three tables are indexed by the number of axes in space.
+_TOLERANCE = {1: 1e-4, 2: 1e-3, 3: 5e-3}  # The relative error of the sums that is good enough.
+# The most cells on an axis that narrow features can ask for. The integrals can ask for more.
+_CELLS_FOR_FEATURES = {1: 4096, 2: 192, 3: 48}
+# The factor between the cell counts that are tried. Small steps can find a count that puts a jump
+# on the edge between two cells.
+_GROWTH = {1: 1.02, 2: 1.06, 3: 1.1}
+_MOST_POINTS = 2_000_000  # The approximate size of the Gauss rule for the exact integrals.
+_PINNED = 1e-4  # The largest relative error of interpolation that `is_pinned_by_cells` accepts.
 
 
 def grid_of_cells(
@@ -56,7 +60,9 @@ class InitialIntegrals:
         spans: Sequence[Span],
         weight: Expression,
     ) -> None:
-        self._axes, self._spans, self._weight = axes, spans, weight
+        self._axes = axes
+        self._spans = spans
+        self._weight = weight
         self._formulas = [formula for formula in formulas if leaves_of(formula)]
         self._exact = []
         for formula in self._formulas:
@@ -70,7 +76,8 @@ class InitialIntegrals:
             )
             u = np.nan_to_num(self._values(formula, rule), posinf=0, neginf=0)
             level = (rule.weight * u).sum() / rule.volume
-            # The same about the mean, less strictly, sees a small pulse on a high level.
+            # Also check the integrals of u minus its mean, with a looser tolerance. That check
+            # detects a small pulse on a high background.
             self._exact.append(
                 [
                     (shift, slack, _sums(rule, u - shift), _sums(rule, np.abs(u - shift)).real)
@@ -80,7 +87,7 @@ class InitialIntegrals:
             )
 
     def error_on(self, grid: Grid) -> float:
-        """The largest error of the grid's sums, beside the integral's size."""
+        """The largest error of the grid's sums, relative to the size of the integral."""
         worst = 0.0
         for formula, checks in zip(self._formulas, self._exact, strict=True):
             u = np.nan_to_num(self._values(formula, grid), posinf=0, neginf=0)
@@ -89,8 +96,10 @@ class InitialIntegrals:
         return float(worst)
 
     def choose_cells(self, features: Features) -> list[int]:
-        """The usual number, or as many more as the features and the integrals need."""
-        axes, spans, dimensions = self._axes, self._spans, len(self._spans) - 1
+        """The cells on each axis: the usual number, or more if features or integrals need them."""
+        axes = self._axes
+        spans = self._spans
+        dimensions = len(self._spans) - 1
         counts = np.full(dimensions, float(USUAL_CELLS[dimensions]))
         for k, stretch in enumerate(features.stretches[1:]):
             for feature in stretch.features:
@@ -100,15 +109,15 @@ class InitialIntegrals:
         growth = np.array([_GROWTH[dimensions] if name in varying else 1 for name in axes[1:]])
         errors: dict[tuple[int, ...], float] = {}
         while counts.round().prod() <= MAX_DEFAULT_CELLS:
-            whole = tuple(int(count) for count in counts.round())
-            errors[whole] = self.error_on(grid_of_cells(whole, axes, spans, self._weight))
-            if errors[whole] <= _TOLERANCE[dimensions]:
-                return list(whole)
+            shape = tuple(int(count) for count in counts.round())
+            errors[shape] = self.error_on(grid_of_cells(shape, axes, spans, self._weight))
+            if errors[shape] <= _TOLERANCE[dimensions]:
+                return list(shape)
             counts *= growth
-        if errors[whole] > UNRESOLVED and min(errors.values()) > UNRESOLVED / 10:
+        if errors[shape] > UNRESOLVED and min(errors.values()) > UNRESOLVED / 10:
             raise InputError(
                 f"The initial condition is too narrow for its domain: at the limit of "
-                f"{MAX_DEFAULT_CELLS:,} cells, its integrals are still {errors[whole]:.0%} off. "
+                f"{MAX_DEFAULT_CELLS:,} cells, its integrals are still {errors[shape]:.0%} off. "
                 "Shrink the domain, widen the feature, or start at a later time."
             )
         return list(min(errors, key=errors.__getitem__))
@@ -118,7 +127,7 @@ class InitialIntegrals:
 
 
 def is_pinned_by_cells(formula: Expression, axes: Sequence[str], grid: Grid) -> bool:
-    """Whether the values at the cell centres imply those between them."""
+    """Whether interpolation from the cell centres reproduces the formula between them."""
     between: list[Array] = [(x[1:] + x[:-1]) / 2 for x in grid.coords]
     values = values_at(formula, axes[1:], np.ix_(*grid.coords))
     size = np.abs(values - values.mean()).max() + 1e-9 * np.abs(values).max()

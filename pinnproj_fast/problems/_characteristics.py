@@ -1,4 +1,7 @@
-"""What the characteristics of one real equation of first order tell before any training."""
+"""Predicts shocks and conflicts at outflows from the characteristics, before any training.
+
+Only a single real equation of first order is analysed.
+"""
 
 from typing import NamedTuple
 
@@ -11,18 +14,21 @@ from ._boundary import Side
 from ._definition import Definition
 from ._formulas import values_at
 
-_STEPS = 64
-_MOST_PATHS = {1: 4096, 2: 96, 3: 24}  # On each axis.
-_CONFLICT = 1e-2  # Of the range of the initial values.
+_STEPS = 64  # Midpoint steps with which a characteristic is followed over the whole time.
+_MOST_PATHS = {1: 4096, 2: 96, 3: 24}  # Characteristics on each axis, by the number of axes.
+# A mismatch at an outflow is a conflict if it exceeds this fraction of the initial values' range.
+_CONFLICT = 1e-2
 
 
 class Forecast(NamedTuple):
     shock_time: float | None = None  # When characteristics first cross.
-    conflicts: tuple[Side, ...] = ()  # Outflows that they reach with another value than is set.
+    # Outflow sides where the characteristics arrive with a value that differs from the condition's.
+    conflicts: tuple[Side, ...] = ()
 
 
 def follow_characteristics(problem: Definition) -> Forecast:
-    equation, expressions = problem.equation, problem.equation.expressions()
+    equation = problem.equation
+    expressions = problem.equation.expressions()
     if problem.fields.outputs > 1 or not expressions or max(map(sum, equation.derivatives)) > 1:
         return Forecast()
     u = equation.vocabulary.plain(problem.fields.names[0])
@@ -31,10 +37,11 @@ def follow_characteristics(problem: Definition) -> Forecast:
     if reads - {u} or not (reads or problem.boundary.conditions):
         return Forecast()
     leaves = [*problem.axes, u, *(u.along(k) for k in range(len(speeds)))]
-    (low, high), periodic = np.array(problem.spans).T[..., None], problem.boundary.periodic
+    low, high = np.array(problem.spans).T[..., None]
+    periodic = problem.boundary.periodic
 
     def rates(state: Array) -> Array:
-        """Of the rows t, x, … and u."""
+        """The time derivative of ``state``, whose rows are t, x, … and u."""
         inside = np.where(np.c_[periodic], low + (state[:-1] - low) % (high - low), state[:-1])
         columns = [*inside.clip(low, high), state[-1], *[0.0] * len(speeds)]
         *along, rest = (values_at(x, leaves, columns) for x in (*speeds, expressions[0]))  # type: ignore[arg-type]
@@ -45,11 +52,14 @@ def follow_characteristics(problem: Definition) -> Forecast:
     points = Grid(starts, starts).points(problem.times[:1])
     state = np.vstack([points.T, problem.initial_at(u.field, points)])
     allowed = _CONFLICT * (np.ptp(state[-1]) or np.abs(state[-1]).max())
-    is_inside, conflicts = np.ones(len(points), bool), dict[Side, None]()
-    step, volumes = (problem.time[1] - problem.time[0]) / _STEPS, np.ones(len(points))
+    is_inside = np.ones(len(points), bool)
+    conflicts = dict[Side, None]()
+    step = (problem.time[1] - problem.time[0]) / _STEPS
+    volumes = np.ones(len(points))
     with np.errstate(all="ignore"):
         for _ in range(_STEPS):
-            before, state = state, state + step * rates(state + step / 2 * rates(state))
+            before = state
+            state = state + step * rates(state + step / 2 * rates(state))
             for side in problem.boundary.walls:
                 wall = problem.spans[side.axis][side.end]
                 leaving = is_inside & ((state[side.axis] > wall) == side.end)
@@ -58,7 +68,8 @@ def follow_characteristics(problem: Definition) -> Forecast:
                 if leaving.any() and _mismatch(problem, side, exits) > allowed > 0:
                     conflicts[side] = None
                 is_inside &= ~leaving
-            earlier, volumes = volumes, _volumes(state[1:-1], starts)
+            earlier = volumes
+            volumes = _volumes(state[1:-1], starts)
             if reads and (crossed := is_inside & (volumes <= 0)).any():
                 fraction = (earlier / (earlier - volumes))[crossed].min()
                 return Forecast(float(before[0, 0] + fraction * step), tuple(conflicts))

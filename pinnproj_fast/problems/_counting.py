@@ -1,4 +1,4 @@
-"""How many conditions each side needs, beside how many it has.
+"""How many conditions each side needs, compared with how many it has.
 
 Freeze the coefficients at a wall, and try solutions exp(s t + κ x) with Re s > 0. Each root κ whose
 solution decays away from that wall needs one condition there (Kreiss, 1970). That gives one at an
@@ -25,54 +25,67 @@ from ._definition import Definition
 # A field's values at rows of (t, x, …).
 State = Callable[[str, Array], np.ndarray]
 
-MAX_COUNTED_FIELDS = 10
-_SAMPLES = 8
-_THINNEST = 1e-3  # Of the axis: a solution that decays sooner is too thin a layer to need pinning.
-_FLATTEST = 1e-3  # A solution that changes less across the axis can be pinned from either side.
+MAX_COUNTED_FIELDS = 10  # Larger systems are not checked: the determinant would cost too much.
+_SAMPLES = 8  # Points on each side at which the coefficients are frozen.
+# A solution that decays within this fraction of the axis is too thin a layer to need a condition.
+_THINNEST = 1e-3
+# A root with |κ| times the axis's length below this counts as zero. A condition on either side can
+# fix such a solution.
+_FLATTEST = 1e-3
 
 
 class Count(NamedTuple):
     side: Side
     given: int
     least: int
-    most: int  # That can be met, whatever their values.
+    most: int  # The most conditions that the equation can meet, whatever their values.
 
 
 class Counting(NamedTuple):
     counts: list[Count]
-    lacking: list[str]  # These make the solution ambiguous.
-    surplus: list[str]  # These are harmless if the conditions agree with the equation.
+    lacking: list[str]  # Messages about missing conditions, which make the solution ambiguous.
+    # Messages about extra conditions, which are harmless if they agree with the equation.
+    surplus: list[str]
 
 
 def count_conditions(problem: Definition, state: State | None = None) -> Counting:
-    """About the initial values, or about another state. Sides with data are not counted."""
-    found = Counting([], [], [])
+    """Counts the conditions, with the equation linearised about ``state``.
+
+    The default state is the initial values. Sides with the boundary "data" are not counted.
+    """
+    counting = Counting([], [], [])
     if len(problem.fields.names) > MAX_COUNTED_FIELDS:
-        return found
+        return counting
     walls = [side for side in problem.boundary.walls if side not in problem.boundary.data_sides]
     roots = {side: _Roots.at(problem, side, state or problem.initial_at) for side in walls}
-    for side, own in roots.items():
-        if own is None:  # The equation is singular there, as at r = 0.
+    for side, side_roots in roots.items():
+        if side_roots is None:  # The equation is singular there, as at r = 0.
             continue
-        count = Count(side, _independent(problem, side), own.needed, own.allowed + own.neutral)
-        found.counts.append(count)
+        count = Count(
+            side,
+            _independent(problem, side),
+            side_roots.needed,
+            side_roots.allowed + side_roots.neutral,
+        )
+        counting.counts.append(count)
         if count.given < count.least:
-            found.lacking.append(_too_few(problem, count))
-        elif count.given > count.most and not own.is_degenerate:
-            found.surplus.append(_too_many(problem, count))
+            counting.lacking.append(_too_few(problem, count))
+        elif count.given > count.most and not side_roots.is_degenerate:
+            counting.surplus.append(_too_many(problem, count))
         else:
-            found.lacking.extend(_unconditioned(problem, side, own.diffusing))
-    for low, high in product(found.counts, repeat=2):
+            counting.lacking.extend(_unconditioned(problem, side, side_roots.diffusing))
+    for low, high in product(counting.counts, repeat=2):
         ends = roots[low.side], roots[high.side]
         if high.side == (low.side.axis, low.side.end + 1) and ends[0] and ends[1]:
             neutral = min(ends[0].neutral, ends[1].neutral) - len(problem.floating)
-            needed, given = low.least + high.least + max(0, neutral), low.given + high.given
-            if given < needed and not found.lacking:
-                found.lacking.append(
+            needed = low.least + high.least + max(0, neutral)
+            given = low.given + high.given
+            if given < needed and not counting.lacking:
+                counting.lacking.append(
                     f"Too few conditions: the axis {problem.axes[low.side.axis]} has {given}, and "
                     f"the equations need {needed}. Add one for a field without a time derivative."
                 )
-    return found
+    return counting
 
 
 class _Roots(NamedTuple):
@@ -92,26 +105,29 @@ class _Roots(NamedTuple):
         rows = [row for _, row in problem.equation.linearise(known, torch.tensor(points).unbind(1))]
         if not all(bool(slope.isfinite().all()) for row in rows for slope in row.values()):
             return None
-        found, rate = [], 10 / (problem.time[1] - problem.time[0])
+        samples = []
+        rate = 10 / (problem.time[1] - problem.time[0])
         rate += max(_fastest_reaction(problem, row) for row in rows)
         for k in range(_SAMPLES):
             slow, fast = (
                 _roots(problem, rows, k, side, s * (1 + 0.3j)) for s in (rate, 1e4 * rate)
             )
             if slow is not None and fast is not None:
-                inward, fast = 2 * side.end - 1, np.where(np.abs(fast) < _FLATTEST, 0, fast)
+                inward = 2 * side.end - 1
+                fast = np.where(np.abs(fast) < _FLATTEST, 0, fast)
                 allowed = int((inward * fast.real > 0).sum())
                 deep = (inward * slow.real > 0) & (np.abs(slow.real) < 1 / _THINNEST)
-                found.append((min(allowed, int(deep.sum())), allowed, int((fast == 0).sum())))
-        if not found:
+                samples.append((min(allowed, int(deep.sum())), allowed, int((fast == 0).sum())))
+        if not samples:
             return None
-        plain, leading = problem.equation.vocabulary.plain, problem.equation.leading
+        plain = problem.equation.vocabulary.plain
+        leading = problem.equation.leading
         diffusing = frozenset(
             field
             for field, row in product(problem.evolving, rows)
             if leading(field) in row and plain(field).along(side.axis, 2) in row
         )
-        needed, allowed, neutral = np.array(found).T
+        needed, allowed, neutral = np.array(samples).T
         order = max((u.derivative[side.axis] for row in rows for u in row), default=0)
         counts = int(needed.max()), int(allowed.min()), int(neutral.min())
         return cls(*counts, diffusing, order < _order(problem.equation, side))
@@ -132,7 +148,8 @@ def _as_value(problem: Definition, values: np.ndarray) -> Tensor:
 def _fastest_reaction(problem: Definition, row: Mapping[Symbol, Tensor]) -> float:
     rates = [0.0]
     for field in problem.evolving:
-        plain, leading = problem.equation.vocabulary.plain(field), problem.equation.leading(field)
+        plain = problem.equation.vocabulary.plain(field)
+        leading = problem.equation.leading(field)
         if plain in row and leading in row:
             ratio = float((row[plain] / row[leading]).abs().nan_to_num(0, 0).max())
             rates.append(2 * ratio ** (1 / leading.derivative[0]))
@@ -142,8 +159,12 @@ def _fastest_reaction(problem: Definition, row: Mapping[Symbol, Tensor]) -> floa
 def _roots(
     problem: Definition, rows: Sequence[Mapping[Symbol, Tensor]], k: int, side: Side, s: complex
 ) -> np.ndarray | None:
-    """In units of one over the axis's length. None if every κ is a root."""
-    lengths, fields = [high - low for low, high in problem.spans], problem.fields.names
+    """The roots κ at sample k, in units of one over the axis's length.
+
+    Returns None if every κ is a root.
+    """
+    lengths = [high - low for low, high in problem.spans]
+    fields = problem.fields.names
     rates = [s, *(1j * np.pi / length for length in lengths[1:])]
     rates[side.axis] = 1 / lengths[side.axis]
     matrix = np.zeros((len(rows), len(fields), 5), complex)
@@ -162,7 +183,10 @@ def _roots(
 
 
 def _determinant(matrix: np.ndarray) -> np.ndarray:
-    """Of a matrix of polynomials, by minors, so that coefficients which cancel are exactly zero."""
+    """The determinant of a matrix of polynomials.
+
+    It is expanded by minors, so that coefficients which cancel can be set to exactly zero.
+    """
     size = len(matrix)
 
     @cache
@@ -183,10 +207,12 @@ def _determinant(matrix: np.ndarray) -> np.ndarray:
 
 
 def _independent(problem: Definition, side: Side) -> int:
-    """Conditions that only repeat others do not count."""
-    conditions, points = problem.boundary.on(side), _points_on(problem, side)
+    """The number of linearly independent conditions on the side."""
+    conditions = problem.boundary.on(side)
+    points = _points_on(problem, side)
     symbols = sorted({u for condition in conditions for u in condition.symbols})
-    rng, at = np.random.default_rng(0), torch.tensor(points).unbind(1)
+    rng = np.random.default_rng(0)
+    at = torch.tensor(points).unbind(1)
     known = {u: _as_value(problem, rng.uniform(1, 2, _SAMPLES)) for u in symbols}
     rows = [row for condition in conditions for _, row in condition.linearise(known, at)]
     matrices = np.array([[row.get(u, at[0] * 0).numpy() + 0j for u in symbols] for row in rows])
@@ -203,19 +229,24 @@ def _order(equation: Equation, side: Side) -> int:
 
 
 def _too_few(problem: Definition, count: Count) -> str:
-    side, order = count.side.name(problem.axes), _order(problem.equation, count.side)
-    field, axis = problem.fields.names[0], problem.axes[count.side.axis]
+    side = count.side.name(problem.axes)
+    order = _order(problem.equation, count.side)
+    field = problem.fields.names[0]
+    axis = problem.axes[count.side.axis]
     if order == 1 and len(problem.fields.names) == 1:
-        cause, example = "it is an inflow, which needs one", f"'{side}:dirichlet=…'"
+        cause = "it is an inflow, which needs one"
+        example = f"'{side}:dirichlet=…'"
     elif len(problem.fields.names) == 1:
         cause = f"an equation of order {order} in {axis} needs {count.least} there"
         conditions = (f"{field}_{axis * k}".rstrip("_") + "=…" for k in range(count.least))
         example = f"'{side}:{'; '.join(conditions)}'"
     else:
-        cause, example = f"the equations need {count.least} there", f"'{side}:{field}=…; …'"
+        cause = f"the equations need {count.least} there"
+        example = f"'{side}:{field}=…; …'"
     return (
         f"Too few conditions: the side {side} has {count.given or 'none'}, and {cause}. The "
-        f"solution is then one of infinitely many. Give them as in --boundary {example}."
+        f"solution is then one of infinitely many. Add what is missing, as in "
+        f"--boundary {example}."
     )
 
 
@@ -228,17 +259,21 @@ def _too_many(problem: Definition, count: Count) -> str:
         )
     return (
         f"Too many conditions: the side {side} has {count.given}, and the equation can meet "
-        f"{count.most} there. Drop {count.given - count.most}."
+        f"only {count.most} there. Drop {count.given - count.most} of them."
     )
 
 
 def _unconditioned(problem: Definition, side: Side, diffusing: frozenset[str]) -> list[str]:
-    """The count may be right only because another field has a condition too many."""
+    """Messages for the diffusing fields that have no condition on the side.
+
+    The side's total can still be right, if another field has one condition too many.
+    """
     named = {u.field for condition in problem.boundary.on(side) for u in condition.symbols}
     if not named or named - set(problem.evolving):
         return []
     return [
         f"Too few conditions: {field} has none on the side {side.name(problem.axes)}, and its "
-        f"second derivative needs one. Give it as in --boundary {side.name(problem.axes)}:{field}=…"
+        f"second derivative needs one. Add one, as in "
+        f"--boundary {side.name(problem.axes)}:{field}=…"
         for field in sorted(diffusing - named)
     ]

@@ -18,32 +18,35 @@ from ._unknowns import Unknowns
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """``Problem`` checks what the user gave and keeps these private, so that they may change."""
+    """The checked parts of a ``Problem``. They are hidden from users, so that they may change."""
 
     name: str
     fields: Fields
     equation: Equation
     boundary: Boundary
-    spans: tuple[Span, ...]  # Of the time, and then of each axis in space.
+    spans: tuple[Span, ...]  # The range of time, and then of each axis in space.
     times: Array  # The frames at which results are measured and stored.
     grid: Grid
     weight: Expression  # The volume element, which the grid's weights include.
-    quadrature: Mapping[str, str]  # The rule of each axis, in words.
-    initial: np.ndarray  # One frame on the grid. For a field without a time derivative, a guess.
+    quadrature: Mapping[str, str]  # A description of each axis's quadrature rule.
+    # The initial frame on the grid. For a field without a time derivative it is only a guess.
+    initial: np.ndarray
     velocities: Mapping[str, np.ndarray]  # The initial u_t of each field of second order.
     formulas: Mapping[Symbol, Expression]  # The initial u and u_t, where known between the cells.
-    is_pinned: bool  # Their values on the cells imply those between.
-    cell_error: float  # How far the grid's sums are from their integrals, beside their size.
+    is_pinned: bool  # Interpolation from the cells reproduces the initial formulas.
+    cell_error: float  # The relative error of the grid's sums for the initial integrals.
     features: Features
     reference: Solution | None
-    is_window: bool = False  # It covers only a part of the time.
-    # The rest is for a fit. All of the above is then at the unknowns' present values.
+    is_window: bool = False  # This definition covers only a part of the problem's time.
+    # The remaining attributes are for a fit. The attributes above are then evaluated at the
+    # unknowns' current values.
     observations: Observations | None = None
     unknowns: Unknowns | None = None
     forms: Forms | None = None
-    # Each initial u or u_t that is not given. ``initial`` has a mere level for those.
+    # Each initial u or u_t that is not given. For such a u, ``initial`` holds only a constant.
     open_starts: frozenset[Symbol] = frozenset()
-    # What stands for an integral, or for its rate, at the start: by field, kind and order.
+    # The fitted starting values of integrals and of their rates, where no initial condition gives
+    # them. The key is the field, the kind of integral and the order in time.
     start_integrals: Mapping[tuple[str, str, int], complex] = field(default_factory=dict)
 
     @property
@@ -65,8 +68,9 @@ class Definition:
 
     @property
     def starts(self) -> list[Symbol]:
-        """What makes up the state at one time: each u, and u_t where it is of second order."""
-        plain, order = self.equation.vocabulary.plain, self.equation.order_in_time
+        """The symbols that need initial values: each evolving u, and u_t if u_tt appears."""
+        plain = self.equation.vocabulary.plain
+        order = self.equation.order_in_time
         return [plain(name).along(0, k) for name in self.evolving for k in range(order(name))]
 
     @property
@@ -78,10 +82,10 @@ class Definition:
         return tuple(name for name in self.fields.names if name not in {*fixed, *self.evolving})
 
     def during(self, span: Span) -> "Definition":
-        """A window of the problem, with the frames that lie in it.
+        """The problem restricted to a window in time, with the frames that lie in the window.
 
-        The initial values stay those of the whole. A later window gets its own from the one before,
-        or in a fit has none.
+        ``initial`` still holds the whole problem's initial values. A later window takes its
+        starting values from the window before it. In a fit, they are left open.
         """
         if span == self.time:
             return self
@@ -102,7 +106,10 @@ class Definition:
         return math.prod((2 / (high - low)) ** order for (low, high), order in pairs)
 
     def initial_at(self, field: str, points: Array) -> np.ndarray:
-        """At rows of (t, x, …), whatever their time. Without a formula, from the nearest cell."""
+        """A field's initial values at rows of (t, x, …). The column t is ignored.
+
+        If the field has no initial formula, each value comes from the nearest cell.
+        """
         if (formula := self.formulas.get(self.equation.vocabulary.plain(field))) is not None:
             return values_at(formula, self.axes, list(points.T))
         pairs = zip(self.grid.coords, points.T[1:], strict=True)

@@ -24,19 +24,26 @@ from ._gaps import Gap, disagreements
 from ._partition import Partition, find_partition, gauss_points, joined
 from ._stretch import Feature, Stretch
 
-# A feature is where a formula's slope is over _STEEP times its mean, and peaks over _STEEPEST.
-_STEEP, _STEEPEST = 3.0, 12.0
-_LEAST_SHARE = 0.03  # Of the formula's whole variation.
-_JUMP_WIDTH = 2e-3  # Of the span: the width that a lone jump is given.
-_MOST_FEATURES, _MOST_FORMULAS, _MOST_POINTS = 8, 32, 500_000
+# A feature is a region where a formula's slope is over _STEEP times its mean slope, and somewhere
+# over _STEEPEST times the mean.
+_STEEP = 3.0
+_STEEPEST = 12.0
+_LEAST_SHARE = 0.03  # A feature must hold this fraction of the formula's total variation.
+_JUMP_WIDTH = 2e-3  # The width that a lone jump is given, as a fraction of the span.
+_MOST_FEATURES = 8  # The most features that are kept on one axis.
+_MOST_FORMULAS = 32  # Only this many formulas are searched for features.
+_MOST_POINTS = 500_000  # The approximate number of samples for one formula along one axis.
 
 
 @dataclass(frozen=True, eq=False)
 class Features:
-    """Attributes:
-    stretches: one for each axis, time first.
-    partition: within its intervals, every formula of the problem is smooth.
-    gaps: for a fit, the jumps of the conditions. They take the place of features.
+    """The narrow features of a problem.
+
+    Attributes:
+        stretches: the stretched coordinate of each axis, time first.
+        partition: intervals within which every formula of the problem is smooth.
+        gaps: in a fit, the regions around the conditions' jumps, where the conditions are left
+            out. Such a jump is not also a feature.
     """
 
     stretches: tuple[Stretch, ...]
@@ -52,8 +59,12 @@ class Features:
         return any(stretch.features for stretch in self.stretches)
 
     def during(self, span: Span) -> "Features":
-        """Those that are still narrow beside a part of the time, and lie in or near it."""
-        (first, last), length = span, span[1] - span[0]
+        """The features for a window in time.
+
+        A feature in time is kept if it is narrow relative to the window, and lies in or near it.
+        """
+        first, last = span
+        length = span[1] - span[0]
         near = tuple(
             x
             for x in self.stretches[0].features
@@ -65,7 +76,7 @@ class Features:
         return Features((Stretch(span, near), *self.stretches[1:]), partition, self.gaps)
 
     def place(self, unit: Array) -> Array:
-        """From rows in the unit cube to rows of (t, x, …), which crowd at the features."""
+        """Maps rows in the unit cube to rows of (t, x, …), which are densest at the features."""
         pairs = zip(self.stretches, unit.T, strict=True)
         return np.stack([stretch.from_unit(column) for stretch, column in pairs], axis=1)
 
@@ -78,34 +89,37 @@ def find_features(
     spans: Sequence[Span],
     sizes: Mapping[str, float] | None = None,
 ) -> Features:
-    """A fit gives its fields' ``sizes``, and gets gaps where its conditions jump."""
-    axes, partitions = equation.axes, [Features.none(spans).partition]
-    found: list[list[Feature]] = [[] for _ in spans]
+    """Searches the initial values, sources, coefficients and boundary values for features.
+
+    Only a fit passes ``sizes``, the size of each field. Jumps in its conditions then become gaps.
+    """
+    axes = equation.axes
+    partitions = [Features.none(spans).partition]
+    by_axis: list[list[Feature]] = [[] for _ in spans]
     gaps = [] if sizes is None else list(disagreements(boundary, initial, spans, sizes))
     formulas = [*initial.items(), *_known_parts(equation, boundary, spans)]
     for owner, formula in formulas[:_MOST_FORMULAS]:
         partitions.append(find_partition(formula, axes, spans))
         for axis in (k for k, name in enumerate(axes) if name in leaves_of(formula)):
-            own = _features_along(formula, axes, partitions[-1], axis)
+            features = _features_along(formula, axes, partitions[-1], axis)
             is_condition = isinstance(owner, Symbol) or (owner is not None and axis == 0)
             if sizes is not None and is_condition:
-                jumps = [
-                    x for x in own if x.width == _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
-                ]
+                jump_width = _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
+                jumps = [x for x in features if x.width == jump_width]
                 gaps += [
                     Gap.around(spans, axis, x.centre, owner if isinstance(owner, Side) else None)
                     for x in jumps
                 ]
-                own = [x for x in own if x not in jumps]
-            found[axis] += own
-            if own and isinstance(owner, Symbol):
-                width = min(feature.width for feature in own)
-                found[0] += _spreading(equation, frames, spans, owner.field, axis, width)
+                features = [x for x in features if x not in jumps]
+            by_axis[axis] += features
+            if features and isinstance(owner, Symbol):
+                width = min(feature.width for feature in features)
+                by_axis[0] += _spreading(equation, frames, spans, owner.field, axis, width)
     for field, axis, wall in () if sizes else _sudden_walls(boundary, initial, frames, axes, spans):
         width = _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
         if in_time := _spreading(equation, frames, spans, field, axis, width):
-            found[0] += in_time
-            found[axis].append(Feature(wall, width))
+            by_axis[0] += in_time
+            by_axis[axis].append(Feature(wall, width))
     edges = tuple(
         joined(*each) for each in zip(*(partition.edges for partition in partitions), strict=True)
     )
@@ -114,14 +128,14 @@ def find_features(
         is_resolved = is_resolved and all(
             x.size < 16 for x in find_partition(formula, axes, spans).edges
         )
-    stretches = tuple(Stretch(span, _distinct(own)) for span, own in zip(spans, found, strict=True))
+    stretches = tuple(Stretch(span, _distinct(x)) for span, x in zip(spans, by_axis, strict=True))
     return Features(stretches, Partition(edges, is_resolved), tuple(gaps))
 
 
 def _known_parts(
     equation: Equation, boundary: Boundary, spans: Sequence[Span]
 ) -> Iterator[tuple[Side | None, Expression]]:
-    """Each with the side whose condition it is in, if any."""
+    """Each source, coefficient and boundary value, with its side (None for the PDE's)."""
     for expression in equation.expressions() or ():
         yield from ((None, part) for part in known_parts(expression))
     for condition in boundary.conditions:
@@ -138,13 +152,11 @@ def _sudden_walls(
     axes: Sequence[str],
     spans: Sequence[Span],
 ) -> Iterator[tuple[str, int, float]]:
-    """Each field, axis and place where a condition sets another value than the initial one."""
+    """The field, axis and position of each boundary value that differs from the initial value."""
     for side in boundary.walls:
         columns = [np.linspace(*span, 7)[1:-1] for span in spans]
-        columns[0], columns[side.axis] = (
-            np.array(spans[0][:1]),
-            np.array([spans[side.axis][side.end]]),
-        )
+        columns[0] = np.array(spans[0][:1])
+        columns[side.axis] = np.array([spans[side.axis][side.end]])
         for expression in (x for each in boundary.on(side) for x in each.expressions() or ()):
             if len(symbols := symbols_in(expression)) != 1:
                 continue
@@ -163,7 +175,8 @@ def _features_along(
     formula: Expression, axes: Sequence[str], partition: Partition, axis: int
 ) -> list[Feature]:
     edges = partition.edges[axis]
-    x, length = np.sort(np.append(edges, gauss_points(edges, 8)[0])), edges[-1] - edges[0]
+    x = np.sort(np.append(edges, gauss_points(edges, 8)[0]))
+    length = edges[-1] - edges[0]
     others = [k for k, name in enumerate(axes) if k != axis and name in leaves_of(formula)]
     most = max(1, int((_MOST_POINTS / x.size) ** (1 / max(1, len(others))) / 3))
     across = partition.thinned(most).gauss([3 if k in others else 1 for k in range(len(axes))])
@@ -197,18 +210,23 @@ def _area(widths: Sequence[Array], others: Sequence[int]) -> float:
 def _is_jump(
     formula: Expression, axes: Sequence[str], columns: list[Array], axis: int, values: np.ndarray
 ) -> np.ndarray:
-    """For each step between two points: whether nearly all of it is taken at one of its ends."""
-    x, inside = columns[axis], []
+    """For each step between two points, whether nearly all of the change is at its ends."""
+    x = columns[axis]
+    inside = []
     for fraction in (1e-3, 1 - 1e-3):
         moved = [x[:-1] + fraction * np.diff(x) if k == axis else c for k, c in enumerate(columns)]
         inside.append(values_at(formula, axes, np.ix_(*moved)))
     rest = tuple(k for k in range(len(axes)) if k != axis)
-    whole, middle = np.diff(values, axis=axis), inside[1] - inside[0]
+    whole = np.diff(values, axis=axis)
+    middle = inside[1] - inside[0]
     return np.nansum(np.abs(middle), rest) < 0.1 * np.nansum(np.abs(whole), rest)
 
 
 def _group(low: Array, high: Array, shares: Array, slopes: Array, length: float) -> list[Feature]:
-    """Steep steps that nearly touch, such as the two flanks of a pulse, are one feature."""
+    """Groups the steep steps into features.
+
+    Runs of steps that nearly touch, such as the two flanks of a pulse, form one feature.
+    """
     steep = np.flatnonzero(slopes > _STEEP)
     runs = [run for run in np.split(steep, np.flatnonzero(np.diff(steep) > 1) + 1) if run.size]
     groups: list[np.ndarray] = []
@@ -219,7 +237,7 @@ def _group(low: Array, high: Array, shares: Array, slopes: Array, length: float)
             run = np.append(groups.pop(), run)
         groups.append(run)
     groups = [x for x in groups if slopes[x].max() > _STEEPEST and shares[x].sum() > _LEAST_SHARE]
-    if len(groups) > _MOST_FEATURES:  # They are all over the axis.
+    if len(groups) > _MOST_FEATURES:  # The formula is steep all along the axis.
         return []
     ends = [(float(low[group[0]]), float(high[group[-1]])) for group in groups]
     return [Feature((a + b) / 2, (b - a) / 4 or _JUMP_WIDTH * length) for a, b in ends]
@@ -233,7 +251,7 @@ def _spreading(
     axis: int,
     width: float,
 ) -> list[Feature]:
-    """A narrow initial value that diffuses is a feature in time too."""
+    """The feature in time, if any, that a narrow initial value causes by diffusing quickly."""
     if equation.order_in_time(field) != 1:
         return []
     middle = [torch.tensor([(low + high) / 2], dtype=torch.float64) for low, high in spans]
@@ -241,7 +259,9 @@ def _spreading(
         u: middle[0] * 0 + (0 if any(u.derivative) else float(np.abs(frames[u.field]).max()))
         for u in equation.symbols
     }
-    plain, leading, rate = equation.vocabulary.plain(field), equation.leading(field), 0.0
+    plain = equation.vocabulary.plain(field)
+    leading = equation.leading(field)
+    rate = 0.0
     for _, slopes in equation.linearise(known, middle):
         for order, sign in ((2, -1), (4, 1)):
             if leading in slopes and (u := plain.along(axis, order)) in slopes:
@@ -252,7 +272,7 @@ def _spreading(
 
 
 def _distinct(features: Sequence[Feature]) -> tuple[Feature, ...]:
-    """The narrowest of those that overlap."""
+    """The features without overlaps. Where several overlap, the narrowest is kept."""
     kept: list[Feature] = []
     for feature in sorted(features, key=lambda x: x.width):
         if all(abs(feature.centre - other.centre) > 2 * feature.width for other in kept):

@@ -1,4 +1,4 @@
-"""The equations and conditions with the unknowns left open, as a fit's loss evaluates them."""
+"""The equations and conditions with the unknowns as symbols, as a fit's loss evaluates them."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ from ._unknowns import Unknowns
 class Forms(NamedTuple):
     equation: Equation
     conditions: Sequence[Condition]
-    initial: Mapping[Symbol, Equation]  # Those alone that depend on an unknown.
+    initial: Mapping[Symbol, Equation]  # Only the initial conditions that depend on an unknown.
 
 
 def open_forms(
@@ -37,7 +37,11 @@ def open_forms(
     grid: Grid,
     unknowns: Unknowns,
 ) -> Forms:
-    """``given`` has the arguments of ``Problem``. In ``names``, the unknowns are fitted leaves."""
+    """Reads the equations and conditions again, with the unknowns as symbols.
+
+    ``given`` holds the arguments of ``Problem``. In ``names``, each unknown is an expression whose
+    leaves are the fitted coefficients.
+    """
     equation = Equation(given["pde"], names)
     conditions = Boundary(given["boundary"], equation, spans, may_be_open=True).conditions
     where = equation, spans[0][0], grid
@@ -60,22 +64,22 @@ def open_forms(
 
 def _check_use(equations: Sequence[Equation], unknowns: Unknowns) -> None:
     trees: list[Expression] = [x for each in equations for x in each.expressions() or each.inputs]
-    for found in calls_in(*trees):
-        if not (names := unknowns.names_in(found.leaves)):
+    for call in calls_in(*trees):
+        if not (names := unknowns.names_in(call.leaves)):
             continue
-        if is_jump(found):
+        if is_jump(call):
             raise InputError(
-                f"The unknown {names[0]} decides where a formula jumps, and a jump has no slope to "
-                "fit it by. Smooth the step, as in (1 + tanh((x - a)/0.01))/2."
+                f"The unknown {names[0]} decides where a formula jumps, and a jump gives no "
+                "gradient for the fit. Smooth the step, as in (1 + tanh((x - a)/0.01))/2."
             )
-        if isinstance(found.function, OpaqueFunction):
+        if isinstance(call.function, OpaqueFunction):
             raise InputError(
                 f"A Python function of the boundary takes the unknown {names[0]}, and cannot be "
-                "differentiated by it. Type that condition as a formula."
+                "differentiated with respect to it. Type that condition as a formula."
             )
     used = unknowns.names_in(frozenset().union(*map(leaves_of, trees)))
     for name in (x.name for x in unknowns.each if x.name not in used):
         raise InputError(
-            f"The unknown {name} is in no equation or condition. Use it there, or drop it. A "
-            "Python function gets it by a parameter of that name."
+            f"The unknown {name} is in no equation or condition. Use it in one, or drop it. To "
+            f"use it in a Python function, give the function a parameter named {name}."
         )

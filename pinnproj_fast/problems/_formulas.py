@@ -30,35 +30,38 @@ Formulas = Formula | Mapping[str, Formula]
 Constants = Mapping[str, complex | str]
 
 MAX_CONSTANTS = 1000
-_MOST_LETTERS = 40  # In the name of an axis.
+_MOST_LETTERS = 40  # The longest name that an axis may have.
 
 
 def read_constants(
     given: Constants | None, unknowns: Mapping[str, Expression] | None = None
 ) -> dict[str, Any]:
-    """Each is a number, or a formula in the unknowns and those before it."""
+    """The unknowns and the constants, by name.
+
+    Each constant is a number, or a formula in the unknowns and the earlier constants.
+    """
     if not isinstance(given, Mapping | None) or len(given or ()) > MAX_CONSTANTS:
         raise InputError(f"Give up to {MAX_CONSTANTS:,} constants by name, as in {{'D': 1e-9}}.")
-    found: dict[str, Any] = dict(unknowns or {})
+    constants: dict[str, Any] = dict(unknowns or {})
     value: Any
     for name, value in (given or {}).items():
         if not isinstance(name, str) or not NAME.fullmatch(name) or name in ("and", "or", "not"):
             raise InputError(f"A constant is named {name!r}. Start with a letter, as in c_v or k2.")
-        if name in found:
+        if name in constants:
             raise InputError(f"{name} is both a constant and an unknown. Keep one of the two.")
         if unknowns and isinstance(value, str):
-            value = parse(value, f"constant {name}", Vocabulary((), (), found))
-        found[name] = (
-            value if isinstance(value, Call) else read_number(value, f"constant {name}", found)
+            value = parse(value, f"constant {name}", Vocabulary((), (), constants))
+        constants[name] = (
+            value if isinstance(value, Call) else read_number(value, f"constant {name}", constants)
         )
-    return found
+    return constants
 
 
 def read_number(given: Any, what: str, constants: Mapping[str, complex]) -> float | complex:
     if getattr(given, "requires_grad", False):
         raise InputError(
-            f"The {what} requires a gradient, but training would leave it as it is. To fit it, "
-            "name it in unknowns. Or give float(parameter)."
+            f"The {what} requires a gradient, but training would not change it. To fit it, "
+            "name it in unknowns. To keep it fixed, give float(parameter)."
         )
     value = parse(given, what, Vocabulary((), (), constants)) if isinstance(given, str) else given
     if isinstance(value, Call):
@@ -89,7 +92,10 @@ def read_span(name: str, ends: Any, constants: Mapping[str, complex]) -> Span:
 
 
 def read_axes(domain: Any, constants: Mapping[str, complex]) -> tuple[str, ...]:
-    """Time, and then the domain's axes in the order given. x, y and z are always in that order."""
+    """The axis names: t, and then the domain's axes in the order given.
+
+    If the domain has only axes among x, y and z, they are sorted.
+    """
     if not isinstance(domain, Mapping) or not 1 <= len(domain) <= 3:
         raise InputError(
             f"The domain is {domain!r}. Give the ends of one to three axes, as in {{'x': (0, 1)}}."
@@ -108,7 +114,10 @@ def read_axes(domain: Any, constants: Mapping[str, complex]) -> tuple[str, ...]:
 
 
 def read_formula(given: Any, what: str, names: Vocabulary, inputs: Sequence[str]) -> Expression:
-    """In the coordinates and the constants. A function is called with ``inputs``, in order."""
+    """Reads a number, a function, or a formula in the coordinates and the constants.
+
+    A function is called with ``inputs``, in order.
+    """
     if callable(given):
         return as_formula(given, inputs, what)
     if isinstance(given, Number):
@@ -117,14 +126,14 @@ def read_formula(given: Any, what: str, names: Vocabulary, inputs: Sequence[str]
 
 
 def values_at(formula: Expression, axes: Sequence[str], columns: Sequence[Any]) -> np.ndarray:
-    """One column for each axis. They broadcast together, and so does the result."""
+    """Evaluates a formula, given one array for each axis. The arrays broadcast together."""
     tensors = [torch.tensor(x, dtype=torch.float64) for x in columns]
     like = torch.zeros(()).double().expand(np.broadcast_shapes(*(x.shape for x in tensors)))
     return as_tensor(evaluate(formula, dict(zip(axes, tensors, strict=True))), like).numpy()
 
 
 def finite_values(formula: Expression, what: str, axes: Sequence[str], points: Array) -> np.ndarray:
-    """At rows of (t[, x, …])."""
+    """Evaluates a formula at rows of (t[, x, …]), and refuses values that are not finite."""
     try:
         values = values_at(formula, axes, list(points.T))
     except TypeError as error:
@@ -133,5 +142,7 @@ def finite_values(formula: Expression, what: str, axes: Sequence[str], points: A
         where = points[np.argmin(np.isfinite(values))]
         place = ", ".join(f"{axis} = {x:g}" for axis, x in zip(axes, where, strict=True))
         text = show(formula, Vocabulary(tuple(axes)))
-        raise InputError(f"The {what} {text!r} is not finite at {place}. Change it or the range.")
+        raise InputError(
+            f"The {what} {text!r} is not finite at {place}. Change the formula or the domain."
+        )
     return values

@@ -1,8 +1,8 @@
-"""Where a fit leaves its conditions out: beside their jumps, and where two of them disagree.
+"""Where a fit leaves its conditions out: near their jumps, and where two of them disagree.
 
-No network can follow the solution there. What it cannot meet would pull at the unknowns, toward
-values that make the jump cheaper. Leaving a condition out pulls at nothing, since the true solution
-still meets the rest, and the standard errors allow for what is lost.
+No network can follow the solution there. The residual that remains would bias the unknowns toward
+values that make the jump cost less. Leaving a condition out adds no bias, since the true solution
+still meets the other conditions. The standard errors allow for the lost information.
 """
 
 import math
@@ -17,12 +17,18 @@ from ..grids import Array, Span
 from ._boundary import Boundary, Side
 from ._formulas import values_at
 
-_REACH = 0.04  # Of the axis, on each side of the place.
-_DISAGREEMENT = 0.01  # Of what a field's variation would do to the condition.
+_REACH = 0.04  # The half-width of a gap, as a fraction of the axis.
+# The initial values disagree with a boundary condition if its residual exceeds this fraction of the
+# change that the fields' variation would cause in it.
+_DISAGREEMENT = 0.01
 
 
 class Gap(NamedTuple):
-    """In space it is a gap in the initial condition, and in time one in a side's conditions."""
+    """An interval of one axis in which a condition is left out.
+
+    A gap in space applies to the initial condition. A gap in time applies to the boundary
+    conditions on ``side``.
+    """
 
     axis: int
     place: float
@@ -36,6 +42,7 @@ class Gap(NamedTuple):
         return cls(axis, place, _REACH * (spans[axis][1] - spans[axis][0]), side)
 
     def holds(self, points: Array, spans: Sequence[Span]) -> np.ndarray:
+        """For each row of (t, x, …), whether it lies in the gap."""
         is_near = np.abs(points[:, self.axis] - self.place) < self.reach
         if self.side is None:
             return is_near
@@ -48,7 +55,10 @@ def disagreements(
     spans: Sequence[Span],
     sizes: Mapping[str, float],
 ) -> Iterator[Gap]:
-    """Where the initial values do not meet a side's condition. ``sizes`` are the fields'."""
+    """The gaps at each side whose conditions the initial values do not meet.
+
+    ``sizes`` gives how much each field varies.
+    """
     for side in boundary.walls:
         if any(_disagrees(x, side, initial, spans, sizes) for x in boundary.on(side)):
             yield Gap.around(spans, side.axis, spans[side.axis][side.end])
@@ -63,8 +73,10 @@ def _disagrees(
     sizes: Mapping[str, float],
 ) -> bool:
     coords = [np.linspace(*span, 7)[1:-1] for span in spans]
-    coords[0], coords[side.axis] = np.array(spans[0][:1]), np.array([spans[side.axis][side.end]])
-    columns, known = [x.ravel() for x in np.meshgrid(*coords)], {}
+    coords[0] = np.array(spans[0][:1])
+    coords[side.axis] = np.array([spans[side.axis][side.end]])
+    columns = [x.ravel() for x in np.meshgrid(*coords)]
+    known = {}
     for symbol in condition.symbols:
         in_space = axes_of((0, *symbol.derivative[1:]))
         formula = initial.get(Symbol(symbol.field, (symbol.derivative[0], *[0] * (len(spans) - 1))))
@@ -73,7 +85,8 @@ def _disagrees(
         for axis in in_space:
             formula = differentiate(formula, condition.axes, axis)
         known[symbol] = torch.tensor(values_at(formula, condition.axes, columns))
-    at, allowed = list(map(torch.tensor, columns)), np.zeros(condition.count)
+    at = list(map(torch.tensor, columns))
+    allowed = np.zeros(condition.count)
     rows = condition.linearise(known, at)
     for row, (_, slopes) in enumerate(rows):
         for (field, orders), slope in slopes.items():

@@ -1,4 +1,4 @@
-"""Refusing a jump inside a differentiated bracket: the chain rule would drop its derivative."""
+"""Refuses a jump inside a differentiated bracket: the chain rule would drop its derivative."""
 
 import operator
 from collections.abc import Iterator, Sequence
@@ -25,15 +25,16 @@ from ..grids import Span
 from ._formulas import values_at
 from ._partition import find_partition
 
-_LINES = 7  # Along which a formula of several axes is searched.
-_LEAST_JUMP = 1e-4  # Of the formula's size.
-_MOST_PARTS = 64
+_LINES = 7  # A formula of several axes is searched for jumps along this many lines.
+_LEAST_JUMP = 1e-4  # The smallest jump that counts, relative to the formula's median size.
+_MOST_PARTS = 64  # The most coefficients that are searched in one equation.
 
 
 def refuse_jumps_in_brackets(equation: Equation, spans: Sequence[Span]) -> None:
-    axes, searched = equation.axes, set()
+    axes = equation.axes
+    searched = set()
     for bracket in (x.function for x in equation.calls() if isinstance(x.function, Bracket)):
-        if any(is_jump(found) and symbols_in(found) for found in calls_in(bracket.inner)):
+        if any(is_jump(call) and symbols_in(call) for call in calls_in(bracket.inner)):
             _refuse(equation, bracket, "where a field crosses a threshold")
         for part in filter(_may_jump, known_parts(bracket.inner)):
             if (part, bracket.axis) in searched or axes[bracket.axis] not in part.leaves:
@@ -41,7 +42,8 @@ def refuse_jumps_in_brackets(equation: Equation, spans: Sequence[Span]) -> None:
             searched.add((part, bracket.axis))
             if len(searched) > _MOST_PARTS:
                 raise InputError(
-                    f"Over {_MOST_PARTS} coefficients inside brackets may jump. Simplify them."
+                    f"Over {_MOST_PARTS} coefficients inside differentiated brackets may have "
+                    "jumps, which is too many to check. Combine or simplify them."
                 )
             for place in _jumps(part, axes, spans, bracket.axis):
                 _refuse(equation, bracket, f"at {axes[bracket.axis]} = {place:.6g}")
@@ -49,11 +51,11 @@ def refuse_jumps_in_brackets(equation: Equation, spans: Sequence[Span]) -> None:
 
 def _may_jump(part: Call) -> bool:
     return any(
-        switch_of(found) is not None
-        or found.function is FUNCTIONS["atan2"]
-        or (found.function is operator.truediv and leaves_of(found.arguments[1]))
-        or (found.function is operator.pow and not _is_positive(found.arguments[1]))
-        for found in calls_in(part)
+        switch_of(call) is not None
+        or call.function is FUNCTIONS["atan2"]
+        or (call.function is operator.truediv and leaves_of(call.arguments[1]))
+        or (call.function is operator.pow and not _is_positive(call.arguments[1]))
+        for call in calls_in(part)
     )
 
 
@@ -62,7 +64,9 @@ def _is_positive(exponent: Expression) -> bool:
 
 
 def _jumps(part: Call, axes: Sequence[str], spans: Sequence[Span], axis: int) -> Iterator[float]:
-    name, (low, high), lines = axes[axis], spans[axis], [dict[Any, Expression]()]
+    name = axes[axis]
+    low, high = spans[axis]
+    lines = [dict[Any, Expression]()]
     if len(part.leaves) > 1:  # The partition's edges crowd where the formula changes.
         middles = [(x[1:] + x[:-1]) / 2 for x in find_partition(part, axes, spans).edges]
         fractions = (np.arange(_LINES) + 0.5) / _LINES
@@ -83,10 +87,11 @@ def _jumps(part: Call, axes: Sequence[str], spans: Sequence[Span], axis: int) ->
 
 
 def _refuse(equation: Equation, bracket: Bracket, where: str) -> None:
-    names, axis = equation.vocabulary, equation.axes[bracket.axis]
+    names = equation.vocabulary
+    axis = equation.axes[bracket.axis]
     flux = next(name for name in ("q", "flux", "q2", "flux2") if names.meaning(name) is None)
     remedy = (
-        f"Make the flux a field: type {flux}_{axis} in its place, and add the equation "
+        f"Make the flux a field: replace the bracket with {flux}_{axis}, and add the equation "
         f"'{flux} = {bracket.text}'. Or smooth the jump with tanh."
     )
     if bracket.axis == 0 or not symbols_in(bracket.inner):

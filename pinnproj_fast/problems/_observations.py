@@ -13,12 +13,14 @@ from ..grids import Fields, Span
 from ._formulas import read_number
 
 Noise = float | str | Mapping[str, float | str]
-_SLACK = 1e-6  # Of an axis's length: a point on the wall may have been rounded past it.
+# A point may lie outside the domain by this fraction of the axis, since a coordinate on the wall
+# may have been rounded past it.
+_SLACK = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Observations:
-    """By field. They are in a random order, so that any run of them is a fair sample."""
+    """The measurements of each field. They are shuffled, so that any slice is a fair sample."""
 
     measured: Mapping[str, Measured]
     notes: tuple[str, ...]
@@ -33,7 +35,7 @@ class Observations:
         return float(times.min()), float(times.max())
 
     def has_noise(self, field: str) -> bool:
-        """Whether it is stated."""
+        """Whether the field's noise is stated, and so need not be estimated."""
         return not np.isnan(self.measured[field].noise[0])
 
     def variation(self, field: str) -> float:
@@ -51,38 +53,40 @@ def read_observations(
     sensors: Mapping[str, Any] | None,
     constants: Mapping[str, Any],
 ) -> Observations:
-    """A span of None admits any value."""
+    """Reads the table's measurements and checks them. A span of None admits any coordinate."""
     if not isinstance(sensors, Mapping | None):
         raise InputError("Give the sensors' places by their names, as in {'T1': 0.1, 'T2': 0.3}.")
     placed = {str(k): _sensor(k, x, axes, fields, constants) for k, x in (sensors or {}).items()}
-    stated, found = Fields(tuple(fields)).for_each(noise, "the noise"), {}
+    stated = Fields(tuple(fields)).for_each(noise, "the noise")
+    shuffled = {}
     try:
         measured, notes = arrange(table, axes, fields, placed)
-        for field, own in measured.items():
+        for field, data in measured.items():
             if field in stated:
-                if not np.isnan(own.noise).all():
+                if not np.isnan(data.noise).all():
                     notes.append(f"The given noise of {field} replaces the file's uncertainties.")
-                level = _noise(stated[field], own.values, constants)
-                own = own._replace(noise=np.full(own.values.size, level))
-            own = _checked(own, table.row_word, field, axes, spans)
-            order = np.random.default_rng(0).permutation(own.values.size)
-            found[field] = Measured(*(array[order] for array in own))
+                level = _noise(stated[field], data.values, constants)
+                data = data._replace(noise=np.full(data.values.size, level))
+            data = _checked(data, table.row_word, field, axes, spans)
+            order = np.random.default_rng(0).permutation(data.values.size)
+            shuffled[field] = Measured(*(array[order] for array in data))
     except InputError as error:
         raise InputError(f"Cannot use {table.source}. {error}") from None
-    return Observations(found, tuple(notes))
+    return Observations(shuffled, tuple(notes))
 
 
 def _checked(
-    own: Measured, word: str, field: str, axes: Sequence[str], spans: Sequence[Span | None]
+    data: Measured, word: str, field: str, axes: Sequence[str], spans: Sequence[Span | None]
 ) -> Measured:
     def refuse(is_bad: np.ndarray, what: str, values: np.ndarray, remedy: str) -> None:
         if is_bad.any():
-            first, rows = np.flatnonzero(is_bad)[own.rows[is_bad].argmin()], {*own.rows[is_bad]}
+            first = np.flatnonzero(is_bad)[data.rows[is_bad].argmin()]
+            rows = {*data.rows[is_bad]}
             value = "missing" if np.isnan(values[first]) else f"{values[first]:.8g}"
-            more = f" So it is in {len(rows) - 1:,} more." * (len(rows) > 1)
-            raise InputError(f"In {word} {own.rows[first]}, {what} is {value}{remedy}{more}")
+            more = f" The same fault is in {len(rows) - 1:,} more of the {word}s." * (len(rows) > 1)
+            raise InputError(f"In {word} {data.rows[first]}, {what} is {value}{remedy}{more}")
 
-    points = own.points.copy()
+    points = data.points.copy()
     for axis, span, x in zip(axes, spans, points.T, strict=True):
         refuse(~np.isfinite(x), axis, x, ". Fill it in, or remove the row.")
         if span is not None:
@@ -90,12 +94,14 @@ def _checked(
             remedy = f", outside {span[0]:g} to {span[1]:g}. Check the units, or widen the range."
             refuse((x < span[0] - slack) | (x > span[1] + slack), axis, x, remedy)
             x.clip(*span, out=x)
-    refuse(~np.isfinite(own.values), field, own.values, ". Leave it empty if it was not measured.")
-    if not np.isnan(own.noise).all():
-        is_usable = (own.noise > 0) & np.isfinite(own.noise)
-        remedy = ". Give one above zero for every value, or for none."
-        refuse(~is_usable, f"the uncertainty of {field}", own.noise, remedy)
-    return own._replace(points=points)
+    refuse(
+        ~np.isfinite(data.values), field, data.values, ". Leave it empty if it was not measured."
+    )
+    if not np.isnan(data.noise).all():
+        is_usable = (data.noise > 0) & np.isfinite(data.noise)
+        remedy = ". Give an uncertainty above zero for every value, or for none."
+        refuse(~is_usable, f"the uncertainty of {field}", data.noise, remedy)
+    return data._replace(points=points)
 
 
 def _noise(given: Any, values: np.ndarray, constants: Mapping[str, Any]) -> float:
@@ -113,17 +119,23 @@ def _noise(given: Any, values: np.ndarray, constants: Mapping[str, Any]) -> floa
 def _sensor(
     name: str, given: Any, axes: Sequence[str], fields: Sequence[str], constants: Mapping[str, Any]
 ) -> Sensor:
-    field, space = None, axes[1:]
+    field = None
+    space = axes[1:]
     if isinstance(given, Mapping):
         for key in given:
             require_choice(f"key of the sensor {name},", key, [*space, "field"])
-        field, given = given.get("field"), [given[axis] for axis in space if axis in given]
+        field = given.get("field")
+        given = [given[axis] for axis in space if axis in given]
     elif isinstance(given, str):
         field, _, place = given.rpartition("@")
-        field, given = field.strip() or None, place.split(":")
+        field = field.strip() or None
+        given = place.split(":")
     if field is not None:
         require_choice("field", field, fields)
     numbers = [read_number(x, f"place of {name}", constants) for x in np.ravel(given).tolist()]
     if len(numbers) != len(space) or any(isinstance(x, complex) for x in numbers):
-        raise InputError(f"The sensor {name} is at {given!r}. Give its {' and '.join(space)}.")
+        raise InputError(
+            f"The sensor {name} is at {given!r}. Give one real number for each axis in space: "
+            f"{', '.join(space)}."
+        )
     return Sensor(tuple(x.real for x in numbers), field)

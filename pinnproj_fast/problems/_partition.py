@@ -32,29 +32,34 @@ from ..equations import (
 )
 from ..grids import Array, Grid, Span
 
-_SAMPLES = {1: 9, 2: 9, 3: 7, 4: 5}  # On each axis of a box, by the number of axes.
-_OPAQUE_BOXES = {1: 512, 2: 32, 3: 6, 4: 3}  # On each axis at first, where only samples can help.
-_TOLERANCE = 1e-6  # The fit's error over a box, beside the integral of the absolute value.
-_UNRESOLVED = 0.05  # The same over all boxes, once the work is spent.
-_HIDDEN = 0.1  # The lowest unseen peak that is looked for, beside the function's largest value.
-_MOST_BOXES, _MOST_WORK = 8192, 3e7  # Work counts samples times operations.
-_MOST_SWITCHES = 64
+_SAMPLES = {1: 9, 2: 9, 3: 7, 4: 5}  # Samples on each axis of a box, by the number of axes.
+# Starting boxes on each axis for a Python function, where interval arithmetic cannot find peaks.
+_OPAQUE_BOXES = {1: 512, 2: 32, 3: 6, 4: 3}
+# A box is halved if the polynomial's error, integrated over the box, exceeds this fraction of ∫|f|.
+_TOLERANCE = 1e-6
+# A partition is unresolved if the errors left in all its boxes sum to more than this.
+_UNRESOLVED = 0.05
+# The lowest peak between samples that is looked for, relative to the function's largest value.
+_HIDDEN = 0.1
+_MOST_BOXES = 8192  # The most boxes that one search examines.
+_MOST_WORK = 3e7  # The limit on samples times operations in one search.
+_MOST_SWITCHES = 64  # The most functions with a jump or a kink whose roots are found on one axis.
 _ULPS = 64  # Places closer than this many roundings count as one.
 
 
 @dataclass(frozen=True, eq=False)
 class Partition:
-    edges: tuple[Array, ...]  # For each axis, with both ends.
+    edges: tuple[Array, ...]  # The edges of the intervals on each axis, with both ends.
     is_resolved: bool = True
 
     def gauss(self, orders: Sequence[int]) -> Grid:
-        """So many Gauss points in each interval, for each axis."""
+        """A grid with ``orders[k]`` Gauss points in each interval of axis k."""
         rules = [gauss_points(*pair) for pair in zip(self.edges, orders, strict=True)]
         coords, widths = zip(*rules, strict=True)
         return Grid(coords, widths)
 
     def thinned(self, most: int) -> "Partition":
-        """With at most so many intervals on each axis."""
+        """A coarser partition, with at most ``most`` intervals on each axis."""
         counts = [min(most + 1, x.size) for x in self.edges]
         rows = zip(self.edges, counts, strict=True)
         edges = tuple(x[np.linspace(0, x.size - 1, n).round().astype(int)] for x, n in rows)
@@ -75,23 +80,24 @@ def joined(*edges: Array) -> Array:
 
 
 def find_partition(formula: Expression, axes: Sequence[str], spans: Sequence[Span]) -> Partition:
-    edges, is_resolved = [np.array(span) for span in spans], True
+    edges = [np.array(span) for span in spans]
+    is_resolved = True
     used = [k for k, axis in enumerate(axes) if axis in leaves_of(formula)]
     if not isinstance(formula, Call) or not used:
         return Partition(tuple(edges))
     switches = [x for x in map(switch_of, calls_in(formula)) if x is not None]
     for k in used:
-        own = [x for x in switches if leaves_of(x) == {axes[k]}]
-        is_resolved &= len(own) <= _MOST_SWITCHES
-        roots = [_roots(x, axes[k], spans[k]) for x in own[:_MOST_SWITCHES]]
+        axis_switches = [x for x in switches if leaves_of(x) == {axes[k]}]
+        is_resolved &= len(axis_switches) <= _MOST_SWITCHES
+        roots = [_roots(x, axes[k], spans[k]) for x in axis_switches[:_MOST_SWITCHES]]
         count = _OPAQUE_BOXES[len(used)] if is_opaque(formula) else 1
         edges[k] = joined(np.linspace(*spans[k], count + 1), *roots)
     if math.prod(edges[k].size - 1 for k in used) > _MOST_BOXES:
         return Partition(tuple(edges), False)
     search = _BoxSearch(formula, [axes[k] for k in used], [edges[k] for k in used])
     is_resolved &= search.run() <= _UNRESOLVED
-    for k, found in zip(used, search.edges, strict=True):
-        edges[k] = joined(*found)
+    for k, axis_edges in zip(used, search.edges, strict=True):
+        edges[k] = joined(*axis_edges)
     return Partition(tuple(edges), is_resolved)
 
 
@@ -109,7 +115,8 @@ def _roots(switch: Any, axis: str, span: Span) -> Array:
         least, most = intervals(switch, box)[switch].real.numpy()
         is_kept = (np.sign(least) != np.sign(most)) & (least <= most)
         low, high = np.unique(np.stack([low, high])[:, is_kept], axis=1)
-        if not 0 < low.size <= _MOST_BOXES:  # With too many, the boxes' own search has to do.
+        # There is no root, or there are so many that `_BoxSearch` has to find them.
+        if not 0 < low.size <= _MOST_BOXES:
             return np.empty(0)
         if (high - low <= _rounding(low, span[1] - span[0])).all():
             break
@@ -119,7 +126,9 @@ def _roots(switch: Any, axis: str, span: Span) -> Array:
 
 class _BoxSearch:
     def __init__(self, formula: Call, axes: Sequence[str], edges: Sequence[Array]) -> None:
-        self._formula, self._axes, self._calls = formula, axes, calls_in(formula)
+        self._formula = formula
+        self._axes = axes
+        self._calls = calls_in(formula)
         self._lengths = np.array([x[-1] - x[0] for x in edges])
         self.edges = [[x] for x in edges]
         self._low = np.array(list(product(*(x[:-1] for x in edges))))
@@ -134,9 +143,10 @@ class _BoxSearch:
         self._largest = dict.fromkeys(self._watched, 0.0)
 
     def run(self) -> float:
-        """Halves the boxes, and returns the error that is left."""
+        """Halves boxes until they are fine enough or the work runs out. Returns the error left."""
         cost = len(self._calls) * self._unit.size ** len(self._axes)
-        boxes_left, left = min(_MOST_BOXES, _MOST_WORK / cost), 0.0
+        boxes_left = min(_MOST_BOXES, _MOST_WORK / cost)
+        error_left = 0.0
         if len(self._low) > boxes_left:
             return math.inf
         while len(self._low):
@@ -145,21 +155,24 @@ class _BoxSearch:
             margins = _ULPS * _rounding(np.maximum(-low, high), self._lengths)
             is_least = high - low <= 8 * margins
             # At the smallest box, an infinite bound is a pole. A finite one is a missed peak.
-            left += np.nan_to_num(errors[is_least], posinf=0).sum()
+            error_left += np.nan_to_num(errors[is_least], posinf=0).sum()
             errors[is_least] = 0
-            worst, axis = errors.max(1), errors.argmax(1)
+            worst = errors.max(1)
+            axis = errors.argmax(1)
             boxes_left -= len(low)
             wanted = np.flatnonzero(worst > _TOLERANCE)
             wanted = wanted[np.argsort(-worst[wanted], kind="stable")]
             chosen, dropped = np.split(wanted, [max(0, int(boxes_left / 6))])
-            left += worst[dropped].sum()
-            for found, mass in masses.items():
-                self._finished[found] += np.delete(mass, chosen).sum()
+            error_left += worst[dropped].sum()
+            for call, mass in masses.items():
+                self._finished[call] += np.delete(mass, chosen).sum()
             self._halve(chosen, axis[chosen])
-        return left
+        return error_left
 
     def _halve(self, chosen: np.ndarray, axis: np.ndarray) -> None:
-        low, high, rows = self._low[chosen], self._high[chosen], np.arange(len(chosen))
+        low = self._low[chosen]
+        high = self._high[chosen]
+        rows = np.arange(len(chosen))
         middle = (low[rows, axis] + high[rows, axis]) / 2
         for k, edges in enumerate(self.edges):
             edges.append(middle[axis == k])
@@ -167,46 +180,49 @@ class _BoxSearch:
         self._high[rows, axis] = self._low[rows + len(rows), axis] = middle
 
     def _errors(self) -> tuple[Array, dict[Call, Array]]:
-        """For each box and axis, the worst error of any function. And each one's ∫|f| by box."""
+        """The worst error of any function by box and axis, and each function's ∫|f| by box."""
         margins = _ULPS * _rounding(np.maximum(-self._low, self._high), self._lengths)
         inset = np.minimum(margins, (self._high - self._low) / 2)  # A jump may be on the edge.
         low, high = self._low + inset, self._high - inset
         ends = torch.tensor(np.stack([low, high]))
         bounds = intervals(self._formula, dict(zip(self._axes, ends.unbind(2), strict=True)))
-        values, volumes = self._sample(low, high), (self._high - self._low) / self._lengths
-        errors, masses, volumes = np.zeros_like(low), {}, volumes.prod(1)
-        for found in self._watched:
-            samples = values[found].nan_to_num(0, 0, 0)
+        values = self._sample(low, high)
+        volumes = ((self._high - self._low) / self._lengths).prod(1)
+        errors = np.zeros_like(low)
+        masses = {}
+        for call in self._watched:
+            samples = values[call].nan_to_num(0, 0, 0)
             sizes = samples.abs().flatten(1)
-            masses[found] = sizes.mean(1).numpy() * volumes
-            self._largest[found] = max(self._largest[found], float(sizes.max()))
-            shares = volumes / max(self._finished[found] + masses[found].sum(), 1e-300)
+            masses[call] = sizes.mean(1).numpy() * volumes
+            self._largest[call] = max(self._largest[call], float(sizes.max()))
+            shares = volumes / max(self._finished[call] + masses[call].sum(), 1e-300)
             with np.errstate(over="ignore", invalid="ignore"):
-                if found in self._fitted:
+                if call in self._fitted:
                     errors = np.fmax(errors, self._misfits(samples) * shares[:, None])
-                seen = extremes(values[found].flatten(1).T)
-                unseen = (bounds[found].diff(dim=0).abs() - 2 * seen.diff(dim=0).abs())[0].numpy()
-                rows = np.flatnonzero(unseen > _HIDDEN * self._largest[found])
+                seen = extremes(values[call].flatten(1).T)
+                unseen = (bounds[call].diff(dim=0).abs() - 2 * seen.diff(dim=0).abs())[0].numpy()
+                rows = np.flatnonzero(unseen > _HIDDEN * self._largest[call])
                 if rows.size:
-                    axis = self._steepest_axis([values[x][rows] for x in found.arguments])
+                    axis = self._steepest_axis([values[x][rows] for x in call.arguments])
                     error = np.where(np.isinf(unseen), np.inf, np.minimum(unseen * shares, 1))[rows]
                     errors[rows, axis] = np.maximum(errors[rows, axis], error)
         return errors, masses
 
     def _sample(self, low: Array, high: Array) -> dict[Any, Tensor]:
-        """Every part of the formula, shaped boxes × samples on each axis."""
-        count, values = len(self._axes), dict[Any, Tensor]()
+        """The values of every part of the formula, shaped boxes × samples on each axis."""
+        count = len(self._axes)
+        values = dict[Any, Tensor]()
         like = torch.zeros(()).double().expand(len(low), *[self._unit.size] * count)
         for k, axis in enumerate(self._axes):
             points = low[:, k, None] + (high - low)[:, k, None] * (self._unit + 1) / 2
             shape = len(low), *(-1 if other == k else 1 for other in range(count))
             values[axis] = torch.tensor(points).reshape(shape).expand_as(like)
-        for found in self._calls:
-            for number in (x for x in found.arguments if isinstance(x, float | complex)):
+        for call in self._calls:
+            for number in (x for x in call.arguments if isinstance(x, float | complex)):
                 values[number] = torch.tensor(np.array(number)).expand_as(like)
-            parts = (values[x] for x in found.arguments)
-            result = found.function(*(Complex.of(x) if is_complex(x) else x for x in parts))
-            values[found] = as_tensor(result, like)
+            parts = (values[x] for x in call.arguments)
+            result = call.function(*(Complex.of(x) if is_complex(x) else x for x in parts))
+            values[call] = as_tensor(result, like)
         return values
 
     def _misfits(self, samples: Tensor) -> Array:

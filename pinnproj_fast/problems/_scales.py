@@ -17,10 +17,10 @@ from ._boundary import Side
 from ._definition import Definition
 from ._formulas import values_at
 
-_SAMPLES = 256
-_NEAR_UNIT = 30.0  # Within this factor of one, "auto" leaves a problem as it is written.
-# Time averages an evolution equation's residual, but a constraint's goes whole into the field
-# that it defines. So a constraint's residual counts this many times as much.
+_SAMPLES = 256  # Points at which each equation is evaluated to find its size.
+_NEAR_UNIT = 30.0  # If all sizes are within this factor of one, "auto" does not rescale.
+# An evolution equation's residual is averaged over time before it affects the field. A constraint's
+# residual goes directly into the field that it defines, so it counts this many times as much.
 _CONSTRAINT_FACTOR = 8.0
 
 
@@ -28,7 +28,8 @@ class Scales:
     """A problem's natural units.
 
     Attributes:
-        levels, spreads: each field's middle value, and how far it strays from that.
+        levels: the middle of each field's range.
+        spreads: how far each field is expected to move from its level.
     """
 
     def __init__(self, problem: Definition, scaling: str) -> None:
@@ -57,7 +58,7 @@ class Scales:
             self.spreads = dict.fromkeys(problem.fields.names, 1.0)
 
     def during(self, window: Definition, spreads: Mapping[str, float]) -> "Scales":
-        """Those of a window in time, by which the fields have strayed as far as ``spreads``."""
+        """The scales for a window in time. ``spreads`` gives how far the fields have moved."""
         scales = copy.copy(self)
         scales._problem = window  # noqa: SLF001
         if self.is_applied:
@@ -66,7 +67,7 @@ class Scales:
 
     @property
     def by_output(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        """The network's offsets and scales."""
+        """The offset and the scale of each of the network's outputs."""
         parts = self._problem.fields.parts
         offsets = [x for level in self.levels.values() for x in (level.real, level.imag)[:parts]]
         return tuple(offsets), tuple(x for x in self.spreads.values() for _ in range(parts))
@@ -98,8 +99,13 @@ class Scales:
         ]
 
     def _widen(self, driven_by_others: bool) -> None:
-        """A field strays at least as far as it takes to balance what drives it."""
-        problem, spreads = self._problem, dict(self.spreads)
+        """Widens each field's spread until its terms can balance the sources that drive it.
+
+        With ``driven_by_others``, the other fields' derivatives in space count as sources too, and
+        only the fields that have no spread yet are widened from the equations.
+        """
+        problem = self._problem
+        spreads = dict(self.spreads)
         for equation, at in self._sampled_equations():
             known = self._at_rest(equation, at)
             for symbol in equation.symbols:
@@ -110,30 +116,34 @@ class Scales:
             duration = torch.tensor(1 / brevity) if equation is problem.equation else 1.0
             drives = np.array([_size(x * duration, at[0]) for x in equation.residuals(known, at)])
             for field, sensitivity in self._sensitivities(equation, at).items():
-                own = sensitivity > 0
+                rows = sensitivity > 0
                 if equation is problem.equation:
-                    own &= self._slopes(equation, at, equation.leading(field)) > 0
-                if own.any() and not (driven_by_others and self.spreads[field]):
-                    spreads[field] = max(spreads[field], (drives[own] / sensitivity[own]).max())
+                    rows &= self._slopes(equation, at, equation.leading(field)) > 0
+                if rows.any() and not (driven_by_others and self.spreads[field]):
+                    spreads[field] = max(spreads[field], (drives[rows] / sensitivity[rows]).max())
         for field, velocity in problem.velocities.items():
             shortest = np.abs(velocity).max() * (problem.time[1] - problem.time[0]) / 10
             spreads[field] = max(spreads[field], shortest)
         self.spreads = {field: float(spread) for field, spread in spreads.items()}
 
     def _balance_algebraic_fields(self) -> None:
-        """A field such as a pressure is as large as it takes to rival the others in an equation."""
+        """Sizes each field that has no time derivative and no spread yet, such as a pressure.
+
+        The field gets the smallest spread at which its terms match the other terms of an equation.
+        """
         problem = self._problem
         equation, at = next(self._sampled_equations())
         for field in [f for f, x in self.spreads.items() if not x and f not in problem.evolving]:
             sensitivities = self._sensitivities(equation, at)
-            others = sum(self.spreads[name] * found for name, found in sensitivities.items())
+            others = sum(self.spreads[name] * x for name, x in sensitivities.items())
             residuals = equation.residuals(self._at_rest(equation, at), at)
             others = others + np.array([_size(x, at[0]) for x in residuals])
-            if (own := (sensitivities[field] > 0) & (others > 0)).any():
-                self.spreads[field] = float((others[own] / sensitivities[field][own]).min())
+            if (rows := (sensitivities[field] > 0) & (others > 0)).any():
+                self.spreads[field] = float((others[rows] / sensitivities[field][rows]).min())
 
     def _sampled_equations(self) -> Iterator[tuple[Equation, tuple[Tensor, ...]]]:
-        problem, spans = self._problem, np.array(self._problem.spans)
+        problem = self._problem
+        spans = np.array(self._problem.spans)
         places: list[tuple[Equation, Side | None]] = [(problem.equation, None)]
         places += [(c.equation, side) for c in problem.boundary.conditions for side in c.sides]
         for equation, side in places:
@@ -151,11 +161,11 @@ class Scales:
         return known
 
     def _sensitivities(self, equation: Equation, at: tuple[Tensor, ...]) -> Mapping[str, Any]:
-        found: dict[str, Any] = {}
+        by_field: dict[str, Any] = {}
         for symbol in equation.symbols:
             change = self._slopes(equation, at, symbol) * self._problem.rate_of(symbol)
-            found[symbol.field] = found.get(symbol.field, 0) + change
-        return found
+            by_field[symbol.field] = by_field.get(symbol.field, 0) + change
+        return by_field
 
     def _slopes(self, equation: Equation, at: tuple[Tensor, ...], by: Symbol) -> np.ndarray:
         size = self.spreads[by.field] or abs(self.levels[by.field]) or 1.0
@@ -166,7 +176,7 @@ class Scales:
         return np.array([_size(slope * shares, at[0]) for slope in slopes])
 
     def _shares(self, at: tuple[Tensor, ...]) -> Tensor:
-        """The root of the volume element, so that 1/r near an axis does not set the size."""
+        """Weights from the root of the volume element, so that 1/r near r = 0 does not dominate."""
         element = np.abs(
             values_at(self._problem.weight, self._problem.axes, [x.numpy() for x in at])
         )

@@ -1,4 +1,4 @@
-"""Boundary conditions as people write them, taken apart into where each holds and what it says."""
+"""Parses boundary conditions as users write them into entries: a side, fields and a condition."""
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,7 +12,8 @@ from ._formulas import read_number
 
 KINDS = ("periodic", "dirichlet", "neumann", "data", "free")
 BoundarySpec = str | complex | Callable[..., Any] | Sequence[Any] | Mapping[str, Any]
-MAX_ENTRIES, MAX_NESTING = 1000, 8
+MAX_ENTRIES = 1000
+MAX_NESTING = 8
 
 _ALIASES = {"left": (1, "-"), "right": (1, "+"), "bottom": (2, "-"), "top": (2, "+")}
 _AT_COORDINATE = re.compile(rf"\s*({NAME.pattern}\s*=[^:=]+):(.*)", re.DOTALL)
@@ -22,13 +23,14 @@ _WITH_ARGUMENTS = re.compile(rf"(?<!\w)({NAME.pattern})\s*\(((?:[^()]|\([^()]*\)
 
 class Entry(NamedTuple):
     side: str  # "all", an axis, or an axis with - or +.
-    fields: frozenset[str] | None  # Those that it speaks for, or None for all.
-    is_by_field: bool  # It was given under a field's name.
+    fields: frozenset[str] | None  # The fields that the entry applies to, or None for all.
+    is_by_field: bool  # The entry was given under a field's name.
     choice: Any  # Text, a number, a function, or a pair of a kind and a value.
 
 
 def split_outside_brackets(text: str, separators: str) -> list[str]:
-    parts, depth = [""], 0
+    parts = [""]
+    depth = 0
     for character in text:
         depth += (character == "(") - (character == ")")
         if character in separators and depth <= 0:
@@ -40,7 +42,9 @@ def split_outside_brackets(text: str, separators: str) -> list[str]:
 
 class EntryReader:
     def __init__(self, names: Vocabulary, spans: Sequence[Span]) -> None:
-        self._names, self._spans, space = names, spans, names.axes[1:]
+        self._names = names
+        self._spans = spans
+        space = names.axes[1:]
         self._fields = names.fields or ()
         self._sides = {name + end: name + end for name in space for end in ("", "-", "+")}
         for alias, (axis, end) in _ALIASES.items():
@@ -49,16 +53,19 @@ class EntryReader:
         self._sides["all"] = "all"
 
     def read(self, given: BoundarySpec) -> list[Entry]:
-        found = []
+        entries = []
         for entry in self._entries(given, Entry("all", None, False, None), 0):
-            found.append(entry)
-            if len(found) > MAX_ENTRIES:
+            entries.append(entry)
+            if len(entries) > MAX_ENTRIES:
                 raise InputError(f"There are over {MAX_ENTRIES:,} boundary conditions. Give fewer.")
-        return found
+        return entries
 
     def _entries(self, given: Any, where: Entry, depth: int) -> Iterator[Entry]:
         if depth > MAX_NESTING:
-            raise InputError(f"The boundary is nested over {MAX_NESTING} deep. Give it by side.")
+            raise InputError(
+                f"The boundary has over {MAX_NESTING} levels of lists or mappings. Give one "
+                "mapping from the sides to their conditions."
+            )
         if isinstance(given, Mapping):
             for key, value in given.items():
                 if key in ("dirichlet", "neumann"):
@@ -78,17 +85,22 @@ class EntryReader:
                 yield from self._of_text(item, where)
 
     def _of_text(self, text: str, outer: Entry) -> Iterator[Entry]:
-        """A prefix holds for the parts after it too, until another comes."""
+        """The entries in text whose parts are separated by semicolons.
+
+        A prefix such as "left:" also applies to the later parts, until one has its own prefix.
+        """
         where = outer
         for part in split_outside_brackets(text, ";"):
             if self._prefix(part):
                 where = outer
-            while found := self._prefix(part):
-                where, part = self._narrowed(where, found[0]), found[1].strip()
+            while prefixed := self._prefix(part):
+                where = self._narrowed(where, prefixed[0])
+                part = prefixed[1].strip()
             yield self._located(respell(part, self._names), where)
 
     def _prefix(self, text: str) -> tuple[str, str] | None:
-        at, named = _AT_COORDINATE.fullmatch(text), _PREFIXED.fullmatch(text)
+        at = _AT_COORDINATE.fullmatch(text)
+        named = _PREFIXED.fullmatch(text)
         if at and named and named[1] in self._names.axes and not self._is_key(named[3]):
             return at[1], at[2]
         if named is None or (named[1] in self._fields and named[2] == "="):
@@ -129,20 +141,21 @@ class EntryReader:
                 return axis + sign
         raise InputError(
             f"The boundary has a condition at {axis} = {value:g}, but {axis} runs from {low:g} to "
-            f"{high:g}. Put it at one of those, or change the domain."
+            f"{high:g}. Put the condition at one of those ends, or change the domain."
         )
 
     def _located(self, text: str, where: Entry) -> Entry:
-        """Takes T(0,t) = 100 for T = 100 at x = 0, and u(0,t) = u(1,t) for a periodic axis."""
-        sides, fields = [], set()
+        """Reads T(0,t) = 100 as T = 100 at x = 0, and u(0,t) = u(1,t) as a periodic axis."""
+        sides = []
+        fields = set()
 
-        def without_arguments(found: re.Match[str]) -> str:
-            symbol = self._names.meaning(found[1])
+        def without_arguments(match: re.Match[str]) -> str:
+            symbol = self._names.meaning(match[1])
             if not isinstance(symbol, Symbol):
-                return f"{found[1]}({_WITH_ARGUMENTS.sub(without_arguments, found[2])})"
-            sides.append(self._side_of(found[0], split_outside_brackets(found[2], ",")))
+                return f"{match[1]}({_WITH_ARGUMENTS.sub(without_arguments, match[2])})"
+            sides.append(self._side_of(match[0], split_outside_brackets(match[2], ",")))
             fields.add(symbol.field)
-            return found[1]
+            return match[1]
 
         choice = _WITH_ARGUMENTS.sub(without_arguments, text)
         if not sides:
@@ -153,8 +166,8 @@ class EntryReader:
         if len(sides) == 2 and sides[0][:-1] == sides[1][:-1] and left.strip() == right.strip():
             return Entry(sides[0][:-1], frozenset(fields), False, "periodic")
         raise InputError(
-            f"The boundary {text!r} ties two sides together, which only 'periodic' may. Give one "
-            "condition for each side, with ; between them."
+            f"The boundary {text!r} ties two sides together, which only 'periodic' can do. Give "
+            "one condition for each side, with ; between them."
         )
 
     def _side_of(self, text: str, arguments: Sequence[str]) -> str:

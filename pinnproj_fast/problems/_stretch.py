@@ -42,7 +42,10 @@ class Stretch:
         return np.where(unit <= 0, self.span[0], high)
 
     def density(self, x: Array) -> Array:
-        """Of points that are even in the stretched coordinate. Its mean over the span is one."""
+        """The density at x of points that are evenly spaced in the stretched coordinate.
+
+        Its mean over the span is one.
+        """
         if not self.features:
             return np.ones_like(x)
         centres, widths = np.array(self.features).T

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from .._errors import InputError, require_choice
 
 MAX_BYTES = 1 << 20
-_MOST_LINE_CHARACTERS = 20_000  # The time that a dotted key takes grows with its square.
+# The time to parse a dotted key grows with the square of its length, so lines are limited.
+_MOST_LINE_CHARACTERS = 20_000
 _KEYS = (
     *("pde", "domain", "time", "initial", "boundary", "initial_velocity"),
     *("cells", "name", "constants", "weight", "train"),
@@ -32,7 +33,8 @@ def read_toml(path: str | os.PathLike[str]) -> ProblemFile:
     train = contents.pop("train", {})
     if not isinstance(train, dict) or not isinstance(contents.get("name", ""), str):
         raise InputError(f"In {path}: train must be a [table], and name must be text.")
-    if isinstance(contents.get("observations"), str):  # It is found from wherever the command runs.
+    # The path is relative to the problem file, wherever the command runs.
+    if isinstance(contents.get("observations"), str):
         contents["observations"] = Path(path).parent / contents["observations"]
     train = {key.replace("-", "_"): value for key, value in train.items()}
     return ProblemFile({"name": Path(path).stem} | contents, train)
@@ -45,10 +47,16 @@ def _load(path: Path) -> dict[str, Any]:
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
     if len(data) > MAX_BYTES:
-        raise InputError(f"{path} has over {MAX_BYTES:,} bytes, the limit for a problem file.")
+        raise InputError(
+            f"{path} has over {MAX_BYTES:,} bytes, the limit for a problem file. Keep "
+            "measurements in a separate file, and give its path as observations."
+        )
     text = _decoded(data).replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ")
     if any(len(line) > _MOST_LINE_CHARACTERS for line in text.split("\n")):
-        raise InputError(f"{path} has a line of over {_MOST_LINE_CHARACTERS:,} characters.")
+        raise InputError(
+            f"{path} has a line of over {_MOST_LINE_CHARACTERS:,} characters. Split it into "
+            "shorter lines."
+        )
     try:
         return tomllib.loads(text)
     except RecursionError:
@@ -61,7 +69,7 @@ def _load(path: Path) -> dict[str, Any]:
 
 
 def _decoded(data: bytes) -> str:
-    """TOML is UTF-8. Windows editors also write UTF-16, and their own code page."""
+    """Decodes UTF-8, which TOML requires, or the UTF-16 or cp1252 that Windows editors write."""
     is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
     try:
         return data.decode("utf-16" if is_wide else "utf-8-sig")

@@ -1,7 +1,8 @@
 """The constants and functions that a fit is to find.
 
-The fit changes unbounded numbers z, which are zero at the guess. A map takes them into the range:
-the logarithm of a positive unknown is what moves, so its size and its units do not matter.
+The fit changes unbounded numbers z, which are zero at the guess. A map takes each z into the
+unknown's range. For a positive unknown z is the logarithm of its ratio to the guess, so its size
+and its units do not matter.
 """
 
 import math
@@ -20,14 +21,15 @@ from ..equations import NAME, Basis, Expansion, Expression, applied, minus, over
 from ..grids import Array, Span
 from ._formulas import read_number, values_at
 
-MAX_COEFFICIENTS = 400  # Of all unknowns together.
-_USUAL_TERMS = {1: 25, 2: 9, 3: 5, 4: 3}  # On each axis, by the number of axes.
+MAX_COEFFICIENTS = 400  # The limit for all unknowns together.
+# The default number of terms on each axis of an unknown function, by its number of axes.
+_USUAL_TERMS = {1: 25, 2: 9, 3: 5, 4: 3}
 _DECLARED = re.compile(rf"\s*({NAME.pattern})\s*(?:\(([^()]+)\))?\s*")
 
 
 @dataclass(frozen=True)
 class Unknown:
-    """A constant, or with ``bases`` a function whose z is a series in them."""
+    """An unknown constant. With ``bases`` it is a function, whose z is a series in the bases."""
 
     name: str
     guess: float
@@ -62,7 +64,7 @@ class Unknown:
         return self._mapped(terms[0])
 
     def design(self, coords: Sequence[Array]) -> Array:
-        """What takes the coefficients to z, on the product of the coordinates."""
+        """The matrix that maps the coefficients to z on the grid with these coordinates."""
         parts = (
             basis.at(torch.tensor(x)).numpy() for basis, x in zip(self.bases, coords, strict=True)
         )
@@ -72,7 +74,7 @@ class Unknown:
         return values_at(self._mapped("z"), ["z"], [z])
 
     def slopes(self, z: Array) -> Array:
-        """Of the values, by z."""
+        """The derivative of ``values`` with respect to z."""
         if self.is_unbounded:
             return np.full_like(z, abs(self.guess) or 1.0)
         above, below = self.values(z) - self.low, self.high - self.values(z)
@@ -81,7 +83,9 @@ class Unknown:
         return above * below / (self.high - self.low)
 
     def _mapped(self, z: Expression) -> Expression:
-        guess, low, high = self.guess, self.low, self.high
+        guess = self.guess
+        low = self.low
+        high = self.high
         if self.is_unbounded:
             return plus(guess, times(abs(guess) or 1.0, z))
         if math.isinf(low) or math.isinf(high):
@@ -93,7 +97,7 @@ class Unknown:
 
 @dataclass(frozen=True, eq=False)
 class Unknowns:
-    """With the present values of all their coefficients, one unknown's after another's."""
+    """All the unknowns, and the current values of their coefficients, concatenated in order."""
 
     each: tuple[Unknown, ...]
     coefficients: Array
@@ -105,24 +109,29 @@ class Unknowns:
 
     @property
     def leaves(self) -> dict[str, float]:
-        """No name that a user can type is like these."""
+        """The coefficients by their names in expressions: #0, #1, …, which no user can type."""
         return {f"#{k}": x for k, x in enumerate(self.coefficients.tolist())}
 
     def present(self) -> dict[str, Expression]:
-        return {x.name: x.at(self.coefficients[own]) for x, own in self.slices.items()}
+        return {x.name: x.at(self.coefficients[rows]) for x, rows in self.slices.items()}
 
     def symbolic(self) -> dict[str, Expression]:
         leaves = list(self.leaves)
-        return {x.name: x.of_leaves(leaves[own]) for x, own in self.slices.items()}
+        return {x.name: x.of_leaves(leaves[rows]) for x, rows in self.slices.items()}
 
     def names_in(self, leaves: frozenset[Any]) -> list[str]:
-        own = list(self.leaves)
-        return [x.name for x, rows in self.slices.items() if not leaves.isdisjoint(own[rows])]
+        leaf_names = list(self.leaves)
+        return [
+            x.name for x, rows in self.slices.items() if not leaves.isdisjoint(leaf_names[rows])
+        ]
 
     def with_axes(
         self, axes: Sequence[str], spans: Sequence[Span], periodic: Sequence[bool]
     ) -> "Unknowns":
-        """The spans and the boundaries are read after the unknowns, since they may name those."""
+        """The unknowns with each basis given its axis's span and periodicity.
+
+        This is a separate step because spans and boundaries may name unknowns, so are read later.
+        """
 
         def placed(basis: Basis) -> Basis:
             index = axes.index(basis.axis)
@@ -140,11 +149,13 @@ def read_unknowns(given: Mapping[str, Any] | None, axes: Sequence[str]) -> Unkno
     each = tuple(_read(key, value, axes) for key, value in (given or {}).items())
     names = [x.name for x in each]
     for name in (name for name in names if names.count(name) > 1 or name in axes):
-        raise InputError(f"The unknown {name} has the name of an axis or another one. Rename it.")
+        raise InputError(
+            f"The unknown {name} has the name of an axis or of another unknown. Rename it."
+        )
     if (size := sum(x.size for x in each)) > MAX_COEFFICIENTS:
         raise InputError(
-            f"The unknowns have {size:,} coefficients, and the limit is {MAX_COEFFICIENTS}. Give a "
-            "function fewer, as in {'k(x, y)': {'guess': 1, 'terms': 7}}."
+            f"The unknowns have {size:,} coefficients, and the limit is {MAX_COEFFICIENTS}. Give "
+            "the functions fewer terms, as in {'k(x, y)': {'guess': 1, 'terms': 7}}."
         )
     return Unknowns(each, np.zeros(size))
 
@@ -153,20 +164,27 @@ def _read(key: Any, given: Any, axes: Sequence[str]) -> Unknown:
     declared = _DECLARED.fullmatch(key) if isinstance(key, str) else None
     if declared is None or declared[1] in ("and", "or", "not"):
         raise InputError(f"An unknown is named {key!r}. Name it as in nu, c_v or k(x).")
-    name, own = declared[1], [x.strip() for x in (declared[2] or "").split(",") if x.strip()]
-    for axis in own:
+    name = declared[1]
+    function_axes = [x.strip() for x in (declared[2] or "").split(",") if x.strip()]
+    for axis in function_axes:
         require_choice(f"axis of {name},", axis, axes)
-    own, terms = [axis for axis in axes if axis in own], None
+    function_axes = [axis for axis in axes if axis in function_axes]
+    terms = None
     if isinstance(given, Mapping):
         for entry in given:
             require_choice(f"key of the unknown {name},", entry, ["guess", "range", "terms"])
-        guess, ends, terms = given.get("guess"), given.get("range"), given.get("terms")
+        guess = given.get("guess")
+        ends = given.get("range")
+        terms = given.get("terms")
     else:
         parts = given.split(":") if isinstance(given, str) else given
         parts = list(parts) if isinstance(parts, list | tuple) else [parts]
         guess, ends = (None, parts) if len(parts) in (0, 2) else (parts[0], parts[1:] or None)
-    terms = require_count(f"terms of {name}", terms or _USUAL_TERMS.get(len(own), 3), 2, 200) | 1
-    bases = tuple(Basis(axis, (0.0, 1.0), False, terms) for axis in own)
+    terms = (
+        require_count(f"terms of {name}", terms or _USUAL_TERMS.get(len(function_axes), 3), 2, 200)
+        | 1
+    )
+    bases = tuple(Basis(axis, (0.0, 1.0), False, terms) for axis in function_axes)
     return Unknown(name, *_guess_and_range(name, guess, ends), bases)
 
 
@@ -175,9 +193,9 @@ def _guess_and_range(name: str, guess: Any, ends: Any) -> tuple[float, float, fl
         if str(given).strip().lstrip("+-") == "inf" and what == "range":
             return float(given)
         given = given.detach() if isinstance(given, torch.Tensor) else given
-        if isinstance(found := read_number(given, f"{what} of {name}", {}), complex):
+        if isinstance(number := read_number(given, f"{what} of {name}", {}), complex):
             raise InputError(f"{name} is complex. Fit two real unknowns, as in a + 1j*b.")
-        return found
+        return number
 
     if ends is None:
         first = real(guess, "guess")
