@@ -1,9 +1,9 @@
-"""The error that a solution's residuals imply, beside how much each field varies.
+"""Estimates a solution's error from its residuals, relative to how much each field varies.
 
-An error e obeys the linearised equation, driven by the residual. That is solved for the size of
-each cosine mode, with the coefficients averaged over space and every residual taken to push the
-same way. So it knows that diffusion damps fine ripples, and that a long run adds its errors up. It
-is an estimate, not a bound: it does not see an instability that the averaging removes.
+The error obeys the linearised equation, driven by the residual. That equation is solved for the
+size of each cosine mode, with the coefficients averaged over space and every residual taken to push
+the same way. The estimate therefore reflects that diffusion damps fine ripples, and that errors add
+up over a long run. It is not a bound: it misses any instability that the averaging removes.
 """
 
 import math
@@ -23,19 +23,19 @@ from ._instability import coupled_growth
 from ._survey import Survey, take_survey
 
 Slopes = Mapping[Symbol, np.ndarray]
-_MOST_MODES = 96  # On each axis. All finer ones count as the last.
-_MARGIN = 2.0  # For what the averaging leaves out.
+_MOST_MODES = 96  # The most cosine modes on each axis. All finer modes are added to the last.
+_MARGIN = 2.0  # A safety factor for the effects that the averaging leaves out.
 
 
 class ErrorEstimate(NamedTuple):
-    """Each part is a relative error."""
+    """The estimated relative error, in four parts by cause."""
 
     residual: float
     initial: float
     boundary: float
-    balance: float
-    side: str  # Where the boundary's part is largest.
-    place: str  # Likewise for the balance.
+    balance: float  # The survey's imbalance, which reveals layers too thin for its points.
+    side: str  # The side with the largest boundary error.
+    place: str  # Where the imbalance is largest, as in "x = 0.5".
 
     @property
     def parts(self) -> dict[str, float]:
@@ -60,7 +60,9 @@ def estimate_error(problem: Definition, sample: Sampler) -> ErrorEstimate:
 
 class _Errors:
     def __init__(self, problem: Definition, survey: Survey, spreads: Mapping[str, float]) -> None:
-        self._problem, self._survey, self._volumes = problem, survey, survey.volumes(problem)
+        self._problem = problem
+        self._survey = survey
+        self._volumes = survey.volumes(problem)
         self._weights = np.multiply.outer(survey.widths[0], self._volumes)
         self._lengths = [high - low for low, high in problem.spans]
         self._sizes = {name: self._size(name, spreads[name]) for name in problem.fields.names}
@@ -75,8 +77,9 @@ class _Errors:
         self._instability = self._coupled_growth() if len(self._rows) > 1 else np.zeros(())
 
     def inside(self) -> tuple[float, float]:
-        """The parts due to the residuals, and to the initial conditions."""
-        problem, found = self._problem, []
+        """The relative errors due to the PDE's residuals and to the initial conditions."""
+        problem = self._problem
+        parts = []
         leading = [problem.equation.leading(field) for field in problem.evolving]
         scores = np.array(
             [
@@ -88,28 +91,37 @@ class _Errors:
         matched = {row: leading[k] for row, k in zip(rows, columns, strict=True) if scores[row, k]}
         errors = {u.field: self._evolved(u, *self._rows[row]) for row, u in matched.items()}
         constraints = [row for k, row in enumerate(self._rows) if k not in matched]
-        found += [(self._instant(*row), 0.0) for row in constraints]
-        # An equation of state passes errors on, and a pressure takes up its equations' residuals.
+        parts += [(self._instant(*row), 0.0) for row in constraints]
+        # A constraint, such as an equation of state, passes errors on to the field that it defines.
         for residual, slopes in constraints * len(constraints):
             if len(fields := {u.field for u in slopes} - errors.keys()) == 1:
                 errors[min(fields)] = self._passed_on(residual, slopes, min(fields), errors)
+        # A field that still has no error, such as a pressure, absorbs its equations' residuals.
         for residual, slopes in (self._rows[row] for row in matched):
-            if own := {u: slope for u, slope in slopes.items() if u.field not in errors}:
-                found.append((self._instant(residual, own), 0.0))
+            if algebraic_slopes := {
+                u: slope for u, slope in slopes.items() if u.field not in errors
+            }:
+                parts.append((self._instant(residual, algebraic_slopes), 0.0))
         for field, modes in errors.items():
             by_residual, by_start = (
                 np.linalg.norm(modes.reshape(2, -1), axis=1) / self._sizes[field]
             )
-            found.append((by_residual, max(by_start, self._first_frames(field))))
+            parts.append((by_residual, max(by_start, self._first_frames(field))))
         for symbol in set(leading) - set(matched.values()):
             start = self._start(symbol.along(0, -symbol.derivative[0]))
-            found.append((0.0, float(np.linalg.norm(start)) / self._sizes[symbol.field]))
-        residual, initial = np.nan_to_num(np.array(found), nan=np.inf).max(0)
+            parts.append((0.0, float(np.linalg.norm(start)) / self._sizes[symbol.field]))
+        residual, initial = np.nan_to_num(np.array(parts), nan=np.inf).max(0)
         return float(residual), float(initial)
 
     def on(self, side: Side) -> float:
-        """A condition's mean miss, beside the effect of changing the fields by their sizes."""
-        survey, problem, worst = self._survey, self._problem, 0.0
+        """The relative error due to the side's worst condition.
+
+        It is the condition's mean residual, relative to the residual that would result from
+        changing the fields by their sizes.
+        """
+        survey = self._survey
+        problem = self._problem
+        worst = 0.0
         coords = [x[[-side.end]] if k == side.axis else x for k, x in enumerate(survey.coords)]
         at = [torch.tensor(x.ravel()) for x in np.meshgrid(*coords, indexing="ij")]
         weights = reduce(
@@ -122,27 +134,38 @@ class _Errors:
                 effect = 0.0
                 for u, slope in slopes.items():
                     size = self._sizes[u.field] * problem.rate_of(u)
-                    if any(u.derivative):  # A wrong flux adds up, unless a wall holds the value.
+                    # An error in a flux accumulates, unless a wall sets the value.
+                    if any(u.derivative):
                         size = max(size / self._leak(u.field, side.axis), _mean(values[u], weights))
                     effect += _mean(slope.numpy(), weights) * size
                 worst = max(worst, _mean(residual.numpy(), weights) / (effect or math.inf))
         return worst
 
     def _evolved(self, leading: Symbol, residual: np.ndarray, slopes: Slopes) -> Array:
-        """Each mode's RMS error due to the residual and to the start, if this term leads."""
-        survey, order, field = self._survey, leading.derivative[0], leading.field
-        lead, least = slopes[leading], 0.05 * self._rms(slopes[leading])
+        """Each mode's RMS error due to the residual, and due to the initial condition.
+
+        The equation is solved for ``leading``, the highest time derivative of one field.
+        """
+        survey = self._survey
+        order = leading.derivative[0]
+        field = leading.field
+        lead = slopes[leading]
+        least = 0.05 * self._rms(slopes[leading])
         lead = np.where(np.abs(lead) >= least, lead, least)
-        forcing, rates = self._modes(residual / lead), self._growth(slopes, lead, field)
-        plain, duration = self._problem.equation.vocabulary.plain(field), self._lengths[0]
+        forcing = self._modes(residual / lead)
+        rates = self._growth(slopes, lead, field)
+        plain = self._problem.equation.vocabulary.plain(field)
+        duration = self._lengths[0]
         start = self._start(plain)
-        if order == 2:  # An impulse moves a mode by itself over the mode's frequency.
+        if order == 2:  # An impulse displaces a mode by its size divided by the mode's frequency.
             frequency = np.sqrt(np.abs(np.tensordot(survey.widths[0], rates, 1)))
             reach = 1 / np.maximum(frequency, 1 / duration)
-            forcing, start = forcing * reach, start + self._start(plain.along(0)) * reach
+            forcing = forcing * reach
+            start = start + self._start(plain.along(0)) * reach
             rates = np.sqrt(np.maximum(rates, 0))
         rates = np.where(self._instability > 0, np.maximum(rates, self._instability), rates)
-        errors, squares = np.stack([0 * start, start]), np.zeros((2, *start.shape))
+        errors = np.stack([0 * start, start])
+        squares = np.zeros((2, *start.shape))
         for step, rate, push in zip(survey.widths[0] * duration, rates, forcing, strict=True):
             if step:
                 exponent = np.minimum(rate * step, 50) - 1e-300
@@ -152,13 +175,13 @@ class _Errors:
         return np.sqrt(squares)
 
     def _first_frames(self, field: str) -> float:
-        """They have the whole initial error, however soon it fades."""
+        """A floor for the initial part: the first frames have that error, even if it fades."""
         start = self._start(self._problem.equation.vocabulary.plain(field))
         size = max(self._sizes[field], self._spread_at_start(field))
         return float(np.linalg.norm(start)) / size / 3
 
     def _instant(self, residual: np.ndarray, slopes: Slopes) -> float:
-        """The least change of the fields that would remove the residual."""
+        """The smallest relative change of the fields that would remove the residual."""
         effect = sum(self._effect(slopes, field) * size for field, size in self._sizes.items())
         return float(np.linalg.norm(self._rms_of_modes(residual) / effect))
 
@@ -166,9 +189,11 @@ class _Errors:
         self, residual: np.ndarray, slopes: Slopes, field: str, errors: Mapping[str, Array]
     ) -> Array:
         """Each mode's errors in a field that a constraint ties to others."""
-        own = self._rms_of_modes(residual)
+        residual_modes = self._rms_of_modes(residual)
         others = sum(self._effect(slopes, name) * modes for name, modes in errors.items())
-        return (np.stack([own, 0 * own]) + others) / self._effect(slopes, field)
+        return (np.stack([residual_modes, 0 * residual_modes]) + others) / self._effect(
+            slopes, field
+        )
 
     def _effect(self, slopes: Slopes, field: str) -> Array:
         """How much each mode of the field moves the residual."""
@@ -186,13 +211,17 @@ class _Errors:
         return np.sqrt(np.tensordot(self._survey.widths[0][inside], squares, 1))
 
     def _growth(self, slopes: Slopes, lead: np.ndarray, field: str) -> Array:
-        """Each mode's rate at each time, from the field's own terms. Weak damping counts most."""
+        """Each mode's growth rate at each time, from the field's own terms.
+
+        Damping is averaged over space by the harmonic mean, so the weakest damping counts most.
+        """
         total = np.zeros((len(lead), *(len(basis) for basis in self._bases)))
         for u, slope in slopes.items():
             if u.field != field or u.derivative[0] or np.count_nonzero(u.derivative) > 1:
                 continue
             rate = np.nan_to_num((-slope / lead * 1j ** sum(u.derivative)).real, posinf=0, neginf=0)
-            rate, volumes = rate[:, self._volumes > 0], self._volumes[self._volumes > 0]
+            rate = rate[:, self._volumes > 0]
+            volumes = self._volumes[self._volumes > 0]
             harmonic = np.nan_to_num(1 / ((1 / rate) @ volumes))
             mean = np.where((rate < 0).all(1), harmonic, np.maximum(rate @ volumes, 0))
             factor = math.prod(
@@ -202,7 +231,11 @@ class _Errors:
         return total
 
     def _coupled_growth(self) -> Array:
-        """The middle of each interval in time stands for its four points."""
+        """Each mode's growth rate at each time, from the coupling between the fields.
+
+        The rate is computed at the middle of each interval in time, and used for all four of its
+        points.
+        """
 
         def mean(slope: np.ndarray) -> np.ndarray:
             finite = np.nan_to_num(slope[2::4], posinf=0, neginf=0)
@@ -213,8 +246,9 @@ class _Errors:
         return np.concatenate([np.repeat(rates, 4, axis=0), rates[-1:]])
 
     def _start(self, symbol: Symbol) -> Array:
-        """The modes of the miss of an initial condition."""
-        problem, survey = self._problem, self._survey
+        """The size of each mode of the error in an initial condition."""
+        problem = self._problem
+        survey = self._survey
         if symbol in problem.formulas:
             given = values_at(
                 problem.formulas[symbol], problem.axes[1:], np.ix_(*survey.coords[1:])
@@ -227,7 +261,7 @@ class _Errors:
         return math.sqrt((self._volumes * np.abs(u - (self._volumes * u).sum()) ** 2).sum())
 
     def _modes(self, values: np.ndarray) -> Array:
-        """At each time, the size of each mode. Together they have the values' mean square."""
+        """The size of each mode at each time. Their squares sum to the values' mean square."""
         weights = reduce(np.multiply.outer, self._survey.widths[1:])
         modes = values = np.where(weights > 0, values * np.sqrt(self._volumes / weights), 0)
         for basis in self._bases:
@@ -239,8 +273,9 @@ class _Errors:
         return flat.reshape(modes.shape)
 
     def _basis(self, axis: int) -> Array:
-        """Cosines times the weights, for as many as the coarsest interval resolves."""
-        x, length = self._survey.coords[axis], self._lengths[axis]
+        """The cosines that the coarsest interval resolves, times the quadrature weights."""
+        x = self._survey.coords[axis]
+        length = self._lengths[axis]
         count = int(np.clip(length / np.diff(x[::4]).max(), 2, _MOST_MODES))
         cosines = np.cos(np.pi * np.outer(np.arange(count), x - x[0]) / length)
         return (
@@ -262,9 +297,14 @@ class _Errors:
         )
 
     def _leak(self, field: str, axis: int) -> float:
-        """How often diffusion crosses the axis in the whole time, if no wall holds the field."""
+        """The factor by which a wrong flux accumulates in the field, which is at least one.
+
+        It is the duration in units of the time that diffusion takes to cross the axis, or one if a
+        wall sets the field's value.
+        """
         equation = self._problem.equation
-        second, leading = equation.vocabulary.plain(field).along(axis, 2), equation.leading(field)
+        second = equation.vocabulary.plain(field).along(axis, 2)
+        leading = equation.leading(field)
         rows = [row for _, row in self._rows if second in row and leading in row]
         if self._is_held(field, axis) or leading.derivative[0] != 1 or not rows:
             return 1.0
@@ -272,10 +312,15 @@ class _Errors:
         return max(1.0, diffusivity * self._lengths[0] / self._lengths[axis] ** 2)
 
     def _size(self, field: str, spread: float) -> float:
-        """The standard deviation. A field that stays constant is measured by its natural size."""
+        """The size that a field's errors are relative to: its standard deviation.
+
+        A field that starts uniform may stay so. Its size has a floor from ``spread``, its natural
+        size.
+        """
         u = self._values(field)
         mean = np.tensordot(self._survey.widths[0], u, 1).ravel() @ self._volumes.ravel()
-        deviation, rms = self._rms(u - mean), self._rms(u)
+        deviation = self._rms(u - mean)
+        rms = self._rms(u)
         initial = dict(self._problem.fields.each(self._problem.initial))[field]
         if np.abs(initial - initial.mean()).max() > 1e-9 * spread:
             return deviation or spread

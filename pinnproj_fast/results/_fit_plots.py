@@ -12,7 +12,8 @@ from ..grids import Array
 from ..models import Model
 from ..problems import Definition
 
-_MOST_POINTS, _MOST_SENSORS = 2000, 12
+_MOST_POINTS = 2000  # Observations drawn for each field in 1D. Fewer are drawn in 2D and 3D.
+_MOST_SENSORS = 12  # With more sensors than this, a map replaces the curves in time.
 
 
 def count_rows(problem: Definition, metrics: Mapping[str, Any]) -> int:
@@ -26,9 +27,10 @@ def draw_fit(
 ) -> None:
     assert problem.observations is not None
     measured = problem.observations.measured
-    for (field, own), row in zip(measured.items(), rows, strict=False):
-        count = _MOST_POINTS // problem.dimensions**2  # Each time costs a pass over the grid.
-        points, values = own.points[:count], own.values[:count]
+    for (field, data), row in zip(measured.items(), rows, strict=False):
+        # Evaluating the model at each distinct time costs a pass over the grid.
+        count = _MOST_POINTS // problem.dimensions**2
+        points, values = data.points[:count], data.values[:count]
         fitted = _values(model, field, points)
         facts = metrics["observations"][field]
         _draw_measurements(row[0], problem, model, field, points, _shown(values))
@@ -59,7 +61,7 @@ def _shown(values: np.ndarray) -> Array:
 def _draw_measurements(
     axes: Axes, problem: Definition, model: Model, field: str, points: Array, values: Array
 ) -> None:
-    """As curves in time if a few sensors made them, and otherwise as a map."""
+    """Draws the measurements as curves in time if there are few sensors, or else as a map."""
     places, sensors = np.unique(points[:, 1:], axis=0, return_inverse=True)
     if len(places) > _MOST_SENSORS:
         _draw_map(axes, problem, points, values, f"Measured {field}", cmap="viridis")
@@ -67,8 +69,15 @@ def _draw_measurements(
     for k, place in enumerate(places):
         line = np.column_stack([problem.times, np.tile(place, (problem.times.size, 1))])
         label = ", ".join(f"{a} = {x:.3g}" for a, x in zip(problem.axes[1:], place, strict=True))
-        own = sensors.ravel() == k
-        axes.plot(points[own, 0], values[own], ".", color=f"C{k}", markersize=4, alpha=0.6)
+        is_from_sensor = sensors.ravel() == k
+        axes.plot(
+            points[is_from_sensor, 0],
+            values[is_from_sensor],
+            ".",
+            color=f"C{k}",
+            markersize=4,
+            alpha=0.6,
+        )
         axes.plot(problem.times, _shown(_values(model, field, line)), color=f"C{k}", label=label)
     axes.set(title=f"Measured {field} (dots) and the fit", xlabel="t")
     axes.legend(fontsize="small")
@@ -91,7 +100,7 @@ def _draw_map(
 
 
 def _draw_function(axes: Axes, name: str, table: Mapping[str, Any]) -> None:
-    """Through the middle of any axis after the second."""
+    """Draws an unknown function. Any axis after the second is sliced at its middle."""
     names = [key for key in table if key not in ("value", "standard_error")]
     values, errors = (np.array(table[key], float) for key in ("value", "standard_error"))
     if len(names) == 1:

@@ -13,9 +13,15 @@ from ..equations import Symbol
 from ..grids import Array
 from ..problems import Definition
 
-_SHIFT = 0.83 + 0.37j  # In units of one over the duration. Any number that is no root will do.
-_FASTEST = 1e4  # Likewise. A constraint gives roots at infinity, which rounding makes finite.
-_LEAST_WAVENUMBER = 0.05  # Over the axis's length. At zero, a pressure would drop out.
+# The shift of the eigenvalue problem, in units of one over the duration. Any number that is not a
+# root will do.
+_SHIFT = 0.83 + 0.37j
+# Roots larger than this, in units of one over the duration, are ignored. A constraint gives roots
+# at infinity, which rounding makes finite.
+_FASTEST = 1e4
+# The smallest wavenumber, in units of one over the axis's length. At zero, a pressure would drop
+# out of the equations.
+_LEAST_WAVENUMBER = 0.05
 
 
 def coupled_growth(
@@ -24,10 +30,15 @@ def coupled_growth(
     sizes: Mapping[str, float],
     wavenumbers: Sequence[Array],
 ) -> Array:
-    """From each equation's mean slopes at some times, to the rates by time and mode."""
+    """The growth rates by time and mode.
+
+    ``rows`` holds each linearised equation's coefficients at some times, averaged over space.
+    """
     duration, *lengths = (high - low for low, high in problem.spans)
-    fields, order = problem.fields.names, problem.equation.time_order
-    count, times = len(fields), max(len(slope) for row in rows for slope in row.values())
+    fields = problem.fields.names
+    order = problem.equation.time_order
+    count = len(fields)
+    times = max(len(slope) for row in rows for slope in row.values())
     waves = [
         1j * np.maximum(k, _LEAST_WAVENUMBER / length)
         for k, length in zip(wavenumbers, lengths, strict=True)
@@ -41,11 +52,13 @@ def coupled_growth(
             powers[u.derivative[0], ..., i, fields.index(u.field)] += term
     powers /= np.abs(powers).max((0, -1), keepdims=True) + 1e-300
 
-    # The companion form A + s B, whose roots are the shift less one over these eigenvalues.
+    # Build the companion form A + s B. Its roots are s = shift - 1/λ, where λ is an eigenvalue of
+    # (A + shift B)⁻¹ B.
     a, b = np.zeros((2, *shape, order * count, order * count), complex)
     a[..., :count, :] = np.concatenate(list(powers[:-1]), axis=-1)
     b[..., :count, -count:] = powers[-1]
     if order == 2:
-        a[..., count:, count:], b[..., count:, :count] = -np.eye(count), np.eye(count)
+        a[..., count:, count:] = -np.eye(count)
+        b[..., count:, :count] = np.eye(count)
     roots = _SHIFT - 1 / np.linalg.eigvals(np.linalg.pinv(a + _SHIFT * b) @ b)
     return np.where(np.abs(roots) < _FASTEST, roots.real, -np.inf).max(-1) / duration

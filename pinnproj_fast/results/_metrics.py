@@ -14,7 +14,7 @@ from ..problems import Definition
 
 
 def predict(problem: Definition, model: Model, dtype: str) -> np.ndarray:
-    """At every frame and cell, in the precision of the training."""
+    """The model's values at every frame and cell, in the precision of the training."""
     with torch.no_grad():
         prediction = model(*np.ix_(problem.times, *problem.grid.coords)).numpy()
     is_complex = problem.fields.is_complex
@@ -25,13 +25,14 @@ def measure_errors(
     problem: Definition, prediction: np.ndarray, targets: Mapping[str, np.ndarray]
 ) -> dict[str, float | None]:
     """The paper's Error u and Error c, by their keys in metrics.json."""
-    fields, reference = problem.fields, problem.reference
+    fields = problem.fields
+    reference = problem.reference
     errors: dict[str, Any] = dict.fromkeys(("error_u", "error_linear", "error_quadratic"))
     frames = {"error": prediction} | ({"target_misfit": reference.u} if reference else {})
     for (kind, u), name in product(frames.items(), INTEGRAL_NAMES):
-        found = fields.integrals(problem.grid, u)
+        integrals = fields.integrals(problem.grid, u)
         misses = {
-            f"{kind}_{label}": float(np.abs(found[label] - targets[label]).sum())
+            f"{kind}_{label}": float(np.abs(integrals[label] - targets[label]).sum())
             for label in (fields.label(field, name) for field in fields.names)
             if label in targets
         }
@@ -40,25 +41,29 @@ def measure_errors(
         errors["error_u"] = _relative_error(prediction, reference.u)
         if len(fields.names) > 1:
             for field, known in fields.each(reference.u):
-                own = dict(fields.each(prediction))[field]
-                errors[f"error_u_{field}"] = _relative_error(own, known)
+                predicted = dict(fields.each(prediction))[field]
+                errors[f"error_u_{field}"] = _relative_error(predicted, known)
     return errors
 
 
-def _relative_error(found: np.ndarray, known: np.ndarray) -> float:
-    return float(np.linalg.norm(found - known) / (np.linalg.norm(known) or math.nan))
+def _relative_error(predicted: np.ndarray, known: np.ndarray) -> float:
+    return float(np.linalg.norm(predicted - known) / (np.linalg.norm(known) or math.nan))
 
 
 def report_estimate(
     error: float, sizes: Mapping[str, float] | None, prediction: np.ndarray
 ) -> dict[str, Any]:
-    """The error is beside ``sizes``, how much each field varies. Error u is beside their RMS."""
+    """The error estimate for metrics.json, rescaled to be comparable with Error u.
+
+    ``error`` is relative to ``sizes``, which give how much each field varies. Error u is relative
+    to the RMS of the fields.
+    """
     if sizes is None:  # The run had no tolerance, and so measured nothing.
         return {"error_estimate": None, "error_estimate_note": None}
     variation = math.sqrt(np.mean(np.square(list(sizes.values()))))
-    found = error * variation / max(math.sqrt(np.mean(np.abs(prediction) ** 2)), variation)
+    estimate = error * variation / max(math.sqrt(np.mean(np.abs(prediction) ** 2)), variation)
     return {
-        "error_estimate": found if math.isfinite(found) else None,
+        "error_estimate": estimate if math.isfinite(estimate) else None,
         "error_estimate_note": "It leaves out how errors grow from one window to the next, as they "
         "do under chaos or an instability, and any error in the problem's data or targets.",
     }

@@ -6,15 +6,16 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class Misfit:
-    """Of one field.
+    """Statistics of the differences between one field's observations and the fit.
 
     Attributes:
         variation: the standard deviation of the observations themselves.
-        noise: as it was stated, or else as it is estimated.
-        ratio: the misfit over the stated noise: the root of χ² over its degrees of freedom.
-        freedom: the number of values, less the effective number of parameters fitted to them.
-        fitted_share: that number of parameters, over the number of values.
-        correlation: between the misfits at neighbouring observations.
+        noise: the noise's standard deviation, as stated by the user or else as estimated.
+        ratio: the misfit relative to the stated noise, √(χ² / freedom). It is one if no noise is
+            stated.
+        freedom: the number of values, minus the effective number of parameters fitted to them.
+        fitted_share: the effective number of parameters, divided by the number of values.
+        correlation: the correlation between the misfits at neighbouring observations.
     """
 
     count: int
@@ -29,12 +30,18 @@ class Misfit:
 
     @property
     def has_pattern(self) -> bool:
-        """Chance gives a correlation of about 1.3 / √count, since many neighbours are mutual."""
+        """Whether neighbouring misfits are more correlated than chance would explain.
+
+        Chance gives about 1.3 / √count, since many pairs of points are each other's neighbours.
+        """
         return self.correlation > max(0.1, 4 / math.sqrt(self.count))
 
     @property
     def is_far(self) -> bool:
-        """Between sparse observations, a wave that the fit has missed looks like noise."""
+        """Whether the misfit or the estimated noise is over half of the observations' variation.
+
+        ``has_pattern`` is not enough: at sparse observations, a missed wave looks like noise.
+        """
         return max(self.rms, 0.0 if self.is_stated else self.noise) > 0.5 * self.variation
 
     @property
@@ -47,7 +54,10 @@ class Misfit:
 
     @property
     def expected_error(self) -> float:
-        """Of the field at the observations. Each fitted parameter takes up one value's noise."""
+        """The expected RMS error of the fitted field at the observations.
+
+        Each fitted parameter absorbs the noise of one value.
+        """
         if self.is_unexplained:
             return self.rms
         return self.noise * max(1.0, self.ratio) * math.sqrt(max(self.fitted_share, 1 / self.count))

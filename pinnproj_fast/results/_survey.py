@@ -1,7 +1,7 @@
-"""A trained solution on fresh points, which are added until no thin layer hides between them.
+"""Samples a trained solution at fresh points, adding more until they miss no thin layer.
 
-Across any interval, a field or a flux changes by the integral of its derivative. Where the points
-do not bear that balance out, the derivative has a peak that they miss, and so has the residual.
+Across any interval, a field or a flux changes by the integral of its derivative. Where the samples
+violate that balance, they miss a peak in the derivative, and so a peak in the residual.
 """
 
 import math
@@ -19,20 +19,23 @@ from ..grids import Array
 from ..problems import Definition, gauss_points, joined, values_at
 
 _ORDER = 3  # Gauss points in each interval. With its edge, an interval has four points.
-_FIRST_INTERVALS = {1: 24, 2: 8, 3: 4}  # On each axis, by the dimensions in space.
+# The starting number of intervals on each axis, by the number of axes in space.
+_FIRST_INTERVALS = {1: 24, 2: 8, 3: 4}
+# The limit on all points, by the number of axes in space.
 _MOST_POINTS = {1: 500_000, 2: 1_200_000, 3: 1_500_000}
-_BALANCED = 2e-3  # Of how much the quantity varies along the axis.
-_MOST_ROUNDS = 16
+# Refinement stops at this imbalance, relative to how much the quantity varies along the axis.
+_BALANCED = 2e-3
+_MOST_ROUNDS = 16  # The limit on rounds of sampling and refinement.
 
 
 class Survey(NamedTuple):
-    """On the product of ``coords``. Points on the partition's edges have a weight of zero."""
+    """The solution on the grid of ``coords``. Points on the intervals' edges have zero weight."""
 
-    coords: list[Array]  # Time first.
-    widths: list[Array]  # They sum to one on each axis.
-    known: Mapping[Symbol, Any]  # Flat, as the equations take them.
-    imbalance: float  # What is left of it.
-    place: str  # Where most of that is.
+    coords: list[Array]  # The points on each axis, time first.
+    widths: list[Array]  # The quadrature weights, which sum to one on each axis.
+    known: Mapping[Symbol, Any]  # The fields and their derivatives, flattened for the equations.
+    imbalance: float  # The relative violation of the balance, on the worst axis.
+    place: str  # Where the violation is largest, as in "x = 0.5".
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -49,16 +52,20 @@ class Survey(NamedTuple):
     def volumes(self, problem: Definition) -> Array:
         """The weights in space, with the volume element. They sum to one."""
         element = values_at(problem.weight, problem.axes[1:], np.ix_(*self.coords[1:]))
-        found = np.nan_to_num(np.abs(element), posinf=0) * reduce(
+        weights = np.nan_to_num(np.abs(element), posinf=0) * reduce(
             np.multiply.outer, self.widths[1:]
         )
-        return found / found.sum()
+        return weights / weights.sum()
 
 
 def take_survey(problem: Definition, sample: Sampler, spreads: Mapping[str, float]) -> Survey:
-    """``spreads`` are the fields' natural sizes, beside which a very small change is nothing."""
+    """Samples the solution, and halves the intervals that violate the balance.
+
+    ``spreads`` are the fields' natural sizes. A change that is tiny relative to them is ignored.
+    """
     pairs, wanted = _pairs(problem)
-    most, edges = _MOST_POINTS[problem.dimensions], _first_edges(problem)
+    most = _MOST_POINTS[problem.dimensions]
+    edges = _first_edges(problem)
     for _ in range(_MOST_ROUNDS):
         rules = [_points(x) for x in edges]
         coords = [x for x, _ in rules]
@@ -75,7 +82,7 @@ def take_survey(problem: Definition, sample: Sampler, spreads: Mapping[str, floa
         survey = survey._replace(
             imbalance=float(defects[worst].sum()), place=f"{problem.axes[worst]} = {at:.3g}"
         )
-        finer = [_halved(x, own) for x, own in zip(edges, defects, strict=True)]
+        finer = [_halved(x, axis_defects) for x, axis_defects in zip(edges, defects, strict=True)]
         if survey.imbalance <= _BALANCED or math.prod(4 * x.size - 3 for x in finer) > most:
             break
         edges = finer
@@ -85,23 +92,28 @@ def take_survey(problem: Definition, sample: Sampler, spreads: Mapping[str, floa
 def _pairs(problem: Definition) -> tuple[list[tuple[Expression, Expression, int]], set[Symbol]]:
     """Each quantity with its derivative along an axis, and all the symbols that are needed."""
     pairs: list[tuple[Expression, Expression, int]] = []
-    plain, wanted = problem.equation.vocabulary.plain, set(problem.equation.symbols)
+    plain = problem.equation.vocabulary.plain
+    wanted = set(problem.equation.symbols)
     pending = sorted(wanted)
     for upper in pending:
         for axis in np.flatnonzero(upper.derivative).tolist():
             pairs.append((lower := upper.along(axis, -1), upper, axis))
             pending += [lower] * (lower not in pending)
-    for found in problem.equation.calls():
-        if isinstance(found.function, Bracket):
-            pairs.append((found.function.inner, found, found.function.axis))
-            pending += symbols_in(found.function.inner)
+    for call in problem.equation.calls():
+        if isinstance(call.function, Bracket):
+            pairs.append((call.function.inner, call, call.function.axis))
+            pending += symbols_in(call.function.inner)
     conditions = (u for c in problem.boundary.conditions for u in c.equation.symbols)
     return pairs, {*pending, *conditions, *map(plain, problem.fields.names), *problem.formulas}
 
 
 def _first_edges(problem: Definition) -> list[Array]:
-    """Even in the stretched coordinates, with as many of the formulas' own edges as fit."""
-    features, count = problem.features, _FIRST_INTERVALS[problem.dimensions]
+    """The starting edges: evenly spaced in the stretched coordinates, plus the partition's.
+
+    The partition is thinned until the grid has at most half of the allowed points.
+    """
+    features = problem.features
+    count = _FIRST_INTERVALS[problem.dimensions]
     even = [
         x.from_unit(np.linspace(0, 1, count * (1 + bool(x.features)) + 1))
         for x in features.stretches
@@ -133,7 +145,10 @@ def _least_change(problem: Definition, lower: Expression, spreads: Mapping[str, 
 def _defects(
     survey: Survey, lower: np.ndarray, upper: np.ndarray, axis: int, least: float
 ) -> Array:
-    """For each interval, the change less the integral of the derivative, averaged over the rest."""
+    """For each interval, how far the change in ``lower`` is from the integral of ``upper``.
+
+    The result is averaged over the other axes, and is relative to the range of ``lower``.
+    """
     x = survey.coords[axis]
     others = reduce(
         np.multiply.outer, [w for k, w in enumerate(survey.widths) if k != axis]
