@@ -1,4 +1,4 @@
-"""The function that the loss is about: the network, in the problem's units, projected or not."""
+"""The function that the loss evaluates: the network, in the problem's units, projected or not."""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,23 +21,26 @@ from ._series import Series
 Raw = Sequence[Mapping[Derivative, Any]]
 # For each target, c(t)/V and its time derivatives at some times, one row an order.
 TargetValues = Mapping[str, Tensor]
-# The numbers that are fitted beside the network, or none for the values at which it was posed.
+# The numbers that are fitted along with the network. If empty, ``Ansatz.estimates`` apply.
 Fitted = Sequence[Any]
-# From times and an order, to that derivative.
+# A function of time: given times and an order, it returns the derivative of that order.
 Curve = Callable[[Tensor, int], Tensor]
 
 
 @dataclass(frozen=True, eq=False)
 class Ansatz:
-    """Its methods are plain arithmetic, so they take tensors and recorded values alike.
+    """Turns the network's raw outputs into the fields, by scaling and any projection.
+
+    The methods that do so use plain arithmetic, so they take tensors and recorded values alike.
 
     Attributes:
-        targets: those that the run enforces, by the projection or by a penalty.
+        targets: the targets that the run enforces, by the projection or by a penalty.
         moment_order: the highest time derivative of the moments that a term reads.
         is_deferred: the equations still read the network without its projection. A quadratic target
             that grows would magnify an untrained network, and trap the run in a false minimum.
-        estimates: the numbers that are fitted beside the network, as the targets have them.
-        target_slopes: how a target changes with one of those, by its key and that one's index.
+        estimates: the values of the fitted numbers at which the targets were computed.
+        target_slopes: the derivative of a target with respect to a fitted number, by the target's
+            key and the number's index.
     """
 
     network: Network
@@ -62,9 +65,11 @@ class Ansatz:
         end: float | None = None,
         estimates: Sequence[FittedUnknown] = (),
     ) -> Model:
-        """As users get it: projected by exact sums, even if the run ended while deferred.
+        """The model that users get.
 
-        The parameters are those of the earlier windows' networks, and then this one's.
+        If the run projects, the model does so by exact sums, even if the projection was still
+        deferred when the run ended. ``parameters`` holds the earlier windows' parameters, and then
+        this window's.
         """
         targets = self.targets if self.projects else {}
         return Model(
@@ -72,7 +77,7 @@ class Ansatz:
         )
 
     def without(self, labels: Collection[str]) -> "Ansatz":
-        """No longer enforces the integrals with these labels."""
+        """A copy that does not enforce the integrals with these labels."""
         keys = self.fields.keys_of(labels)
         targets = {key: target for key, target in self.targets.items() if key not in keys}
         projects = self.projects and bool(targets)
@@ -88,13 +93,13 @@ class Ansatz:
 
     def followed(self, targets: TargetValues, fitted: Fitted) -> Mapping[str, Any]:
         """The targets at other values of the fitted numbers, to first order."""
-        found: dict[str, Any] = dict(targets)
+        shifted: dict[str, Any] = dict(targets)
         for key, index in self.target_slopes if fitted else ():
             if key in targets:
                 change = fitted[index] - self.estimates[index]
-                pairs = zip(found[key], targets[f"{key} by {index}"], strict=True)
-                found[key] = [value + change * slope for value, slope in pairs]
-        return found
+                pairs = zip(shifted[key], targets[f"{key} by {index}"], strict=True)
+                shifted[key] = [value + change * slope for value, slope in pairs]
+        return shifted
 
     def raw_derivatives(self, wanted: Collection[Derivative]) -> set[Derivative]:
         """The derivatives of the raw network that ``symbols`` reads to give the wanted ones."""
@@ -127,7 +132,7 @@ class Ansatz:
         }
 
     def in_units(self, moments: Moments) -> Moments:
-        """From the moments of the network's outputs to those of the fields."""
+        """Converts the moments of the network's outputs to the moments of the fields."""
         offsets, scales = self.network.offsets, self.network.scales
         return Moments(
             [mean * scales[k] + offsets[k] for k, mean in enumerate(moments.means)],

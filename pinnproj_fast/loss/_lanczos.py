@@ -14,20 +14,22 @@ def lanczos_rule(
 ) -> tuple[Array, Array]:
     """Nodes and weights with Σ weight · p(node) = vᵀ p(A) v, for p of degree below 2 · steps.
 
-    v is ``start`` at unit length. There are fewer nodes if v meets fewer distinct eigenvalues.
+    v is ``start`` at unit length. There are fewer than ``steps`` nodes if v has components along
+    fewer distinct eigenvalues.
     """
     basis = start.new_zeros(min(steps, len(start)) + 1, len(start))
     basis[0] = start / start.norm()
-    diagonal, beside = [], []
+    diagonal = []
+    off_diagonal = []
     for k in range(len(basis) - 1):
         vector = operator(basis[k])
         length = float(vector.norm())
         diagonal.append(float(vector @ basis[k]))
-        for _ in range(2):  # Once is not enough to keep the basis orthogonal.
+        for _ in range(2):  # One pass of Gram-Schmidt does not keep the basis orthogonal.
             vector = vector - (basis @ vector) @ basis
-        beside.append(float(vector.norm()))
-        if beside[k] <= 1e-14 * length:
+        off_diagonal.append(float(vector.norm()))
+        if off_diagonal[k] <= 1e-14 * length:
             break
-        basis[k + 1] = vector / beside[k]
-    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(beside[:-1]))
+        basis[k + 1] = vector / off_diagonal[k]
+    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[:-1]))
     return nodes, vectors[0] ** 2

@@ -1,8 +1,8 @@
 """The moments μ(t) and σ²(t) from a few nodes, in place of the whole grid at every point's time.
 
-They are smooth in t, so Chebyshev times and interpolation serve. In space, a Gauss rule made for
-the grid's own weights gives nearly the grid's sums from far fewer points. Both are in the
-stretched coordinates, in which narrow features are wide.
+The moments are smooth in t, so they are interpolated from Chebyshev times. In space, a Gauss rule
+built for the grid's own weights gives nearly the grid's sums from far fewer points. Both sets of
+nodes are placed in the stretched coordinates, in which narrow features are wide.
 """
 
 from collections.abc import Sequence
@@ -31,7 +31,7 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, sums: Tensor) -> "Moments":
-        """From a tensor shaped 2 × orders × outputs × times."""
+        """Unpacks a tensor shaped 2 × orders × outputs × times: the means, then the variances."""
         return cls(*([Series(output) for output in half.unbind(1)] for half in sums))
 
 
@@ -51,9 +51,10 @@ class SpaceRule(NamedTuple):
         return SpaceRule(self.shape, self.cells.to(device), self.weights.to(device))
 
     def sums(self, frames: Sequence[Tensor], backend: str = "torch") -> Tensor:
-        """What ``Moments.of`` takes, from the outputs and their time derivatives.
+        """The means and variances, as the tensor that ``Moments.of`` takes.
 
-        Each of those is shaped outputs × times × cells.
+        ``frames`` holds the outputs and then their time derivatives, each shaped outputs × times ×
+        cells.
         """
 
         def average(values: Tensor) -> Tensor:
@@ -66,22 +67,23 @@ class SpaceRule(NamedTuple):
 
 
 class MomentNodes:
-    """``time_count`` Chebyshev times by at most ``space_count`` nodes on each axis."""
+    """A grid of ``time_count`` Chebyshev times and up to ``space_count`` nodes on each axis."""
 
     def __init__(
         self, grid: Grid, network: Network, spread: Spread, time_count: int, space_count: int
     ) -> None:
         self._stretch, *in_space = spread.features.stretches
-        self.time_count, self.space_count = time_count, space_count
+        self.time_count = time_count
+        self.space_count = space_count
         axes = zip(grid.coords, grid.widths, in_space, network.periodic[1:], strict=True)
         coords, widths = zip(*(_axis_rule(*axis, space_count) for axis in axes), strict=True)
         factor = None if grid.factor is None else grid.interpolate(grid.factor, coords)
         self.rule = SpaceRule.of(Grid(coords, widths, factor))
         self.times = self._from_unit(chebyshev.chebpts1(time_count))
-        # Between the nodes and at both ends, where interpolation is at its worst.
+        # The check times lie between the nodes and at both ends, where interpolation is worst.
         self.check_times = self._from_unit(chebyshev.chebpts2(time_count + 1))
-        # Values at the nodes, times this, are the Chebyshev coefficients. The angles are exact,
-        # because acos would magnify the rounding of the nodes near both ends.
+        # `values @ to_coefficients` gives the Chebyshev coefficients of values at the nodes. The
+        # angles are computed directly, because acos would magnify the nodes' rounding at the ends.
         angles = (np.arange(time_count)[::-1] + 0.5) * (np.pi / time_count)
         polynomials = np.cos(np.outer(angles, np.arange(time_count)))
         self.to_coefficients = torch.tensor(polynomials * (2 / time_count))
@@ -99,7 +101,7 @@ class MomentNodes:
         return torch.tensor(2 * self._stretch.to_unit(times.numpy()) - 1).clamp(-1, 1)
 
     def interpolation(self, times: Tensor) -> Tensor:
-        """Values at the nodes, times this, are the values at ``times``."""
+        """The matrix M for which ``values @ M`` interpolates from the nodes to ``times``."""
         return self.to_coefficients @ self._polynomials(times).T
 
     def _from_unit(self, unit: Array) -> Tensor:
@@ -110,14 +112,22 @@ class MomentNodes:
 
 
 def interpolate(moments: Moments, matrix: Tensor) -> Moments:
-    """Each derivative is interpolated by itself: differentiating would amplify the rounding."""
+    """Interpolates the moments in time, by a matrix from ``MomentNodes.interpolation``.
+
+    Each derivative is interpolated separately. Differentiating the interpolant would amplify the
+    rounding.
+    """
     return Moments(*([Series(torch.stack(x.entries) @ matrix) for x in half] for half in moments))
 
 
 def _axis_rule(
     points: Array, weights: Array, stretch: Stretch, periodic: bool, count: int
 ) -> tuple[Array, Array]:
-    """Periodic functions on an even grid need fewer nodes if those are evenly spaced too."""
+    """At most ``count`` nodes and weights that reproduce the grid's sums on one axis.
+
+    A periodic axis with an even grid and no features gets evenly spaced nodes, because periodic
+    functions need fewer of those. Any other axis gets a Gauss rule.
+    """
     span = stretch.span
     if stretch.features and count < points.size:
         unit, weights = gauss_rule(stretch.to_unit(points), weights, count)

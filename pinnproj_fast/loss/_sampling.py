@@ -11,14 +11,16 @@ from torch import Tensor
 from ..grids import Array
 from ._objective import Objective
 
-# For each point that is kept. The sine is for smooth solutions, whose points need crowd less.
+# Candidates drawn for each collocation point, by the activation. The sine is used for smooth
+# solutions, whose points need to be less concentrated.
 _CANDIDATES = {"tanh": 8, "sine": 2}
-_MOST_CANDIDATES = 1 << 21
+_MOST_CANDIDATES = 1 << 21  # The limit on candidates, unless there are more collocation points.
 
 
 class ValidationPoints(NamedTuple):
     points: Tensor  # Rows of (t, x, …), evenly spread in the stretched coordinates.
-    uniform_draws: Array  # One a point: in (0, 1), and as evenly spread as one more coordinate.
+    # A number in (0, 1) for each point, from one more coordinate of the same Sobol sequence.
+    uniform_draws: Array
 
     @classmethod
     def draw(cls, objective: Objective, seed: tuple[int, ...]) -> "ValidationPoints":
@@ -31,7 +33,10 @@ class ValidationPoints(NamedTuple):
         return cls(torch.from_numpy(objective.spread.features.place(unit[:, 1:])), unit[:, 0])
 
     def choose(self, squared_residuals: Array, count: int) -> tuple[Tensor, Tensor]:
-        """Points with a density of 1 + |r| / mean |r| (Wu and others, 2023), and their weights."""
+        """Chooses ``count`` points, and returns them with their weights.
+
+        The density of the points is 1 + |r| / mean |r|, for residuals r (Wu and others, 2023).
+        """
         sizes = np.nan_to_num(squared_residuals**0.5, nan=0, posinf=0)
         density = 1 + sizes / (sizes.mean() or 1)
         chosen = np.sort(np.argsort(self.uniform_draws / density, kind="stable")[:count])

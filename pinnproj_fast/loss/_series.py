@@ -53,5 +53,5 @@ class Series:
 
 
 def _leibniz(left: list[Any], right: list[Any], order: int, indices: range) -> Any:
-    """The given terms of the product rule for this order."""
+    """The sum of the terms with these ``indices`` in Leibniz's rule for a product's derivative."""
     return sum(comb(order, j) * left[j] * right[order - j] for j in indices)

@@ -1,7 +1,8 @@
 """Records pointwise arithmetic as a list of instructions, for any back end to run.
 
 A term's residuals are ordinary torch code. Here the network's outputs and the moments are
-``Recorded`` values. Whatever does not depend on them is computed once, in float64, as a column.
+``Recorded`` values. Whatever does not depend on them is computed once, in float64, and stored as a
+column with one value for each point.
 """
 
 import operator
@@ -20,11 +21,11 @@ class NotRecordable(Exception):
 
 
 class Instruction(NamedTuple):
-    """Instruction i writes register i.
+    """One step of a program. Instruction i writes register i.
 
-    A leaf reads row ``a`` of the network's outputs, the columns, the moments' curves or the
-    unknowns, or is the constant. Any other op reads the registers ``a`` and ``b``, which are equal
-    for a function.
+    A leaf op is ``constant``, or reads row ``a`` of the network's outputs, the columns, the
+    moments' curves or the unknowns. Any other op reads the registers ``a`` and ``b``, which are
+    equal for a function of one argument.
     """
 
     op: str
@@ -35,8 +36,8 @@ class Instruction(NamedTuple):
 
 class Program(NamedTuple):
     instructions: list[Instruction]
-    columns: list[Tensor]  # Each has one value a point.
-    results: list[int]  # Their registers. A single result is in the last one.
+    columns: list[Tensor]  # Each column has one value for each point.
+    results: list[int]  # The results' registers. A single result is in the last register.
 
 
 _LEAVES = ("output", "column", "curve", "unknown", "constant")
@@ -49,7 +50,7 @@ _COMPOSED: dict[str, Callable[[Any], Any]] = {
     "conj": operator.pos,
     "tan": lambda x: x.sin() / x.cos(),
 }
-_LARGEST_EXPANDED_POWER = 16
+_LARGEST_EXPANDED_POWER = 16  # Whole powers up to this one are recorded as products.
 
 
 def _operator(op: str, reflected: bool = False) -> Callable[["Recorded", Any], Any]:
@@ -60,16 +61,21 @@ def _operator(op: str, reflected: bool = False) -> Callable[["Recorded", Any], A
 
 
 class Recorded:
-    """One value a point, held in a register of the tape."""
+    """A quantity with one value for each point, held in a register of the tape."""
 
     def __init__(self, tape: "Tape", register: int) -> None:
         self.tape, self.register = tape, register
 
-    __add__, __radd__ = _operator("add"), _operator("add", reflected=True)
-    __sub__, __rsub__ = _operator("sub"), _operator("sub", reflected=True)
-    __mul__, __rmul__ = _operator("mul"), _operator("mul", reflected=True)
-    __truediv__, __rtruediv__ = _operator("div"), _operator("div", reflected=True)
-    __pow__, __rpow__ = _operator("pow"), _operator("pow", reflected=True)
+    __add__ = _operator("add")
+    __radd__ = _operator("add", reflected=True)
+    __sub__ = _operator("sub")
+    __rsub__ = _operator("sub", reflected=True)
+    __mul__ = _operator("mul")
+    __rmul__ = _operator("mul", reflected=True)
+    __truediv__ = _operator("div")
+    __rtruediv__ = _operator("div", reflected=True)
+    __pow__ = _operator("pow")
+    __rpow__ = _operator("pow", reflected=True)
 
     def __neg__(self) -> Any:
         return self.tape.combine("mul", self, -1.0)
@@ -86,7 +92,7 @@ class Recorded:
     __bool__ = __eq__ = __ne__ = __lt__ = __le__ = __gt__ = __ge__ = _refuse
 
     def __getattr__(self, name: str) -> Any:
-        """Tensor methods, as in ``u.sin()``."""
+        """Supports tensor methods, as in ``u.sin()``."""
         if name.startswith("_") or not hasattr(torch, name):
             raise AttributeError(name)
         return self if name == "real" else partial(getattr(torch, name), self)
@@ -134,15 +140,17 @@ class Tape:
         return self.emit(op, self._register(left), self._register(right))
 
     def finish(self, *results: Any) -> Program:
-        """Only the instructions that the results depend on, and the columns that those read."""
+        """The program for these results, without the instructions and columns they do not need."""
         registers = [self._register(_number_if_uniform(result)) for result in results]
-        steps, live = list(self._registers), set(registers)
+        steps = list(self._registers)
+        live = set(registers)
         for register in range(max(registers), -1, -1):
             op, a, b, _ = steps[register]
             if register in live and op not in _LEAVES:
                 live |= {a} if op in _UNARY else {a, b}
         renumbered = {old: new for new, old in enumerate(sorted(live))}
-        instructions, columns = [], []
+        instructions = []
+        columns = []
         for op, a, b, constant in (steps[register] for register in renumbered):
             if op == "column":
                 columns.append(self._columns[a])
