@@ -24,7 +24,7 @@ def same_kdv(objective, parameters):
         u_xxx = dde.grad.jacobian(dde.grad.jacobian(u_x, points, j=1), points, j=1)
         return u_t + u * u_x + 0.0025 * u_xxx
 
-    collocation, known = objective.pde, objective.conditions[0]
+    collocation, known = objective.pde, objective.of_role("condition")[0]
     low, high = torch.tensor(objective.ansatz.network.spans).T
     condition = dde.icbc.PointSetBC(known.points.float().numpy(), known.values.float().numpy())
     data = dde.data.PDE(

@@ -18,7 +18,7 @@ class EagerKdv:
         self.network = nn.Sequential(*layers[:-1])
         nn.utils.vector_to_parameters(torch.tensor(parameters).float(), self.network.parameters())
         self.low, self.high = torch.tensor(objective.ansatz.network.spans).T
-        residual, data = objective.pde, objective.conditions[0]
+        residual, data = objective.pde, objective.of_role("condition")[0]
         self.points, self.data_points = residual.points.float(), data.points.float()
         self.data = data.values[:, 0].float()
         self.cells = torch.tensor(objective.ansatz.grid.coords[0]).float()

@@ -54,25 +54,25 @@ class CoupledWindows:
             rows = residuals.with_jacobian(self._seams(k, index), self._own(k, parameters))[1]
             sides.append(rows.clone().chunk(2, dim=1))
         parts = [
-            NormalEquations(engine, x, x.batch(index, but=x.seams), self._own(k, parameters))
+            NormalEquations(engine, x, x.batch(index, without=["seam"]), self._own(k, parameters))
             for k, (engine, x) in enumerate(zip(self._engines, self.objectives, strict=True))
         ]
 
         def combined(each: Sequence[tuple[float, Tensor]], at: Array) -> tuple[float, Tensor]:
-            value, pulled = sum(x for x, _ in each), each[0][1].new_zeros(at.size)
+            value, gradient = sum(x for x, _ in each), each[0][1].new_zeros(at.size)
             for k, (_, own) in enumerate(each):
-                self._add(pulled, k, own)
+                self._add(gradient, k, own)
             for k, gap in enumerate(self.gaps(index, at), start=1):
-                self._add(pulled, k, sides[k][0] @ gap)
-                self._add(pulled, k - 1, -sides[k - 1][1] @ gap)
+                self._add(gradient, k, sides[k][0] @ gap)
+                self._add(gradient, k - 1, -sides[k - 1][1] @ gap)
                 value += float(gap @ gap)
-            return value, pulled
+            return value, gradient
 
         def probe(at: Array) -> tuple[float, Tensor]:
             return combined([x.probe(self._own(k, at)) for k, x in enumerate(parts)], at)
 
-        value, pulled = combined([(x.value, x.pulled) for x in parts], parameters)
-        return Linearisation(value, pulled, self._matrix([x.matrix for x in parts], sides), probe)
+        value, gradient = combined([(x.value, x.gradient) for x in parts], parameters)
+        return Linearisation(value, gradient, self._matrix([x.matrix for x in parts], sides), probe)
 
     def _matrix(self, own: list[Tensor], sides: Sequence[Sequence[Tensor]]) -> BorderedMatrix:
         sizes = np.diff(self._edges).tolist()
@@ -96,7 +96,7 @@ class CoupledWindows:
 
     def _seams(self, window: int, index: int) -> Batch:
         objective = self.objectives[window]
-        return objective.batch(index, but=[x for x in objective.terms if x not in objective.seams])
+        return objective.batch_of(objective.of_role("seam"), index)
 
     def _own(self, window: int, parameters: Array) -> Array:
         own = parameters[self._edges[window] : self._edges[window + 1]]

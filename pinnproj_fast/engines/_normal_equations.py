@@ -23,7 +23,7 @@ class NormalEquations:
 
     Attributes:
         value: |r|².
-        pulled: Jᵀr, half of that value's gradient.
+        gradient: Jᵀr, half of that value's gradient.
         matrix: JᵀJ. Only its lower triangle is set.
     """
 
@@ -35,23 +35,23 @@ class NormalEquations:
         count = max(1, math.ceil(8 * size * rows / _BLOCK_BYTES))
         self._blocks = [batch.part(k, count) for k in range(count)]
         self.matrix = torch.zeros(size, size, dtype=torch.float64, device=engine.device)
-        self.value, self.pulled = 0.0, self.matrix.new_zeros(size)
+        self.value, self.gradient = 0.0, self.matrix.new_zeros(size)
         for block in self._blocks:
             values, self._jacobian = self._residuals.with_jacobian(block, parameters)
             _add_lower_product(self.matrix, self._jacobian)
-            self.pulled.addmv_(self._jacobian, values)
+            self.gradient.addmv_(self._jacobian, values)
             self.value += float(values @ values)
 
     def probe(self, parameters: Array) -> tuple[float, Tensor]:
         """|r|² and Jᵀr for the residuals at other parameters, but with this J."""
-        value, pulled = 0.0, torch.zeros_like(self.pulled)
+        value, gradient = 0.0, torch.zeros_like(self.gradient)
         for block in self._blocks:
             if len(self._blocks) > 1:
                 _, self._jacobian = self._residuals.with_jacobian(block, self._parameters)
             values = self._residuals.values(block, parameters)
-            pulled.addmv_(self._jacobian, values)
+            gradient.addmv_(self._jacobian, values)
             value += float(values @ values)
-        return value, pulled
+        return value, gradient
 
 
 def _add_lower_product(matrix: Tensor, rows: Tensor) -> None:

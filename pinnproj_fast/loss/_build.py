@@ -19,7 +19,7 @@ from ._moments import MomentNodes
 from ._objective import Objective
 from ._points import Handover, draw_equation_terms
 from ._spread import Spread
-from ._terms import GaugeTerm, SoftConstraintTerm
+from ._terms import GaugeTerm, SoftConstraintTerm, Term
 
 _MOVING = 1.1  # A target moves if its greatest value is over this many times its least.
 
@@ -51,7 +51,7 @@ class Formulation:
     method: str
     targets: Mapping[str, Target]
     settings: Settings
-    # For a fit, as in ``Ansatz``.
+    # A fit's present estimates, and how the targets move with them. ``Ansatz`` describes both.
     estimates: tuple[float, ...] = ()
     target_slopes: Mapping[tuple[str, int], Curve] = field(default_factory=dict)
 
@@ -63,7 +63,8 @@ class Formulation:
         return replace(self.settings, **window.choices)
 
     def network(self, window: Window) -> Network:
-        problem, settings = self.problem, self.settings_of(window)
+        problem = self.problem
+        settings = self.settings_of(window)
         periodic = tuple(problem.boundary.periodic)
         return Network(
             (window.span, *problem.spans[1:]),
@@ -75,8 +76,9 @@ class Formulation:
         )
 
     def ansatz(self, window: Window, dropped: Collection[str] = ()) -> Ansatz:
-        """As the window's model has it: with the projection in force."""
-        problem, targets = self.problem, {} if self.method == "pinn" else dict(self.targets)
+        """The ansatz of the window's model, in which the projection is never deferred."""
+        problem = self.problem
+        targets = {} if self.method == "pinn" else dict(self.targets)
         projects = self.method == "proj" and bool(targets)
         equations = problem.equation, *(x.equation for x in problem.boundary.conditions)
         order = max(equation.time_order for equation in equations) if projects else 0
@@ -92,23 +94,26 @@ class Formulation:
 
     def objective(self, window: Window, handover: Handover | None = None) -> Objective:
         """Each window but the first needs the state in which the one before it has ended."""
-        problem, settings = self.problem.during(window.span), self.settings_of(window)
-        ansatz, spread = self.ansatz(window), Spread.of(problem)
-        targets, projects = ansatz.targets, ansatz.projects
+        problem = self.problem.during(window.span)
+        settings = self.settings_of(window)
+        ansatz = self.ansatz(window)
+        spread = Spread.of(problem)
+        targets = ansatz.targets
+        projects = ansatz.projects
         if projects and settings.defer_projection == "auto" and problem.forms is None:
             ansatz = replace(ansatz, is_deferred=_has_moving_square(problem, targets))
         pde, conditions = draw_equation_terms(
             problem, ansatz.scales, spread, settings, window.seed, handover
         )
-        gauge = _gauge(problem, settings) if projects and settings.gauge_weight else None
-        penalty = _soft_constraint(problem, settings) if targets and not projects else None
+        terms: list[Term] = [pde, *conditions]
+        if projects and settings.gauge_weight:
+            terms.append(_gauge(problem, settings))
+        if targets and not projects:
+            terms.append(_soft_constraint(problem, settings))
         counts = settings.time_nodes, settings.space_nodes
         return Objective(
             ansatz=ansatz,
-            pde=pde.with_targets(ansatz),
-            conditions=tuple(term.with_targets(ansatz) for term in conditions),
-            gauge=gauge and gauge.with_targets(ansatz),
-            soft_constraint=penalty and penalty.with_targets(ansatz),
+            terms=tuple(term.with_targets(ansatz) for term in terms),
             nodes=MomentNodes(problem.grid, ansatz.network, spread, *counts),
             spread=spread,
         )
@@ -120,14 +125,18 @@ def _gauge(problem: Definition, settings: Settings) -> GaugeTerm:
     count = settings.gauge_times
     unit = np.sin(np.pi * (np.arange(count) - (count - 1) / 2) / count)
     times = torch.tensor(problem.features.stretches[0].from_unit((unit + 1) / 2))
-    return GaugeTerm(name="gauge", points=times[:, None], weight=settings.gauge_weight / count)
+    return GaugeTerm(
+        name="gauge", role="gauge", points=times[:, None], weight=settings.gauge_weight / count
+    )
 
 
 def _soft_constraint(problem: Definition, settings: Settings) -> SoftConstraintTerm:
     frames = problem.times if problem.times.size >= 12 else np.linspace(*problem.time, 12)
     times = torch.tensor(frames if problem.is_window else problem.times)[:, None]
     weight = settings.soft_weight / len(times)
-    return SoftConstraintTerm(name="soft constraint", points=times, weight=weight)
+    return SoftConstraintTerm(
+        name="soft constraint", role="soft constraint", points=times, weight=weight
+    )
 
 
 def _has_moving_square(problem: Definition, targets: Mapping[str, Target]) -> bool:

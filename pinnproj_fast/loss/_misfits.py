@@ -14,10 +14,12 @@ from ._terms import EquationTerm
 def observed_term(
     problem: Definition, field: str, points: Array, values: np.ndarray, noise: Array, weight: float
 ) -> EquationTerm:
-    """It adds ``weight`` · χ². Every step sees all of its points."""
-    names, size = problem.equation.vocabulary, float(noise.mean())
+    """The misfit of one field, which adds ``weight`` · χ². Every step sees all of its points."""
+    names = problem.equation.vocabulary
+    size = float(noise.mean())
     return EquationTerm(
         name=f"observed {field}",
+        role="observed",
         points=torch.tensor(points),
         weight=weight,
         equation=Equation([names.plain(field)], names),
@@ -31,13 +33,16 @@ def seam_terms(
     problem: Definition, objective: Objective, count: int, weight: float, seed: int
 ) -> tuple[EquationTerm, ...]:
     """The state at both ends of a window. All windows of a fit must give the same arguments."""
-    ansatz, sets = objective.ansatz, objective.pde.sets
+    ansatz = objective.ansatz
+    sets = objective.pde.sets
     points = draw_at_start(problem, sets * count, sets, np.random.default_rng(seed))
-    equation, span = Equation(problem.starts, problem.equation.vocabulary), ansatz.network.spans[0]
+    equation = Equation(problem.starts, problem.equation.vocabulary)
+    span = ansatz.network.spans[0]
     sizes = ansatz.scales.of_residuals(equation, torch.tensor(points))
     return tuple(
         EquationTerm(
             name="seam",
+            role="seam",
             points=torch.tensor(np.column_stack([np.full(len(points), t), points[:, 1:]])),
             weight=weight / len(points),
             sets=sets,
@@ -56,9 +61,13 @@ def roughness_terms(
 
     A ripple there fades before it meets most observations, so it would grow to fit a few.
     """
-    ansatz, sets, found = objective.ansatz, objective.pde.sets, []
-    rng, span = np.random.default_rng(seed), ansatz.network.spans[0]
-    window, names = problem.during(span), problem.equation.vocabulary
+    ansatz = objective.ansatz
+    sets = objective.pde.sets
+    rng = np.random.default_rng(seed)
+    span = ansatz.network.spans[0]
+    window = problem.during(span)
+    names = problem.equation.vocabulary
+    terms = []
     faces: list[tuple[int, float, list[Symbol]]] = []
     if span[0] == problem.time[0] and problem.open_starts:
         faces.append((0, span[0], sorted(problem.open_starts)))
@@ -73,11 +82,12 @@ def roughness_terms(
         sizes = ansatz.scales.of_residuals(equation, at := torch.tensor(points))
         term = EquationTerm(
             name="roughness",
+            role="observed",
             points=at,
             weight=1 / len(at),
             sets=sets,
             equation=equation,
             sizes=sizes,
         )
-        found.append(term.with_targets(ansatz))
-    return found
+        terms.append(term.with_targets(ansatz))
+    return terms

@@ -13,9 +13,10 @@ from ._series import Series
 
 def moment_error(objective: Objective, times: Tensor, used: Moments, true: Moments) -> float:
     """How far ``used`` in place of ``true`` moves the residuals, on the scale of √loss."""
-    ansatz, penalty = objective.ansatz, objective.soft_constraint
+    ansatz = objective.ansatz
     targets = ansatz.targets_at(times, ansatz.moment_order)
-    if penalty is not None:
+    if penalties := objective.of_role("soft constraint"):
+        (penalty,) = penalties
         term = replace(penalty, targets=targets)
         pairs = zip(*(term.residuals(ansatz, [], m) for m in (used, true)), strict=True)
         errors = [(penalty.weight * len(penalty.points)) ** 0.5 * (a - b) for a, b in pairs]

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ from ..grids import Array
 from ._ansatz import Ansatz
 from ._moments import MomentNodes
 from ._spread import Spread
-from ._terms import EquationTerm, GaugeTerm, SoftConstraintTerm, Term
+from ._terms import EquationTerm, Role, Term
 
 
 class Batch(tuple[range, ...]):
@@ -30,40 +30,33 @@ class Objective:
     """The sum of its terms. It never changes: each ``with_…`` method returns a new objective.
 
     Attributes:
-        pde: the equation at the collocation points.
-        conditions: the initial and boundary conditions, and any values from inside the data.
-        gauge: pins the network's offset and scale, if it is projected.
-        soft_constraint: penalises missed targets, if it is not.
+        terms: the equation at the collocation points comes first.
         nodes: where the moments are taken.
         spread: where new points go, and how much the residual counts there.
         dropped: the integrals that are no longer enforced, by their labels, with the reasons.
-        observed: the misfits to measurements, and the prior on what those alone determine.
-        seams: the state at the window's start and at its end, where other windows meet it. They
-            are no part of its own loss: a fit takes their differences between the windows.
     """
 
     ansatz: Ansatz
-    pde: EquationTerm
-    conditions: tuple[EquationTerm, ...]
-    gauge: GaugeTerm | None
-    soft_constraint: SoftConstraintTerm | None
+    terms: tuple[Term, ...]
     nodes: MomentNodes
     spread: Spread
     dropped: Mapping[str, str] = field(default_factory=dict)
-    observed: tuple[EquationTerm, ...] = ()
-    seams: tuple[EquationTerm, ...] = ()
 
     @property
-    def terms(self) -> list[Term]:
-        """Those that have points. A shard may lack some."""
-        own = self.pde, *self.conditions, self.gauge, self.soft_constraint
-        every = *own, *self.observed, *self.seams
-        return [term for term in every if term is not None and len(term.points)]
+    def pde(self) -> EquationTerm:
+        return cast(EquationTerm, self.terms[0])
 
-    def batch(self, index: int, but: Collection[Term | None] = ()) -> "Batch":
-        """The points of one step: of each term but those named, the next of its sets."""
+    def of_role(self, *roles: Role) -> list[Term]:
+        return [term for term in self.terms if term.role in roles]
+
+    def batch(self, index: int, without: Collection[Role] = ()) -> Batch:
+        """The points of one step: the next set of each term, unless its role is left out."""
+        return self.batch_of([term for term in self.terms if term.role not in without], index)
+
+    def batch_of(self, terms: Collection[Term], index: int) -> Batch:
+        """The next set of points of these terms, and no points of the others."""
         return Batch(
-            _part(range(len(term.points) * (term not in but)), index % term.sets, term.sets)
+            _part(range(len(term.points) * (term in terms)), index % term.sets, term.sets)
             for term in self.terms
         )
 
@@ -73,13 +66,14 @@ class Objective:
         return replace(moved, local_weights=weights).with_targets(self.ansatz)
 
     def with_points(self, points: Tensor, importance: Tensor | None = None) -> "Objective":
-        return replace(self, pde=self.pde_at(points, importance))
+        return replace(self, terms=(self.pde_at(points, importance), *self.terms[1:]))
 
     def with_nodes(self, time_count: int, space_count: int) -> "Objective":
         if [time_count, space_count] == self.nodes.counts:
             return self
-        grid, network = self.ansatz.grid, self.ansatz.network
-        return replace(self, nodes=MomentNodes(grid, network, self.spread, time_count, space_count))
+        ansatz = self.ansatz
+        nodes = MomentNodes(ansatz.grid, ansatz.network, self.spread, time_count, space_count)
+        return replace(self, nodes=nodes)
 
     def with_deferral(self, is_deferred: bool) -> "Objective":
         if is_deferred == self.ansatz.is_deferred:
@@ -87,20 +81,13 @@ class Objective:
         return replace(self, ansatz=replace(self.ansatz, is_deferred=is_deferred))
 
     def without(self, reasons: Mapping[str, str]) -> "Objective":
-        """No longer enforces the integrals with these labels."""
+        """The objective that no longer enforces the integrals with these labels."""
         if reasons.keys() <= self.dropped.keys():
             return self
         ansatz = self.ansatz.without(reasons)
-        gauge, penalty = (self.gauge, self.soft_constraint) if ansatz.targets else (None, None)
-        return replace(
-            self,
-            ansatz=ansatz,
-            pde=self.pde.with_targets(ansatz),
-            conditions=tuple(term.with_targets(ansatz) for term in self.conditions),
-            gauge=gauge and gauge.with_targets(ansatz),
-            soft_constraint=penalty and penalty.with_targets(ansatz),
-            dropped={**self.dropped, **reasons},
-        )
+        obsolete = [] if ansatz.targets else self.of_role("gauge", "soft constraint")
+        terms = tuple(term.with_targets(ansatz) for term in self.terms if term not in obsolete)
+        return replace(self, ansatz=ansatz, terms=terms, dropped={**self.dropped, **reasons})
 
     def initial_parameters(self, seed: int, scheme: str) -> Array:
         network = self.ansatz.network
@@ -111,14 +98,8 @@ class Objective:
         """One rank's points. The shards' losses add up to this one's."""
         if ranks == 1:
             return self
-        rows = slice(rank, None, ranks)
-        return replace(
-            self,
-            pde=self.pde.select(rows),
-            conditions=tuple(term.select(rows) for term in self.conditions),
-            gauge=self.gauge and self.gauge.select(rows),
-            soft_constraint=self.soft_constraint and self.soft_constraint.select(rows),
-        )
+        parts = (term.select(slice(rank, None, ranks)) for term in self.terms)
+        return replace(self, terms=tuple(term for term in parts if len(term.points)))
 
     def adaptations(self) -> dict[str, Any]:
         """What training may have changed since the start, as plain values for a file or a rank."""

@@ -32,7 +32,8 @@ def draw_equation_terms(
     handover: Handover | None = None,
 ) -> tuple[EquationTerm, list[EquationTerm]]:
     """The PDE, and the initial and boundary conditions, each at ``point_sets`` sets of points."""
-    sets, forms = settings.point_sets, problem.forms
+    sets = settings.point_sets
+    forms = problem.forms
 
     def term(
         name: str,
@@ -43,13 +44,15 @@ def draw_equation_terms(
         values: Array | None = None,
         sets: int = sets,
     ) -> EquationTerm:
-        at, is_initial = torch.from_numpy(points), (points[:, 0] == problem.time[0]).all()
+        at = torch.from_numpy(points)
+        is_initial = (points[:, 0] == problem.time[0]).all()
         for gap in problem.features.gaps if equation is not problem.equation else ():
             if (gap.side is None) == is_initial:
                 kept = torch.tensor(~gap.holds(points, problem.spans)).double()
                 local_weights = kept if local_weights is None else kept * local_weights
         return EquationTerm(
             name=name,
+            role="pde" if name == "pde" else "condition",
             points=at,
             weight=weight,
             sets=sets,
@@ -59,7 +62,9 @@ def draw_equation_terms(
             local_weights=local_weights,
         )
 
-    rng, place, count = np.random.default_rng(seed), problem.features.place, len(problem.spans)
+    rng = np.random.default_rng(seed)
+    place = problem.features.place
+    count = len(problem.spans)
     if sets > 1:
         points = place(
             _toward_ends(problem, even_runs(sets * settings.collocation_points, count, rng))
@@ -73,7 +78,8 @@ def draw_equation_terms(
     for symbol, equation in forms.initial.items() if forms else ():
         if symbol not in problem.open_starts:
             points = draw_at_start(problem, sets * settings.data_points, sets, rng)
-            weight, name = settings.condition_weight / len(points), f"initial {symbol.field}"
+            weight = settings.condition_weight / len(points)
+            name = f"initial {symbol.field}"
             conditions.append(term(name, equation, points, weight, spread.weights_in_space(points)))
     for known in _known_values(problem, settings, handover is not None):
         local_weights = None
@@ -89,10 +95,13 @@ def draw_equation_terms(
             points, values = _draw_cells(problem, known, sets, rng)
         equation = Equation(known.symbols, problem.equation.vocabulary)
         weight = 1 / len(points) * settings.condition_weight
-        own = max(1, len(points) // known.most)
-        conditions.append(term(known.name, equation, points, weight, local_weights, values, own))
+        full_sets = max(1, len(points) // known.most)
+        conditions.append(
+            term(known.name, equation, points, weight, local_weights, values, full_sets)
+        )
     for condition in (forms or problem.boundary).conditions:
-        sides, shape = condition.sides, problem.grid.shape
+        sides = condition.sides
+        shape = problem.grid.shape
         on_side = 2 * problem.times.size * int(np.prod(shape)) // shape[sides[0].axis - 1]
         wanted = max(2, settings.data_points // problem.dimensions)
         if sets > 1:  # The sides share each point of the sequence, so that each gets an even run.
@@ -101,7 +110,8 @@ def draw_equation_terms(
         else:
             unit = rng.random((min(wanted, 2 * on_side) * len(sides) // 2, count))
         if not any(u.field in problem.evolving for u in condition.equation.symbols):
-            # No initial condition holds such a field, so it could slip just before the first point.
+            # A field with no time derivative has no initial condition. The points crowd at the
+            # start, so that it cannot leave its boundary value before the first of them.
             unit[:, 0] = np.maximum(1.1 * unit[:, 0] - 0.1, 0) ** 2
         points = place(unit)
         for index, side in enumerate(sides):
@@ -118,14 +128,16 @@ class _KnownValues(NamedTuple):
     symbols: Sequence[Symbol]
     frames: Array  # times × cells… × outputs
     is_known: np.ndarray  # times × cells…
-    most: int  # How many of them a set has.
+    most: int  # The most points in one set.
     is_initial: bool = False
 
 
 def _known_values(
     problem: Definition, settings: Settings, is_handed_over: bool
 ) -> Iterator[_KnownValues]:
-    fields, sides, most = problem.fields, problem.boundary.data_sides, settings.data_points
+    fields = problem.fields
+    sides = problem.boundary.data_sides
+    most = settings.data_points
     if settings.interior_points and problem.reference is None:
         raise InputError("Interior points come from data, and there is none. Drop interior_points.")
     needs_later = problem.reference is not None and (sides or settings.interior_points)
@@ -162,7 +174,11 @@ def _known_values(
 
 
 def _needs_formulas(problem: Definition, known: _KnownValues, sets: int) -> bool:
-    """The cell centres serve if they imply the rest, or are about as many as the points wanted."""
+    """Whether initial values are taken from their formulas, and not at the cell centres.
+
+    The centres suffice if they determine the values between them, or if there are about as many of
+    them as points are wanted.
+    """
     are_few = 1.5 * math.prod(problem.grid.shape) < known.most
     is_rough = problem.features.are_narrow or (are_few and not problem.is_pinned)
     return (is_rough or sets > 1) and all(symbol in problem.formulas for symbol in known.symbols)
@@ -175,7 +191,7 @@ def even_runs(count: int, axes: int, rng: np.random.Generator) -> Array:
 
 
 def _toward_ends(problem: Definition, unit: Array) -> Array:
-    """Crowds the points a little at the ends of each axis, where a fit is at its worst."""
+    """Crowds the points a little at the ends of each axis, where a network is least accurate."""
     strength = 0.7 * np.logical_not(problem.boundary.periodic)
     return unit - strength * np.sin(2 * np.pi * unit) / (2 * np.pi)
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import reduce
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from torch import Tensor
 
@@ -14,15 +14,22 @@ from ..models import sum_squares
 from ._ansatz import Ansatz, Fitted, Raw, TargetValues
 from ._moments import Moments
 
+# What a term is for. A "condition" is an initial or a boundary condition, or values from inside the
+# data. "observed" is a fit's misfit, or its prior on what the observations alone determine. A
+# "seam" is the state at one end of a fit's window: only its difference from the neighbouring
+# window's counts toward the loss.
+Role = Literal["pde", "condition", "gauge", "soft constraint", "observed", "seam"]
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Term(ABC):
-    """It adds ``weight`` · Σ over the points of importance · Σ over the residuals of residual²."""
+    """Adds ``weight`` · Σ over the points of importance · Σ over the residuals of residual²."""
 
     name: str
+    role: Role
     points: Tensor  # Rows of (t, x, …) in float64, or bare times for a term about integrals.
     weight: float
-    targets: TargetValues = field(default_factory=dict)  # At the points' times.
+    targets: TargetValues = field(default_factory=dict)  # The targets at the points' times.
     importance: Tensor | None = None  # One weight a point, or None for all ones.
     # The points are this many well-spread sets in a row, of which a batch takes one.
     sets: int = 1
@@ -32,7 +39,7 @@ class Term(ABC):
         return 0
 
     def derivatives(self, ansatz: Ansatz) -> set[Derivative]:
-        """Those of the raw network that ``residuals`` reads."""
+        """The derivatives of the raw network that ``residuals`` reads."""
         return set()
 
     def needs_moments(self, ansatz: Ansatz) -> bool:
@@ -51,7 +58,7 @@ class Term(ABC):
     def batch_residuals(
         self, ansatz: Ansatz, raw: Raw, moments: Moments | None, fitted: Fitted
     ) -> list[Any]:
-        """Weighted so that their squares over one set of points sum to the term's loss."""
+        """The residuals, weighted so that their squares over one set sum to the term's loss."""
         factor: Any = (self.weight * self.sets) ** 0.5
         factor = factor if self.importance is None else factor * self.importance.sqrt()
         return [residual * factor for residual in self.residuals(ansatz, raw, moments, fitted)]
@@ -66,7 +73,7 @@ class Term(ABC):
         return self.map_arrays(lambda array: array[rows])
 
     def arrays(self) -> list[Tensor]:
-        """In the order in which ``map_arrays`` visits them."""
+        """The term's arrays, in the order in which ``map_arrays`` visits them."""
         found: list[Tensor] = []
 
         def collect(array: Tensor) -> Tensor:
@@ -93,7 +100,8 @@ class EquationTerm(Term):
     equation: Equation
     sizes: tuple[float, ...]  # One for each of the equation's residuals.
     values: Tensor | None = None  # A column for each real part of each residual.
-    # Of the squares. Unlike the importance, the place sets them.
+    # Weights on the squared residuals that depend on position. ``importance`` comes from
+    # resampling.
     local_weights: Tensor | None = None
 
     @property
@@ -140,14 +148,17 @@ class GaugeTerm(Term):
         self, ansatz: Ansatz, raw: Raw, moments: Moments | None, fitted: Fitted = ()
     ) -> list[Any]:
         assert moments is not None
-        fields, moments = ansatz.fields, ansatz.in_units(moments)
-        maps, found = ansatz.maps(moments, ansatz.followed(self.targets, fitted)), []
+        fields = ansatz.fields
+        moments = ansatz.in_units(moments)
+        maps = ansatz.maps(moments, ansatz.followed(self.targets, fitted))
+        residuals = []
         for name in fields.names:
             outputs = fields.outputs_of(name)
             means = [moments.means[k] for k in outputs]
             # Only sums that the projection itself takes a root of get one here. A single output's
             # variance can be slightly negative after interpolation in time.
-            spread, changes = reduce(operator.add, (moments.variances[k] for k in outputs)), []
+            spread = reduce(operator.add, (moments.variances[k] for k in outputs))
+            changes = []
             if fields.label(name, "linear") in self.targets:
                 changes += [
                     maps[k].apply(mean) - mean for k, mean in zip(outputs, means, strict=True)
@@ -156,8 +167,8 @@ class GaugeTerm(Term):
                 spread = spread + sum_squares(means)
             if fields.label(name, "quadratic") in self.targets:
                 changes.append((maps[outputs[0]].scale - 1) * spread**0.5)
-            found += [x.entries[0] * (1 / ansatz.network.scales[outputs[0]]) for x in changes]
-        return found
+            residuals += [x.entries[0] * (1 / ansatz.network.scales[outputs[0]]) for x in changes]
+        return residuals
 
 
 class SoftConstraintTerm(Term):
@@ -167,17 +178,21 @@ class SoftConstraintTerm(Term):
         self, ansatz: Ansatz, raw: Raw, moments: Moments | None, fitted: Fitted = ()
     ) -> list[Any]:
         assert moments is not None
-        fields, scales, moments, found = ansatz.fields, ansatz.scales, ansatz.in_units(moments), []
+        fields = ansatz.fields
+        scales = ansatz.scales
+        moments = ansatz.in_units(moments)
+        residuals = []
         targets = ansatz.followed(self.targets, fitted)
         for name in fields.names:
             outputs = fields.outputs_of(name)
             means = [moments.means[k].entries[0] for k in outputs]
             square = sum(moments.variances[k].entries[0] for k in outputs) + sum_squares(means)
             keys = fields.keys(name, "linear") + fields.keys(name, "quadratic")
-            spread, level = scales.spreads[name], abs(scales.levels[name])
+            spread = scales.spreads[name]
+            level = abs(scales.levels[name])
             sizes = [spread] * len(means) + [spread * (spread + level)]
             for key, average, size in zip(keys, [*means, square], sizes, strict=True):
                 if key in targets:
                     factor = 1 / size if scales.is_applied else ansatz.grid.volume
-                    found.append(factor * (average - targets[key][0]))
-        return found
+                    residuals.append(factor * (average - targets[key][0]))
+        return residuals

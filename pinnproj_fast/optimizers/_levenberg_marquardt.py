@@ -33,7 +33,7 @@ class Linearisation(NamedTuple):
     """Residuals r and their Jacobian J at one point."""
 
     value: float  # |r|²
-    pulled: Tensor  # Jᵀr
+    gradient: Tensor  # Jᵀr
     matrix: Tensor | BorderedMatrix  # JᵀJ, in its lower triangle.
     # |r|² and Jᵀr for the residuals at other parameters, but with this J.
     probe: Callable[[Vector], tuple[float, Tensor]]
@@ -79,19 +79,19 @@ def _corrected_step(
     def moved(step: Tensor) -> Vector:
         return start + step.cpu().numpy()
 
-    best = step = -solve(local.pulled)
-    value, pulled = local.probe(moved(step))
+    best = step = -solve(local.gradient)
+    value, gradient = local.probe(moved(step))
     history: deque[Tensor] = deque(maxlen=_MEMORY)
     useless = 0
     for _ in range(_CORRECTIONS):
-        defect = pulled + damping * step
+        defect = gradient + damping * step
         shift = solve(defect)
         history.append(torch.stack([defect, shift, step - shift]))
         defects, shifts, corrected = torch.stack(list(history), dim=1)
         if (weights := _anderson_weights((defects @ shifts.T).cpu().numpy())) is None:
             break
         step = corrected.new_tensor(weights) @ corrected
-        lower, pulled = local.probe(moved(step))
+        lower, gradient = local.probe(moved(step))
         is_useful = value - lower > (1 - _USEFUL) * abs(value - local.floor)
         useless = 0 if is_useful else useless + 1
         if lower < value:

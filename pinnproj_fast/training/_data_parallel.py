@@ -114,13 +114,13 @@ class DataParallelLoss:
     def _linearise(self, index: int, parameters: Array) -> Linearisation:
         batch = self._whole.batch(index).part(self._ranks.rank, self._ranks.size)
         own = self._own = NormalEquations(self._engine, self._whole, batch, parameters)
-        value, pulled = self._sum(own.value, own.pulled)
+        value, gradient = self._sum(own.value, own.gradient)
 
         def probe(at: Array) -> tuple[float, Tensor]:
             self._ask(_Task.PROBE, self._whole, index, at)
             return self._probe(index, at)
 
-        return Linearisation(value, pulled, self._sum(0.0, own.matrix)[1], probe)
+        return Linearisation(value, gradient, self._sum(0.0, own.matrix)[1], probe)
 
     def _probe(self, _: int, parameters: Array) -> tuple[float, Tensor]:
         return self._sum(*self._own.probe(parameters))

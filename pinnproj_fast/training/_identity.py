@@ -29,7 +29,7 @@ def identify(
 
     They are compared to rounding, since another machine may go on with the run.
     """
-    targets, terms = objective.ansatz.targets, [objective.pde, *objective.conditions]
+    targets, terms = objective.ansatz.targets, [objective.pde, *objective.of_role("condition")]
     rng, sketches = np.random.default_rng(0), {}
 
     def sketch(name: str, *arrays: Any) -> None:

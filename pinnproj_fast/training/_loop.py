@@ -106,16 +106,16 @@ def _least_squares_step(
     budget = state.budget
     budget.count_pass()
     local = run.loss.linearise(state.objective, state.optimizer.steps, current.parameters)
-    budget.check_gradient(2 * local.pulled.cpu().numpy())
+    budget.check_gradient(2 * local.gradient.cpu().numpy())
     lowest = current._replace(value=local.value)
 
     def probe(parameters: Array) -> tuple[float, Tensor]:
         nonlocal lowest
         budget.count_pass()
-        value, pulled = local.probe(parameters)
+        value, gradient = local.probe(parameters)
         if value < lowest.value:
             lowest = Sample(parameters, value, current.gradient)
-        return value, pulled
+        return value, gradient
 
     try:
         counted = local._replace(probe=probe)

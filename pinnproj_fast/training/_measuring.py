@@ -49,7 +49,7 @@ def amplification(
     the fields, over the change in the residuals, allows for whatever damps or magnifies those.
     """
     # The gauge's residuals move with the network's own scale, which the fields do not show.
-    residuals, batch = engine.residuals_of(objective), objective.batch(0, but=[objective.gauge])
+    residuals, batch = engine.residuals_of(objective), objective.batch(0, without=["gauge"])
     change = float((residuals.values(batch, after) - residuals.values(batch, before)).norm())
     if not 0 < change < math.inf:
         return None

@@ -163,7 +163,7 @@ def assert_loss_is_the_models(name, conserve, residual, rule):
         return derivative
 
     expected = residual(at(objective.pde)).square().mean()
-    for term, letters in zip(objective.conditions, ["", "t"], strict=False):
+    for term, letters in zip(objective.of_role("condition"), ["", "t"], strict=False):
         expected = expected + (at(term)(letters) - term.values[:, 0]).square().mean()
     assert_agrees(
         engine, [(theta, expected.item(), torch.autograd.grad(expected, model.theta)[0].numpy())]

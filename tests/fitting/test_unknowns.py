@@ -74,7 +74,7 @@ def dense(matrix):
 def linearised(name, engine, method):
     posed = posed_round(name, engine, method)
     local = posed.windows.linearise(1, posed.start + 0.01)
-    return torch.tensor(local.value), local.pulled, dense(local.matrix)
+    return torch.tensor(local.value), local.gradient, dense(local.matrix)
 
 
 @pytest.mark.parametrize("method", ["pinn", "soft", "proj"])
@@ -93,7 +93,7 @@ def test_the_normal_equations_against_differences(instruction_set, name):
     windows, start = posed.windows, posed.start
 
     def residuals(at):
-        batches = (x.batch(1, but=x.seams) for x in windows.objectives)
+        batches = (x.batch(1, without=["seam"]) for x in windows.objectives)
         own = [windows.values(k, batch, at) for k, batch in enumerate(batches)]
         return torch.cat([*own, *windows.gaps(1, at)])
 
@@ -103,12 +103,14 @@ def test_the_normal_equations_against_differences(instruction_set, name):
     local = windows.linearise(1, start)
     for found, known in [
         (dense(local.matrix), rows @ rows.T),
-        (local.pulled, rows @ residuals(start)),
+        (local.gradient, rows @ residuals(start)),
         (local.probe(start + 0.01)[1], rows @ residuals(start + 0.01)),
     ]:
         assert (found - known).norm() <= 1e-6 * known.norm()
     damped = dense(local.matrix) + 0.1 * torch.eye(start.size, dtype=torch.float64)
-    torch.testing.assert_close(damped @ factorise(local.matrix, 0.1)(local.pulled), local.pulled)
+    torch.testing.assert_close(
+        damped @ factorise(local.matrix, 0.1)(local.gradient), local.gradient
+    )
 
 
 def test_the_targets_follow_the_unknowns():

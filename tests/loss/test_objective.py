@@ -50,7 +50,7 @@ def test_a_change_gives_a_new_objective_and_leaves_the_old_one():
 def test_the_gauge_is_the_mean_square_of_what_the_projection_changes(pde, conserve):
     problem = pp.Problem(pde, CIRCLE, (0, 1), "2 + sin(x)", "periodic", cells=16)
     posed = Posed.of(problem, "native", "proj", conserve, "accurate", time_nodes=64, **SMALL)
-    ansatz, gauge, theta = posed.ansatz, posed.objective.gauge, posed.start()
+    ansatz, gauge, theta = posed.ansatz, posed.objective.of_role("gauge")[0], posed.start()
     at = gauge.points, ansatz.grid.coords[0]
     raw = pp.Model(ansatz.network, theta, ansatz.grid, {}, ansatz.fields)(*at)
     change = (ansatz.model(theta)(*at) - raw).detach() / ansatz.network.scales[0]
@@ -67,7 +67,12 @@ def test_an_output_of_zero_variance_leaves_the_gauge_finite(pde, initial, conser
     objective = pose(problem, "proj", conserve, "accurate", 0, {}).objective
     sums = torch.ones(2, 1, len(objective.ansatz.network.scales), 16, dtype=torch.float64)
     sums[1, 0, -1] = -1e-9  # As interpolation in time can leave it.
-    assert objective.gauge.pointwise_loss(objective.ansatz, [], Moments.of(sums)).isfinite().all()
+    assert (
+        objective.of_role("gauge")[0]
+        .pointwise_loss(objective.ansatz, [], Moments.of(sums))
+        .isfinite()
+        .all()
+    )
 
 
 @given(st.integers(0, 1000), st.integers(1, 30))

@@ -182,7 +182,7 @@ def test_python_functions_train_as_their_formulas_do(pde):
     assert first.metrics["engine"] == "native"
     at = torch.rand(2, 50, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     equations = [
-        [x.equation for x in (objective.pde, *objective.conditions)]
+        [x.equation for x in (objective.pde, *objective.of_role("condition"))]
         for objective in map(objective_of, (first, second))
     ]
     for own, other in zip(*equations, strict=True):

@@ -70,10 +70,10 @@ def _take_steps(
     def probe(at: Array) -> tuple[float, Tensor]:
         nonlocal best, lowest
         budget.count_pass()
-        value, pulled = local.probe(at)
+        value, gradient = local.probe(at)
         if value < lowest:  # So that a limit does not waste what a step has gained so far.
             best, lowest = at, value
-        return value, pulled
+        return value, gradient
 
     try:
         for index in range(_STEPS):

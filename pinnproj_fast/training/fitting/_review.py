@@ -82,7 +82,7 @@ def review(posed: Round, index: int, parameters: Array) -> Review:
         )
     physics = sum(float(x @ x) for x in windows.gaps(index, parameters))
     for k, objective in enumerate(windows.objectives):
-        batch = objective.batch(index, but=(*objective.observed, *objective.seams))
+        batch = objective.batch(index, without=["observed", "seam"])
         physics += float(windows.values(k, batch, parameters).square().sum())
     misfit = math.sqrt(np.mean([(x.rms / x.variation) ** 2 for x in misfits.values()]))
     if not math.isfinite(physics + misfit):

@@ -110,17 +110,17 @@ class Round:
         )
         prior, pull = self.unit * self.prior, _RELUCTANCE * physics * is_bounded
 
-        def with_penalties(value: float, pulled: Tensor, at: Array) -> tuple[float, Tensor]:
+        def with_penalties(value: float, gradient: Tensor, at: Array) -> tuple[float, Tensor]:
             shared, step = at[first:], (at - parameters)[first:]
-            pulled[first:] += pulled.new_tensor(prior * shared + pull * step)
-            return value + float(prior @ shared**2 + pull @ step**2), pulled
+            gradient[first:] += gradient.new_tensor(prior * shared + pull * step)
+            return value + float(prior @ shared**2 + pull @ step**2), gradient
 
         # An unknown that may take either sign has no natural size, so its own column gives one.
         own_sizes = matrix.corner.diagonal() / largest_diagonal(matrix) * 10 + 1e-300
         damping = torch.where(own_sizes.new_tensor(has_size).bool(), 1.0, own_sizes)
         corner = matrix.corner + torch.diag(own_sizes.new_tensor(prior + pull))
         return Linearisation(
-            *with_penalties(local.value, local.pulled, parameters),
+            *with_penalties(local.value, local.gradient, parameters),
             matrix._replace(corner=corner, corner_damping=damping),
             lambda at: with_penalties(*local.probe(at), at),
             floor=max(0.0, local.value - 2 * physics) * bool(scores),
@@ -164,15 +164,14 @@ class Round:
             count, weight = settings.data_points, settings.condition_weight
             seams = seam_terms(formulation.problem, objective, count, weight, seed)
         if self._is_final:
-            pde, *conditions = (replace(x, sets=1) for x in (objective.pde, *objective.conditions))
-            objective = replace(objective, pde=pde, conditions=tuple(conditions))
+            objective = replace(objective, terms=tuple(replace(x, sets=1) for x in objective.terms))
         observed = tuple(self._observed_terms(index, objective))
         for term in roughness_terms(formulation.problem, objective, settings.data_points, seed):
             if piece.network is not None:  # An untrained network says nothing of how rough it is.
                 roughness = max(self.engine.loss(objective, theta, [term]), _LEAST_ROUGHNESS)
                 weight = term.weight * _ROUGHNESS_COST * self.unit / roughness
                 observed += (replace(term, weight=weight),)
-        return replace(objective, observed=observed, seams=seams), theta
+        return replace(objective, terms=(*objective.terms, *observed, *seams)), theta
 
     def _adapted(
         self, objective: Objective, piece: Piece, theta: Array, seed: tuple[int, int]
