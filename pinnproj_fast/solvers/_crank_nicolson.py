@@ -3,10 +3,11 @@
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
+
+from ._compiling import compiled
 
 Array = NDArray[np.float64]
 Rows = tuple[NDArray[np.uint32], NDArray[np.uint32], Array]  # Starts, columns and values.
@@ -22,7 +23,7 @@ _MAX_ITERATIONS = 50
 _TOLERANCE = 1e-10
 
 
-@njit(cache=True, inline="always")
+@compiled(inline="always")
 def _row_dot(matrix: Rows, row: int, vector: Array) -> float:
     starts, columns, values = matrix
     total = 0.0
@@ -31,7 +32,7 @@ def _row_dot(matrix: Rows, row: int, vector: Array) -> float:
     return total
 
 
-@njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _solve_in_place(factors: Factors, vector: Array) -> None:
     lower, upper, inverse_pivots = factors
     for i in range(vector.size):
@@ -40,7 +41,7 @@ def _solve_in_place(factors: Factors, vector: Array) -> None:
         vector[i] = (vector[i] - _row_dot(upper, i, vector)) * inverse_pivots[i]
 
 
-@njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _advance(
     u: Array, change: Array, steps: int, damped: int, factors: Factors, mass: Rows, flux: Rows
 ) -> bool:

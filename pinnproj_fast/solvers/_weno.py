@@ -6,8 +6,9 @@ The weights are those of WENO-Z (Borges, Carmona, Costa and Don), which keep the
 import math
 
 import numpy as np
-from numba import njit
 from numpy.typing import NDArray
+
+from ._compiling import compiled
 
 Array = NDArray[np.float64]
 
@@ -20,7 +21,7 @@ COURANT = 0.8
 _KEPT = (0.0, 0.75, 1.0 / 3.0)
 
 
-@njit(cache=True, inline="always", error_model="numpy", fastmath={"contract"})
+@compiled(inline="always", error_model="numpy", fastmath={"contract"})
 def _face_value(a: float, b: float, c: float, d: float, e: float) -> float:
     """The value at the face between c and d, for a flow from a towards e."""
     tiny = 1e-40
@@ -36,13 +37,13 @@ def _face_value(a: float, b: float, c: float, d: float, e: float) -> float:
     return blend / (6 * (w0 + w1 + w2))
 
 
-@njit(cache=True, error_model="numpy", fastmath={"contract"})
+@compiled(error_model="numpy", fastmath={"contract"})
 def _faces(a: Array, b: Array, c: Array, d: Array, e: Array, out: Array) -> None:
     for i in range(out.size):
         out[i] = _face_value(a[i], b[i], c[i], d[i], e[i])
 
 
-@njit(cache=True)
+@compiled()
 def _pad(line: Array, periodic: bool, out: Array) -> None:
     """Ghost nodes: zero gradient at the inflow, and a straight continuation at the outflow."""
     n = line.size
@@ -55,7 +56,7 @@ def _pad(line: Array, periodic: bool, out: Array) -> None:
         out[_BEFORE + n + k] = line[k] if periodic else outflow
 
 
-@njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _euler_step(u: Array, courant_rows: float, courant: float, periodic: bool, out: Array) -> None:
     rows, n = u.shape
     line, face = np.empty(n + _BEFORE + _AFTER), np.empty(n + 1)
@@ -84,7 +85,7 @@ def _euler_step(u: Array, courant_rows: float, courant: float, periodic: bool, o
         behind, ahead = ahead, behind
 
 
-@njit(cache=True, fastmath={"contract"})
+@compiled(fastmath={"contract"})
 def _advance(u: Array, steps: int, courant_rows: float, courant: float, periodic: bool) -> None:
     stage, stepped = u.copy(), np.empty_like(u)
     for _ in range(steps):
