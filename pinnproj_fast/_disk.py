@@ -1,7 +1,10 @@
 """Writing files so that a failure or a kill never leaves half of one, and checking them."""
 
 import os
+import shutil
+import signal
 import tempfile
+import threading
 import uuid
 import zipfile
 from collections.abc import Iterable, Iterator
@@ -10,6 +13,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from ._errors import InputError, importing_for
+
+_FREE_SPACE = "Free some space or choose another place."
 
 
 def prepare_output(folder: Path, names: Iterable[str], overwrite: bool) -> None:
@@ -43,19 +48,73 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 
 @contextmanager
 def replacing_path(path: Path) -> Iterator[Path]:
-    """Likewise, for a library that opens the file itself."""
-    partial = path.with_name(f".{uuid.uuid4().hex}.partial")
+    """The same as ``replacing``, for a library that opens the file itself."""
+    partial = _partial_path(path.parent)
     try:
         yield partial
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
         partial.replace(path)
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror}. Free some space or choose another place."
-        ) from error
+        raise InputError(f"Cannot write {path}: {error.strerror}. {_FREE_SPACE}") from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_all(folder: Path, names: Iterable[str]) -> Iterator[Path]:
+    """A hidden folder, whose files take the place of the named ones only once all are complete.
+
+    A named file that the block does not write is removed, so that no old one is left among the new.
+    """
+    partial = _partial_path(folder)
+    try:
+        partial.mkdir()
+        yield partial
+        with deferred_signals() as received:
+            for name in names:
+                if (partial / name).exists():
+                    (partial / name).replace(folder / name)
+                else:
+                    (folder / name).unlink(missing_ok=True)
+        if signal.SIGINT in received:
+            signal.raise_signal(signal.SIGINT)
+    except InputError as error:  # The user knows nothing of the hidden folder.
+        raise InputError(str(error).replace(str(partial), str(folder))) from error
+    except OSError as error:
+        raise InputError(f"Cannot write to {folder}: {error.strerror}. {_FREE_SPACE}") from error
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def _partial_path(folder: Path) -> Path:
+    return folder / f".{uuid.uuid4().hex}.partial"
+
+
+@contextmanager
+def deferred_signals() -> Iterator[list[int]]:
+    """Notes Ctrl-C and SIGTERM, so that work can stop where it is safe. SIGTERM then takes effect.
+
+    A second Ctrl-C acts at once.
+    """
+    received: list[int] = []
+    if threading.current_thread() is not threading.main_thread():
+        yield received
+        return
+
+    def note(number: int, _: object) -> None:
+        if number == signal.SIGINT and number in received:
+            raise KeyboardInterrupt
+        received.append(number)
+
+    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM)}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+    if signal.SIGTERM in received:
+        signal.raise_signal(signal.SIGTERM)
 
 
 def check_archive(path: Path, max_bytes: int) -> None:
@@ -69,21 +128,32 @@ def check_archive(path: Path, max_bytes: int) -> None:
 
 @contextmanager
 def locked(folder: Path, what: str) -> Iterator[None]:
-    """Holds the folder against other processes. A kill releases it too."""
+    """Holds the folder against other processes. A kill releases it, where locks work."""
     with importing_for("Saving a run"):
         from filelock import FileLock, Timeout
 
+    path = folder / ".lock"
     try:
-        lock = FileLock(folder / ".lock").acquire(timeout=0)
+        lock = FileLock(path).acquire(timeout=0)
     except Timeout:
+        # Where the file system has no locks, the file itself is the lock, and outlives a kill.
         raise InputError(
-            f"Another {what} is running in {folder}. Wait for it, or choose another folder."
+            f"Another {what} is running in {folder}. Wait for it, or choose another folder. If it "
+            f"was killed, delete {path}."
         ) from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot lock {folder}: {error.strerror}. If no other {what} uses it, delete {path}. "
+            "Otherwise choose another folder."
+        ) from error
     with lock:
         yield
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Those that a kill left behind. Only for the holder of the folder's lock."""
+    """Removes what a kill has left half written. Only the holder of the folder's lock may."""
     for path in folder.glob(f".{'[0-9a-f]' * 32}.partial"):
-        path.unlink(missing_ok=True)
+        if path.is_dir():
+            shutil.rmtree(path, ignore_errors=True)
+        else:
+            path.unlink(missing_ok=True)
