@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from ._errors import importing_for
-from ._moved import register_moved_modules
+from .migrations import register_moved_modules
 
 if TYPE_CHECKING:
     from ._errors import InputError

@@ -8,8 +8,18 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from numbers import Integral, Real
+from typing import TypeVar
+
+Class = TypeVar("Class", bound=type)
 
 
+def public(kind: Class) -> Class:
+    """Makes pickles name the class as users import it, so that its module is free to move."""
+    kind.__module__ = __name__.partition(".")[0]
+    return kind
+
+
+@public
 class InputError(ValueError):
     """A mistake in what was asked for. The message gives the cause and the remedy."""
 

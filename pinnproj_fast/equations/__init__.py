@@ -22,6 +22,7 @@ from ._expression import (
     times,
 )
 from ._fields import field_names
+from ._flat import flattened, unflattened
 from ._functions import (
     FUNCTIONS,
     MODULUS_SQUARED,
@@ -69,6 +70,7 @@ __all__ = [
     "evaluate",
     "extremes",
     "field_names",
+    "flattened",
     "intervals",
     "is_complex",
     "is_jump",
@@ -89,4 +91,5 @@ __all__ = [
     "switch_of",
     "symbols_in",
     "times",
+    "unflattened",
 ]

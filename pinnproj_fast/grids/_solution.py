@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, require_choice, require_count, warn
+from .._errors import InputError, public, require_choice, require_count, warn
 from ..equations import AXIS_NAMES
+from ..migrations import upgrade_pickled_solution
 from ._fields import Fields
 from ._grid import Array, Grid
 from ._quadrature import DESCRIPTIONS, GRIDS, AxisRule, detect, repeats_end, rule_for
@@ -21,6 +22,7 @@ class VolumeElement(NamedTuple):
     formula: str | None  # In x, y and z, if it is known.
 
 
+@public
 class Solution:
     """Real or complex values ``u``, time first, at the times ``t`` and the points ``coords``.
 
@@ -35,8 +37,6 @@ class Solution:
     Attributes:
         notes: what ``load_solution`` had to decide.
     """
-
-    _element: VolumeElement | None = None  # Older pickles have none.
 
     def __init__(
         self,
@@ -61,6 +61,7 @@ class Solution:
             raise InputError(
                 f"coords has {len(coords)} entries. Give a tuple of one to three axes, as in (x,)."
             )
+        self._element: VolumeElement | None = None
         self.t = t
         self.coords = tuple(map(_axis, AXIS_NAMES[1:], coords))
         self.u = _numbers("u", u, "fiuc")
@@ -108,6 +109,9 @@ class Solution:
         index = np.unravel_index(chosen, shape)
         places = {name: x[k] for name, x, k in zip(AXIS_NAMES, axes, index, strict=False)}
         return places | dict(Fields(self.fields).each(self.u[index]))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgrade_pickled_solution(state))
 
     def __repr__(self) -> str:
         return f"Solution(fields={self.fields}, shape={self.u.shape}, domain={self.domain})"

@@ -9,11 +9,12 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._errors import InputError, require_choice
+from .._errors import InputError, public, require_choice
 from .._host import on_host
 from ..conservation import Target
 from ..equations import evaluate
 from ..grids import Array, Fields, Grid, Span
+from ..migrations import upgrade_pickled_model
 from ._chunks import is_transformed, map_rows
 from ._fitted import FittedUnknown
 from ._network import Network, at_times
@@ -24,6 +25,7 @@ from ._windows import evaluate_windows
 _CHUNK_ACTIVATIONS = 2_500_000
 
 
+@public
 class Model(torch.nn.Module):
     """A solution u(t, x[, y, z]), as ``train`` and ``load_model`` return it.
 
@@ -35,11 +37,6 @@ class Model(torch.nn.Module):
         fields: the fields' names. With several, the result has a last axis over them.
         theta: the parameters of all windows, one after another.
     """
-
-    # Pickles of the first release have one network, and none of these.
-    _earlier: tuple[Network, ...] = ()
-    _end: float | None = None
-    _estimates: tuple[FittedUnknown, ...] = ()
 
     def __init__(
         self,
@@ -60,6 +57,9 @@ class Model(torch.nn.Module):
         self.theta = torch.nn.Parameter(torch.tensor(parameters))
         self._network, self._grid, self._targets = network, grid, dict(targets)
         self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.layer_sizes))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(upgrade_pickled_model(state))
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -14,21 +14,13 @@ from .._errors import InputError
 from .._host import on_host
 from ..conservation import NearestFrameTarget, PiecewiseTarget, SmoothTarget, SplineTarget, Target
 from ..grids import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
+from ..migrations import MODEL_VERSION, upgrade_model
 from ._fitted import pack_estimates, unpack_estimates
 from ._model import Model, parts_of
 from ._network import Network
 
 FORMAT = "pinnproj-fast model"
-FORMAT_VERSION = 5
 MAX_BYTES = 1 << 30
-
-# What each earlier version lacks. The fourth had no unknowns. The third also had one tanh network.
-# The second also had the axes x, y and z, and no volume element. The first also held one real
-# field, unscaled.
-_DEFAULTS: dict[int, dict[str, Any]] = {FORMAT_VERSION: {}, 4: {"unknowns": []}}
-_DEFAULTS[3] = _DEFAULTS[4] | {"windows": None}
-_DEFAULTS[2] = _DEFAULTS[3] | {"axes": [], "factor": None}
-_DEFAULTS[1] = _DEFAULTS[2] | {"fields": ["u"], "complex": False, "offsets": [0.0], "scales": [1.0]}
 
 
 def save_model(model: Model, path: Path) -> None:
@@ -36,7 +28,7 @@ def save_model(model: Model, path: Path) -> None:
     whole = model.windows[0][0], model.windows[-1][1]
     contents = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": MODEL_VERSION,
         "spans": [list(span) for span in (whole, *networks[0].spans[1:])],
         "periodic": list(networks[0].periodic),
         "windows": list(map(_pack_window, networks)),
@@ -69,13 +61,10 @@ def load_model(path: str | os.PathLike[str]) -> Model:
         raise InputError(f"{file} is damaged, or is not a model: {error}. {remedy}") from error
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise InputError(f"{file} was not written by pinnproj-fast. {remedy}")
-    if contents.get("format_version") not in tuple(_DEFAULTS):
-        raise InputError(
-            f"{file} has format version {contents.get('format_version')}, and this release reads "
-            f"up to version {FORMAT_VERSION}. Upgrade pinnproj-fast."
-        )
     try:
-        return _unpack_model(contents | _DEFAULTS[contents["format_version"]])
+        return _unpack_model(upgrade_model(contents, file))
+    except InputError:
+        raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{file} is damaged: {error!r}. {remedy}") from error
 
@@ -93,10 +82,8 @@ def _read(file: Path) -> Any:
 
 def _unpack_model(contents: dict[str, Any]) -> Model:
     spans = tuple((float(low), float(high)) for low, high in contents["spans"])
-    periodic, windows = tuple(map(bool, contents["periodic"])), contents["windows"]
-    if windows is None:
-        windows = [contents | {"time": spans[0], "activation": "tanh", "harmonics": periodic}]
-    networks = [_unpack_window(window, spans, periodic) for window in windows]
+    periodic = tuple(map(bool, contents["periodic"]))
+    networks = [_unpack_window(window, spans, periodic) for window in contents["windows"]]
     starts, ends = zip(*(network.spans[0] for network in networks), strict=True)
     fields = Fields(tuple(map(str, contents["fields"])), bool(contents["complex"]))
     keys = {key for f in fields.names for name in INTEGRAL_NAMES for key in fields.keys(f, name)}

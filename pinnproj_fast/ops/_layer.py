@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from .._errors import require_choice
+from ..migrations import upgrade_pickled_layer
 from . import _modes
 from ._arguments import CORRECTIONS, Values, from_numpy
 from ._functions import project
@@ -148,10 +149,7 @@ class Projection(torch.nn.Module):
         return {name: x for name, x in super().__getstate__().items() if name != "_aliases"}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Migrates a layer that was pickled before it had all these settings."""
-        later = dict.fromkeys(("lower", "upper", "group", "result_dtype")) | {"correction": "shift"}
-        held = state["_parameters"].keys() | state["_buffers"].keys()
-        super().__setstate__({name: x for name, x in later.items() if name not in held} | state)
+        super().__setstate__(upgrade_pickled_layer(state))
         self._remember_buffers()
 
     def extra_repr(self) -> str:

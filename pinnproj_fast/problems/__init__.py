@@ -18,7 +18,7 @@ from ._formulas import (
 )
 from ._observations import Observations
 from ._partition import Partition, find_partition, gauss_points, joined
-from ._problem import Problem, definition_of, on_usual_cells, problem_at, problem_of_file
+from ._problem import Problem, definition_of, problem_at, problem_of_file, restated
 from ._scales import Scales
 from ._sides import split_outside_brackets
 from ._stretch import Stretch
@@ -53,7 +53,6 @@ __all__ = [
     "gauss_points",
     "generate",
     "joined",
-    "on_usual_cells",
     "problem",
     "problem_at",
     "problem_of_file",
@@ -62,6 +61,7 @@ __all__ = [
     "read_number",
     "read_toml",
     "read_unknowns",
+    "restated",
     "solve_frames",
     "split_outside_brackets",
     "values_at",

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -28,40 +29,48 @@ from ._formulas import Formula, Formulas, finite_values, read_formula, values_at
 InitialValue = Expression | np.ndarray
 
 
+@dataclass(frozen=True, eq=False)
+class Settled:
+    """An initial value that has been read already. A pickle gives it in place of a function."""
+
+    value: InitialValue
+
+
 def read_initial(
     given: Formulas | None, equation: Equation, start: float, grid: Grid, may_be_open: bool = False
 ) -> dict[Symbol, InitialValue]:
-    """For each field whose value is known. Those with a time derivative must be, unless open."""
-    names, found = equation.vocabulary, initial_values(given, equation, start, grid)
+    """The initial values that are known. Each evolving field needs one, unless ``may_be_open``."""
+    names = equation.vocabulary
+    values = initial_values(given, equation, start, grid)
     evolving = [field for field in names.fields or () if equation.order_in_time(field)]
-    missing = [field for field in evolving if names.plain(field) not in found]
+    missing = [field for field in evolving if names.plain(field) not in values]
     if missing and not (may_be_open and isinstance(given, Mapping | None)):
         raise InputError(
             f"The equations give the time derivatives of {', '.join(evolving)}. Give an initial "
             f"condition for each, as in {dict.fromkeys(evolving, '…')}, or --initial {missing[0]}=…"
         )
     for field in given.keys() - evolving if isinstance(given, Mapping) else ():
-        _check_agreement(names.plain(field), found, equation, start, grid)
-    return found
+        _check_agreement(names.plain(field), values, equation, start, grid)
+    return values
 
 
 def initial_values(
     given: Formulas | None, equation: Equation, start: float, grid: Grid
 ) -> dict[Symbol, InitialValue]:
-    """Those that are given, and those that follow from them."""
+    """The initial values that are given, and those that the equations derive from them."""
     names = equation.vocabulary
     fields = Fields(names.fields or ())
     evolving = [field for field in fields.names if equation.order_in_time(field)]
     if not isinstance(given, Mapping):
         given = {evolving[0]: given} if len(evolving) == 1 and given is not None else {}
-    found = {
+    values = {
         names.plain(field): _read(formula, "initial condition", equation, start, grid)
         for field, formula in fields.for_each(given, "the initial condition").items()
     }
     for _ in fields.names:
         for expression in equation.expressions() or ():
-            found |= _solved_for_the_missing(expression, found, equation, start)
-    return found
+            values |= _solved_for_the_missing(expression, values, equation, start)
+    return values
 
 
 def read_velocities(
@@ -96,8 +105,8 @@ def frames_of(
     frames = {}
     for u, value in values.items():
         if not (equation.order_in_time(u.field) or isinstance(value, np.ndarray)):
-            found = values_at(value, equation.axes, [start, *np.ix_(*grid.coords)])
-            value = np.nan_to_num(found, posinf=0, neginf=0)
+            on_cells = values_at(value, equation.axes, [start, *np.ix_(*grid.coords)])
+            value = np.nan_to_num(on_cells, posinf=0, neginf=0)
         frames[u] = _on_cells(value, equation, start, grid)
     return frames
 
@@ -109,7 +118,11 @@ def _on_cells(value: InitialValue, equation: Equation, start: float, grid: Grid)
     return finite_values(value, "initial condition", equation.axes, points).reshape(grid.shape)
 
 
-def _read(given: Formula, what: str, equation: Equation, start: float, grid: Grid) -> InitialValue:
+def _read(
+    given: Formula | Settled, what: str, equation: Equation, start: float, grid: Grid
+) -> InitialValue:
+    if isinstance(given, Settled):
+        return given.value
     space = equation.axes[1:]
     if not callable(given):
         formula = read_formula(given, what, equation.vocabulary, space)
@@ -118,7 +131,8 @@ def _read(given: Formula, what: str, equation: Equation, start: float, grid: Gri
         except TypeError as error:
             raise InputError(f"Cannot evaluate the {what}: {error}.") from error
     values = _on_cells(Call(OpaqueFunction(given, what), space), equation, start, grid)
-    # Noise, or an array for these very cells, is no function of the place.
+    # A function that returns noise, or an array made for these very cells, cannot be evaluated
+    # elsewhere. It is recognised by giving other values on every second cell.
     some = grid.points(np.array([start]))[1::2, 1:]
     with suppress(InputError, TypeError):
         formula = read_formula(given, what, equation.vocabulary, space)
@@ -132,7 +146,8 @@ def _solved_for_the_missing(
     expression: Expression, known: Mapping[Symbol, InitialValue], equation: Equation, start: float
 ) -> dict[Symbol, InitialValue]:
     """An equation such as p = 0.4*E gives the one initial value in it that is not yet known."""
-    symbols, plain = symbols_in(expression), equation.vocabulary.plain
+    symbols = symbols_in(expression)
+    plain = equation.vocabulary.plain
     missing = [u for u in symbols if plain(u.field) not in known]
     if len(missing) != 1 or any(missing[0].derivative) or any(u.derivative[0] for u in symbols):
         return {}
@@ -152,16 +167,16 @@ def _solved_for_the_missing(
 
 def _check_agreement(
     field: Symbol,
-    found: Mapping[Symbol, InitialValue],
+    values: Mapping[Symbol, InitialValue],
     equation: Equation,
     start: float,
     grid: Grid,
 ) -> None:
-    others = {u: value for u, value in found.items() if u != field}
+    others = {u: value for u, value in values.items() if u != field}
     for expression in equation.expressions() or ():
         for value in _solved_for_the_missing(expression, others, equation, start).values():
             given, implied = (
-                frames_of({field: x}, equation, start, grid)[field] for x in (found[field], value)
+                frames_of({field: x}, equation, start, grid)[field] for x in (values[field], value)
             )
             if np.abs(given - implied).max() > 1e-3 * np.abs([given, implied]).max():
                 warn(

@@ -1,6 +1,5 @@
 """A finished run: its model, its errors, and the files that store them."""
 
-import copy
 import json
 import math
 import os
@@ -12,13 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._disk import prepare_output, replacing
-from .._errors import InputError, importing_for
+from .._disk import prepare_output, replacing, replacing_all
+from .._errors import InputError, MissingLibrary, importing_for, public
 from .._host import on_host
 from ..conservation import Target, known_targets, target_values
 from ..engines import Engine, select_engine
 from ..grids import INTEGRAL_NAMES, Array, naming_arrays, write_arrays
 from ..loss import Ansatz, Formulation, Objective, Window
+from ..migrations import PICKLE_VERSION, upgrade_pickled_result
 from ..models import FittedUnknown, save_model
 from ..problems import Definition, Problem, definition_of
 from ..settings import FILE_NAMES, Settings
@@ -29,9 +29,10 @@ FORMAT_VERSION = 1
 
 class TrainedWindow(NamedTuple):
     window: Window
-    adaptations: Mapping[str, Any]  # Those of its last objective.
+    adaptations: Mapping[str, Any]  # How training had changed the window's objective at the end.
 
 
+@public
 class Result:
     """What ``train`` returns.
 
@@ -56,11 +57,15 @@ class Result:
         networks = [each.network for each in earlier]
         self.model = ansatz.model(np.concatenate(parameters), networks, problem.time[1], estimates)
         self.stop_reason: str = facts["stop_reason"]
-        self._problem, self._settings = copy.copy(problem), settings
-        # Enough to build the objectives again. Unlike those, these are stable in a pickle.
-        self._curves, self._windows = ansatz.targets, tuple(windows)
+        self._problem = problem
+        self._settings = settings
+        # The targets and the windows suffice to build the objectives again, which a pickle could
+        # not hold in a stable form.
+        self._curves = ansatz.targets
+        self._windows = tuple(windows)
         definition = definition_of(problem)
-        fields, times = definition.fields, definition.times
+        fields = definition.fields
+        times = definition.times
         self._enforced = tuple(target_values(fields, self._curves, times[:1]))
         self._prediction = predict(definition, self.model, settings.dtype)
         if definition.reference is not None:  # Every error can be measured, whatever was enforced.
@@ -74,44 +79,45 @@ class Result:
             for name, value in {"format_version": FORMAT_VERSION, **errors, **facts}.items()
         }
 
+    def __getstate__(self) -> dict[str, Any]:
+        windows = [(vars(window), adaptations) for window, adaptations in self._windows]
+        return vars(self) | {"format_version": PICKLE_VERSION, "_windows": windows}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if (loss := state.pop("_loss", None)) is not None:  # The first release pickled its loss.
-            pde, settings = loss.terms[0], state["_settings"]
-            state["_curves"] = loss.targets
-            adaptations = {
-                "nodes": [settings.time_nodes, settings.space_nodes],
-                "is_deferred": False,
-                "points": pde.points.numpy(),
-                "importance": None if pde.emphasis is None else pde.emphasis.numpy(),
-            }
-            window = Window(state["_problem"].time, state["metrics"]["seed"])
-            state["_windows"] = (TrainedWindow(window, adaptations),)
-        vars(self).update(state)
+        vars(self).update(state := upgrade_pickled_result(state))
+        self._windows = tuple(TrainedWindow(Window(**x), rest) for x, rest in state["_windows"])
 
     @on_host
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Writes model.pt, prediction.npz, metrics.json and summary.png into the folder."""
-        path, problem = Path(folder), definition_of(self._problem)
-        prepare_output(path, FILE_NAMES, overwrite)
-        save_model(self.model, path / "model.pt")
+        """Writes model.pt, prediction.npz, metrics.json and summary.png into the folder.
+
+        They replace any earlier files as a set. If one cannot be written, the old ones all stay.
+        """
+        problem = definition_of(self._problem)
+        prepare_output(Path(folder), FILE_NAMES, overwrite)
         arrays = {name: self._targets[name] for name in self._enforced}
         arrays["weight"] = problem.grid.weight
         arrays |= naming_arrays(problem.fields.names, problem.grid, arrays)
-        write_arrays(
-            path / "prediction.npz",
-            problem.times,
-            problem.grid.coords,
-            self._prediction,
-            **arrays,
-        )
-        with replacing(path / "metrics.json") as file:
-            file.write(json.dumps(self.metrics, indent=2).encode() + b"\n")
+        coords = problem.grid.coords
+        missing = None
+        with replacing_all(Path(folder), FILE_NAMES) as path:
+            save_model(self.model, path / "model.pt")
+            write_arrays(path / "prediction.npz", problem.times, coords, self._prediction, **arrays)
+            with replacing(path / "metrics.json") as file:
+                file.write(json.dumps(self.metrics, indent=2).encode() + b"\n")
+            try:
+                self._save_summary(problem, path / "summary.png")
+            except MissingLibrary as error:  # The other files are still worth saving.
+                missing = error
+        if missing is not None:
+            raise missing
 
+    def _save_summary(self, problem: Definition, path: Path) -> None:
         with importing_for("The run is saved, but its plot"):
             from ._summary import draw_summary
 
         figure = draw_summary(problem, self._prediction, self._targets, self.metrics, self.model)
-        with replacing(path / "summary.png") as file:
+        with replacing(path) as file:
             figure.savefig(file, format="png", dpi=130)
 
     def __repr__(self) -> str:
@@ -124,7 +130,7 @@ class ResultDetails(NamedTuple):
     settings: Settings
     prediction: np.ndarray  # The model at the problem's frames and cells.
     targets: Mapping[str, np.ndarray]  # Each known c(t) at the frames, by its label.
-    enforced: tuple[str, ...]  # The labels of those that the run enforced.
+    enforced: tuple[str, ...]  # The labels of the integrals that the run enforced.
 
 
 def details_of(result: Result) -> ResultDetails:
@@ -138,12 +144,13 @@ class WindowLoss(NamedTuple):
     engine: Engine
     objective: Objective
     parameters: Array
-    share: float  # Of the time that the windows cover.
+    share: float  # The window's share of the time that all windows cover.
 
 
 def losses_of(result: Result) -> Iterator[WindowLoss]:
-    """In float64, as the run left them, and with the projection that its model has."""
-    problem, settings = definition_of(result._problem), replace(result._settings, dtype="float64")
+    """Each window's objective as the run left it, in float64, and projected as its model is."""
+    problem = definition_of(result._problem)
+    settings = replace(result._settings, dtype="float64")
     if problem.observations is not None:
         raise InputError(
             "This result is a fit, whose windows share one loss. Its standard errors and "
@@ -151,10 +158,8 @@ def losses_of(result: Result) -> Iterator[WindowLoss]:
         )
     formulation = Formulation(problem, result.metrics["method"], result._curves, settings)
     choice = "reference" if result.metrics["engine"] == "reference" else "auto"
-    theta, covered = (
-        result.model.theta.detach().cpu().double().numpy(),
-        result._windows[-1].window.span[1] - problem.time[0],
-    )
+    theta = result.model.theta.detach().cpu().double().numpy()
+    covered = result._windows[-1].window.span[1] - problem.time[0]
     last: WindowLoss | None = None
     for index, (window, adaptations) in enumerate(result._windows):
         if last is None:
@@ -164,6 +169,6 @@ def losses_of(result: Result) -> Iterator[WindowLoss]:
             objective = last.engine.window_objective(formulation, window, before, {})
         objective = objective.with_adaptations(**adaptations).with_deferral(False)
         engine, _ = select_engine(choice, objective, formulation.settings_of(window))
-        own, theta = np.split(theta, [objective.ansatz.network.size])
-        last = WindowLoss(engine, objective, own, window.length / covered)
+        parameters, theta = np.split(theta, [objective.ansatz.network.size])
+        last = WindowLoss(engine, objective, parameters, window.length / covered)
         yield last

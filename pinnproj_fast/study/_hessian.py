@@ -13,7 +13,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from .._errors import InputError, importing_for, require_amount, require_count, warn
+from .._errors import InputError, importing_for, public, require_amount, require_count, warn
 from .._host import on_host
 from ..grids import Array
 from ..loss import lanczos_rule
@@ -49,6 +49,7 @@ class SpectralDensity:
         return (peaks * self.weights).sum(-1)
 
 
+@public
 class Hessian:
     """The Hessian of the loss that gave ``result``, at its model's parameters, in float64.
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from .._errors import require_choice, require_count
 from ..conservation import Analysis, Conserve, Constraints, analyse, choose_constraints
 from ..loss import Formulation, Objective, Window
-from ..problems import Formulas, Problem, definition_of, on_usual_cells
+from ..problems import Formulas, Problem, definition_of, restated
 from ..settings import METHODS, Settings, resolve_settings
 from ._planning import Planner
 
@@ -44,7 +44,7 @@ def pose(
         conserve is None and all(x is None for x in formulas.values()),
     )
     if earlier is not None:  # Such a run had the usual cells, and no law whose integral moves.
-        definition = definition_of(problem := on_usual_cells(problem))
+        definition = definition_of(problem := restated(problem, finds_features=False))
         found = analyse(definition).laws.found.items()
         laws = laws._replace(found={pair: law for pair, law in found if law.is_constant})
         if is_automatic and definition.reference is None:

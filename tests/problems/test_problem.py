@@ -162,4 +162,4 @@ def test_a_problem_survives_a_pickle(initial):
     np.testing.assert_array_equal(
         after.initial * after.grid.weight, before.initial * before.grid.weight
     )
-    assert after.features.are_narrow == isinstance(initial, str)
+    assert after.features.are_narrow

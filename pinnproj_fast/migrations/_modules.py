@@ -1,10 +1,12 @@
-"""Modules that have moved since a release. Users' pickles name classes by their old module."""
+"""Modules that have moved since a release. Older pickles name a class by its private module."""
 
 import sys
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
+
+_PACKAGE = __name__.partition(".")[0]
 
 # For each old module, where its names are now.
 _MOVED = {
@@ -40,19 +42,19 @@ class _Retired:
 
 
 class _MovedModule(ModuleType):
-    """It imports nothing until a pickle asks for a name."""
+    """Imports nothing until a pickle asks for a name."""
 
     def __getattr__(self, name: str) -> Any:
         if name.startswith("__"):
             raise AttributeError(name)
-        old = self.__name__.removeprefix(f"{__package__}.")
+        old = self.__name__.removeprefix(f"{_PACKAGE}.")
         if old in _RETIRED:
             return _Retired
         name = _RENAMED.get((old, name), name)
-        return getattr(import_module(f".{_MOVED[old]}", __package__), name)
+        return getattr(import_module(f".{_MOVED[old]}", _PACKAGE), name)
 
 
 def register_moved_modules() -> None:
     for old in (*_MOVED, *_RETIRED):
-        module = sys.modules[f"{__package__}.{old}"] = _MovedModule(f"{__package__}.{old}")
+        module = sys.modules[f"{_PACKAGE}.{old}"] = _MovedModule(f"{_PACKAGE}.{old}")
         module.__spec__ = ModuleSpec(module.__name__, None)

@@ -1,0 +1,180 @@
+"""What a user has stated of a problem, once its numbers and tables have been read."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from .._errors import InputError, require_count
+from ..equations import Equation, Pde, Vocabulary, field_names, leaves_of
+from ..files import load_observations
+from ..grids import MAX_VALUES, Solution, Span, default_weight, fitting_rule, with_fields
+from ._boundary import Boundary
+from ._formulas import Constants, Formula, Formulas, read_axes, read_constants, read_span
+from ._observations import Noise, Observations, read_observations
+from ._sides import BoundarySpec
+from ._unknowns import Unknowns, read_unknowns
+
+FRAMES = 100  # The times at which a problem without a reference is measured and stored.
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Statement:
+    """All else about a problem follows from this. The formulas are as the user gave them.
+
+    Attributes:
+        cells: how many each axis has, or None for as many as the problem needs. A reference
+            brings its own.
+        finds_features: the formulas are searched for narrow features. Otherwise the points are
+            spread evenly, and the initial values are known on the cells alone.
+    """
+
+    pde: Pde
+    domain: Mapping[str, Span]
+    time: Span
+    fields: tuple[str, ...]
+    name: str
+    boundary: BoundarySpec | None
+    initial: Any
+    initial_velocity: Any
+    constants: Constants | None
+    weight: Formula | None
+    cells: tuple[int, ...] | None
+    reference: Solution | None
+    observations: Observations | None
+    unknowns: Unknowns = field(default_factory=lambda: read_unknowns(None, ()))
+    finds_features: bool
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        return "t", *self.domain
+
+    @property
+    def spans(self) -> tuple[Span, ...]:
+        return self.time, *self.domain.values()
+
+    def known_constants(self) -> dict[str, Any]:
+        """The constants that depend on no unknown."""
+        return _known(read_constants(self.constants, self.unknowns.symbolic()))
+
+    def equation_and_boundary(self) -> tuple[Equation, Boundary]:
+        """Both at the unknowns' present values."""
+        constants = read_constants(self.constants, self.unknowns.present())
+        names = Vocabulary(self.axes, self.fields, constants)
+        for constant in (c for c in constants if names.symbol(c).field in self.fields):
+            raise InputError(f"The constant {constant} reads as a field's derivative. Rename it.")
+        equation = Equation(self.pde, names)
+        _check_orders(equation)
+        may_be_open = self.observations is not None
+        return equation, Boundary(self.boundary, equation, self.spans, may_be_open)
+
+
+def read_statement(
+    pde: Pde,
+    *,
+    domain: Mapping[str, Sequence[float | str]] | None = None,
+    time: Sequence[float | str] | None = None,
+    initial: Formulas | None = None,
+    boundary: BoundarySpec | None = None,
+    initial_velocity: Formulas | None = None,
+    cells: int | None = None,
+    name: str | None = None,
+    constants: Constants | None = None,
+    weight: Formula | None = None,
+    observations: Any = None,
+    unknowns: Mapping[str, Any] | None = None,
+    noise: Noise | None = None,
+    sensors: Mapping[str, Any] | None = None,
+    reference: Solution | None = None,
+) -> Statement:
+    """From the arguments of ``Problem``, or from those of ``from_solution`` with its reference."""
+    table = None if observations is None else load_observations(observations)
+    # A solution on a grid, or else observations on one, give the parts that are left out.
+    gridded = reference or (table.solution if table and domain is None else None)
+    if gridded is not None:
+        domain = gridded.domain
+        time = time or (gridded.t[0], gridded.t[-1])
+        weight = default_weight(gridded) if weight is None else weight
+    for part, given in {"unknowns": unknowns, "noise": noise, "sensors": sensors}.items():
+        if given and table is None:
+            raise InputError(f"The problem has {part}, but no observations. Give those too.")
+    needed: dict[str, Any] = {"domain": domain}
+    if table is None and reference is None:
+        needed |= {"time": time, "initial": initial, "boundary": boundary}
+    if missing := [part for part, given in needed.items() if given is None]:
+        unless = "" if table else " With observations, all but the domain may be left out."
+        raise TypeError(f"The problem has no {', '.join(missing)}. Give each.{unless}")
+    assert domain is not None
+
+    fitted = read_unknowns(unknowns, read_axes(domain, {}))
+    numbers = read_constants(constants, fitted.symbolic())
+    axes = read_axes(domain, numbers)
+    spans = {axis: read_span(axis, domain[axis], numbers) for axis in axes[1:]}
+    span = None if time is None else read_span("time", time, numbers)
+    named = reference.fields if reference else initial if isinstance(initial, Mapping) else ()
+    names = Vocabulary(axes, (), read_constants(constants, fitted.present()))
+    fields = field_names(pde, names, named)
+    measured = None
+    if table is not None:
+        ranges = span, *spans.values()
+        measured = read_observations(table, axes, ranges, fields, noise, sensors, _known(numbers))
+        span = span or measured.time
+    most_cells = int((MAX_VALUES / FRAMES) ** (1 / len(spans)) + 1e-6)
+    statement = Statement(
+        pde=_copied(pde),
+        domain=spans,
+        time=read_span("time", span, {}),
+        fields=fields,
+        name=name or _default_name(pde),
+        boundary=_copied(boundary),
+        initial=_copied(initial),
+        initial_velocity=_copied(initial_velocity),
+        constants=_copied(constants),
+        weight=weight,
+        cells=None
+        if cells is None
+        else (require_count("cells", cells, 3, most_cells),) * len(spans),
+        reference=reference,
+        observations=measured,
+        unknowns=fitted,
+        finds_features=reference is None or measured is not None,
+    )
+    if gridded is None:
+        return statement
+    # A periodic axis reaches one step beyond the grid's last point.
+    periodic = statement.equation_and_boundary()[1].periodic
+    reference = reference and with_fields(reference, fields)
+    rules = (fitting_rule(reference or gridded, k, periodic[k]) for k in range(1, len(axes)))
+    spans = {axis: rule.span for axis, rule in zip(spans, rules, strict=True)}
+    return replace(statement, domain=spans, reference=reference)
+
+
+def _known(constants: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in constants.items() if not leaves_of(value)}
+
+
+def _copied(given: Any) -> Any:
+    """Copies the containers, so that the user's later changes to them do not reach the problem."""
+    if isinstance(given, Mapping):
+        return {key: _copied(value) for key, value in given.items()}
+    return list(map(_copied, given)) if isinstance(given, list) else given
+
+
+def _default_name(pde: Pde) -> str:
+    if callable(pde):
+        return str(getattr(pde, "__name__", "equation"))
+    return pde if isinstance(pde, str) else "; ".join(pde)
+
+
+def _check_orders(equation: Equation) -> None:
+    fields = equation.vocabulary.fields or ()
+    for name in fields:
+        if (order := equation.order_in_time(name)) > 2 or not equation.time_order:
+            raise InputError(
+                f"The equation is of order {order} in time. Give one whose highest time "
+                f"derivative is {name}_t or {name}_tt."
+            )
+    if equation.count != len(fields):
+        raise InputError(
+            f"There are {equation.count} equations for the fields {', '.join(fields)}. Give one "
+            "for each. If one of those names is a number, add it to constants (--constant)."
+        )
