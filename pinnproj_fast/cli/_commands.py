@@ -1,5 +1,8 @@
 """The commands. Each imports its work only when it runs, so that help loads no torch."""
 
+import signal
+import sys
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +13,7 @@ import click
 
 from .. import __version__
 from .._errors import InputError, LostRank, MissingLibrary, importing_for
-from ..settings import BUILT_IN_PROBLEMS, QUICK_EVALUATIONS, STUDY_PRESET, TRIALS, USUAL_TIMES
+from ..settings import BUILT_IN_PROBLEMS, QUICK_EVALUATIONS, TRIALS, USUAL_TIMES
 from ._flags import (
     TRAIN_SECTIONS,
     decimal_flag,
@@ -37,10 +40,23 @@ def _warnings_as_notes() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def _unwinding_on_sigterm() -> Iterator[None]:
+    """The default would end the process at once, and leave a partly written file behind."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, before)
+
+
 class _Group(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            with _warnings_as_notes(), importing_for("This command"):
+            with _unwinding_on_sigterm(), _warnings_as_notes(), importing_for("This command"):
                 return super().invoke(ctx)
         except (InputError, MissingLibrary) as error:
             click.echo(f"Error: {error}", err=True)
@@ -168,9 +184,6 @@ def check_command(**flags: Any) -> None:
     "--quick",
     is_flag=True,
     help=f"One trial of at most {QUICK_EVALUATIONS:,} evaluations: a few minutes on two cores.",
-)
-@click.option(
-    "--preset", type=click.Choice([STUDY_PRESET]), expose_value=False, help="The only one."
 )
 def reproduce_command(**flags: Any) -> None:
     """Make the paper's tables and figures. The same command goes on where it stopped."""

@@ -1,5 +1,6 @@
 """What a person sees during and after a run."""
 
+import os
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from datetime import timedelta
@@ -24,8 +25,15 @@ _TERMINAL_SECONDS, _LOG_SECONDS = 0.2, 2.0
 _MOST_CORRELATIONS = 15  # The rest are in the metrics.
 
 
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """Rich would exit here. A run whose reader has gone, as after ``| head``, must go on."""
+        os.dup2(os.open(os.devnull, os.O_WRONLY), self.file.fileno())
+        self.quiet = True
+
+
 def _console(*, stderr: bool) -> Console:
-    return Console(stderr=stderr, markup=False, highlight=False, quiet=not is_rank_zero())
+    return _Console(stderr=stderr, markup=False, highlight=False, quiet=not is_rank_zero())
 
 
 def print_note(message: str) -> None:

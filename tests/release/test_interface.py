@@ -10,6 +10,8 @@ import pinnproj_fast as pp
 
 STORED = json.loads((released.STORED / "interface.json").read_bytes())
 LATER = json.loads((later.STORED / "interface.json").read_bytes())
+# CHANGELOG.md has the upgrade step for each.
+REMOVED_FLAGS = {"reproduce --preset"}
 RELEASES = {"22c38da": STORED, "eac73e8": LATER}
 
 
@@ -43,6 +45,7 @@ def test_the_public_attributes():
 @pytest.mark.parametrize("release", RELEASES)
 def test_the_flags(release):
     found, stored = released.flags(), RELEASES[release]["flags"]
+    stored = {flag: x for flag, x in stored.items() if flag not in REMOVED_FLAGS}
     for flag, before in stored.items():
         assert set(before["choices"]) <= set(found[flag]["choices"]), flag
         before = before | ({"default": None} if flag == "train --preset" else {})
