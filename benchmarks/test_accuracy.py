@@ -14,7 +14,7 @@ import pinnproj_fast as pp
 from pinnproj_fast.problems import RECIPES
 from pinnproj_fast.results import details_of
 from pinnproj_fast.study.report import published
-from pinnproj_fast.training import begin, optimise
+from pinnproj_fast.training import Monitor, optimise
 
 pytestmark = pytest.mark.full
 SEEDS = range(3)
@@ -115,17 +115,17 @@ def test_error_against_time(benchmark, report):
     t, x = np.meshgrid(known.t, known.coords[0], indexing="ij")
     limit = {"max_evaluations": case.evaluations}
     posed = Posed.of(problem, "native", "proj", case.conserve, "accurate", **limit)
-    (run, state), kept = begin(posed.engine, posed.objective, posed.settings), []
+    training, kept = posed.training(), []
 
     def error(u):
         return float(np.linalg.norm(u.reshape(t.shape) - known.u) / np.linalg.norm(known.u))
 
     def remember(_, evaluations, seconds):
         if seconds > 1.15 * (kept[-1][0] if kept else 0.2):
-            kept.append((seconds, state.budget.best.parameters))
+            kept.append((seconds, training.budget.best.parameters))
 
-    benchmark.pedantic(optimise, (run, state, remember))
-    kept.append((state.budget.seconds, state.budget.best.parameters))
+    benchmark.pedantic(optimise, (training, Monitor(remember)))
+    kept.append((training.spent.seconds, training.budget.best.parameters))
     ours = [
         (seconds, error(posed.ansatz.model(theta)(t[:, :1], x[0]).detach().numpy()))
         for seconds, theta in kept

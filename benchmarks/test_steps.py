@@ -13,7 +13,7 @@ from posed import Posed
 import pinnproj_fast as pp
 from pinnproj_fast.engines import TaylorPlan, select_engine
 from pinnproj_fast.problems import RECIPES
-from pinnproj_fast.training import begin, optimise
+from pinnproj_fast.training import Monitor, optimise
 
 STEPS = 150  # Enough to fill the optimizer's history, and to include a check of the moments.
 FASTER = "The native PINN-Proj step is faster by"
@@ -47,23 +47,22 @@ def assert_right(subject):
 def trained(name):
     """A projection with all the moment nodes that a whole run ends with."""
     subject = posed(name, "proj")
-    run, state = begin(subject.engine, subject.objective, subject.settings)
-    optimise(run, state)
-    subject.objective = state.objective
+    optimise(training := subject.training(), Monitor())
+    subject.objective = training.objective
     assert_right(subject)
     return subject
 
 
 def stepping(subject, steps=STEPS):
-    settings = replace(subject.settings, max_evaluations=steps, gradient_tolerance=0.0)
-
     def take_steps():
-        run, state = begin(subject.engine, subject.objective, settings)
+        training = subject.training(max_evaluations=steps, gradient_tolerance=0.0)
+        # These few steps are timed, and a whole run's log costs far less for each step.
+        training.term_losses = dict
         losses = []
-        optimise(run, state, lambda loss, *_: losses.append(loss))
-        assert state.budget.evaluations == steps
+        optimise(training, Monitor(lambda loss, *_: losses.append(loss)))
+        assert training.budget.evaluations == steps
         assert losses[-1] < losses[0] / 2
-        subject.objective = state.objective
+        subject.objective = training.objective
 
     return take_steps
 

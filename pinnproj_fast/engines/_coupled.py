@@ -14,7 +14,7 @@ from torch import Tensor
 from ..grids import Array
 from ..loss import Batch, Objective
 from ..optimizers import BorderedMatrix, Linearisation
-from ._engine import Engine
+from ._engine import Engine, batch_losses, losses_by_name
 from ._normal_equations import NormalEquations
 
 
@@ -46,6 +46,17 @@ class CoupledWindows:
             self.values(k, self._seams(k, index), parameters).chunk(2) for k in self._with_seams
         ]
         return [sides[k][0] - sides[k - 1][1] for k in self._with_seams[1:]]
+
+    def term_losses(self, parameters: Array) -> dict[str, float]:
+        """The loss term by term, summed over the windows."""
+        totals = losses_by_name(
+            (term, loss)
+            for k, (engine, x) in enumerate(zip(self._engines, self.objectives, strict=True))
+            for term, loss in batch_losses(engine.residuals_of(x), x, self._own(k, parameters))
+        )
+        if gaps := self.gaps(0, parameters):  # Only the differences across a seam count.
+            totals["seam"] = sum(float(gap @ gap) for gap in gaps)
+        return totals
 
     def linearise(self, index: int, parameters: Array) -> Linearisation:
         sides = []

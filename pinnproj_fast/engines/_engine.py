@@ -1,7 +1,7 @@
 """What an engine is, and the evaluations without a gradient that all of them share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Protocol
 
 import torch
@@ -43,6 +43,22 @@ class Residuals(Protocol):
 
     def with_jacobian(self, batch: Batch, parameters: Array) -> tuple[Tensor, Tensor]:
         """The Jacobian is transposed, parameters × residuals. The next call may overwrite it."""
+
+
+def losses_by_name(losses: Iterable[tuple[Term, float]]) -> dict[str, float]:
+    totals: dict[str, float] = {}
+    for term, loss in losses:
+        totals[term.name] = totals.get(term.name, 0.0) + loss
+    return totals
+
+
+def batch_losses(
+    residuals: Residuals, objective: Objective, parameters: Array
+) -> Iterator[tuple[Term, float]]:
+    """Each term with its loss on its first set of points."""
+    for term in objective.terms:
+        values = residuals.values(objective.batch_of([term], 0), parameters)
+        yield term, float(values @ values)
 
 
 class Engine(ABC):
@@ -92,6 +108,10 @@ class Engine(ABC):
             term.weight * float(self.pointwise_loss(objective, term, parameters).sum())
             for term in terms or objective.terms
         )
+
+    def term_losses(self, objective: Objective, parameters: Array) -> dict[str, float]:
+        """The loss term by term, for watching a run. It may be taken on one set of the points."""
+        return losses_by_name((x, self.loss(objective, parameters, [x])) for x in objective.terms)
 
     def pointwise_loss(self, objective: Objective, term: Term, parameters: Array) -> Tensor:
         """One value a point. The term may be on other points than the objective's own."""

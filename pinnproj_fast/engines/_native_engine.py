@@ -12,7 +12,7 @@ from .._extension import HAS_NATIVE, native
 from ..grids import Array
 from ..loss import Ansatz, Moments, NotRecordable, Objective, Program, Raw, Series, Tape, Term
 from ..models import Network
-from ._engine import Engine, Residuals, Unsupported
+from ._engine import Engine, Residuals, Unsupported, batch_losses, losses_by_name
 from ._native_residuals import Buffer, NativeResiduals
 from ._taylor import TaylorPlan
 
@@ -26,6 +26,9 @@ class NativeEngine(Engine):
 
     def describe(self) -> dict[str, object]:
         return {"instruction_set": native.instruction_set()}
+
+    def term_losses(self, objective: Objective, parameters: Array) -> dict[str, float]:
+        return losses_by_name(batch_losses(self.residuals_of(objective), objective, parameters))
 
     def _prepare(self, objective: Objective) -> None:
         self._kernel, self._nodes = self._kernel_and_nodes(objective)

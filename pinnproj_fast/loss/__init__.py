@@ -7,6 +7,7 @@ from ._misfits import observed_term, roughness_terms, seam_terms
 from ._moment_error import moment_error
 from ._moments import Moments, SpaceRule, interpolate
 from ._objective import Batch, Objective
+from ._points import even_runs
 from ._sampling import ValidationPoints
 from ._series import Series
 from ._tape import NotRecordable, Program, Tape
@@ -29,6 +30,7 @@ __all__ = [
     "Term",
     "ValidationPoints",
     "Window",
+    "even_runs",
     "interpolate",
     "lanczos_rule",
     "moment_error",

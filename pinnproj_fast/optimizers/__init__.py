@@ -1,21 +1,22 @@
 """Minimisers of a loss over a flat vector. They know nothing of PDEs.
 
-Each has ``init``, which gives its state, and ``step``, which gives the next sample and state. The
-loop around them is the caller's.
+Each has ``init``, ``step`` and ``terminate`` over an explicit ``State``. The loop around them is
+the caller's.
 """
 
-from ._adam import Adam, AdamState
+from ._adam import Adam
 from ._broyden import MAX_BROYDEN_PARAMETERS, SelfScaledBroyden
-from ._budget import EvaluationBudget, Limits, LossFunction
+from ._budget import Budget, Limits, LossFunction, Point, Sample
 from ._cholesky import BorderedFactor, BorderedMatrix, largest_diagonal
-from ._interface import STOP_REASONS, Evaluate, Optimizer, Sample, Stop
+from ._interface import STOP_REASONS, Optimizer, State
 from ._lbfgs import Lbfgs
 from ._levenberg_marquardt import (
     MAX_LEAST_SQUARES_PARAMETERS,
+    LeastSquares,
     LevenbergMarquardt,
     Linearisation,
 )
-from ._quasi_newton import QuasiNewtonState
+from ._quasi_newton import InverseHessian
 from ._torch_lbfgs import TorchLbfgs
 
 __all__ = [
@@ -23,21 +24,21 @@ __all__ = [
     "MAX_LEAST_SQUARES_PARAMETERS",
     "STOP_REASONS",
     "Adam",
-    "AdamState",
     "BorderedFactor",
     "BorderedMatrix",
-    "Evaluate",
-    "EvaluationBudget",
+    "Budget",
+    "InverseHessian",
     "Lbfgs",
+    "LeastSquares",
     "LevenbergMarquardt",
     "Limits",
     "Linearisation",
     "LossFunction",
     "Optimizer",
-    "QuasiNewtonState",
+    "Point",
     "Sample",
     "SelfScaledBroyden",
-    "Stop",
+    "State",
     "TorchLbfgs",
     "largest_diagonal",
 ]

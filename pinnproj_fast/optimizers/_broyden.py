@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ._interface import Sample
+from ._budget import Sample
+from ._interface import State
 from ._products import TILE_SIDE, apply_symmetric
-from ._quasi_newton import LineSearchOptimizer, QuasiNewtonState
+from ._quasi_newton import InverseHessian, LineSearchOptimizer
 from ._vectors import Vector, dot, has_curvature
 
 MAX_BROYDEN_PARAMETERS = 10_000  # The matrix then takes 400 MB.
@@ -21,7 +22,7 @@ _SHIFT = 1e-12
 
 
 @dataclass(eq=False)
-class BroydenState(QuasiNewtonState):
+class BroydenMemory(InverseHessian):
     """The inverse Hessian H = ``scale · tiles + a pᵀ + b qᵀ``."""
 
     tiles: Vector  # The square tiles on and below the diagonal, row by row.
@@ -33,13 +34,13 @@ class BroydenState(QuasiNewtonState):
 
 
 @dataclass(frozen=True)
-class SelfScaledBroyden(LineSearchOptimizer[BroydenState]):
+class SelfScaledBroyden(LineSearchOptimizer[BroydenMemory]):
     threads: int
     name = "broyden"
 
-    def init(self, parameters: Vector) -> BroydenState:
+    def init(self, parameters: Vector) -> State[BroydenMemory]:
         blocks, zeros = math.ceil(parameters.size / TILE_SIDE), np.zeros(parameters.size)
-        return BroydenState(
+        memory = BroydenMemory(
             updates=0,
             tiles=np.zeros(blocks * (blocks + 1) // 2 * TILE_SIDE**2),
             scale=1.0,
@@ -48,31 +49,32 @@ class SelfScaledBroyden(LineSearchOptimizer[BroydenState]):
             product=zeros,
             is_shifted=False,
         )
+        return State(memory)
 
-    def direction(self, state: BroydenState, gradient: Vector) -> Vector:
-        return -self._times(state, gradient)
+    def direction(self, memory: BroydenMemory, gradient: Vector) -> Vector:
+        return -self._times(memory, gradient)
 
-    def update(self, state: BroydenState, old: Sample, new: Sample) -> BroydenState:
+    def update(self, memory: BroydenMemory, old: Sample, new: Sample) -> BroydenMemory:
         step, change = new.parameters - old.parameters, new.gradient - old.gradient
         if not has_curvature(step, change):
-            return state
-        curvature, state.is_overwritten = dot(step, change), True
-        if not state.updates:  # H starts as a multiple of the identity.
-            state.tiles.fill(0)
-            state.tiles[_diagonal(step.size)] = 1
-            scale, factors = curvature / dot(change, change), np.zeros_like(state.factors)
+            return memory
+        curvature, memory.is_overwritten = dot(step, change), True
+        if not memory.updates:  # H starts as a multiple of the identity.
+            memory.tiles.fill(0)
+            memory.tiles[_diagonal(step.size)] = 1
+            scale, factors = curvature / dot(change, change), np.zeros_like(memory.factors)
             product = scale * old.gradient
-            state = replace(
-                state, scale=scale, factors=factors, gradient=old.gradient, product=product
+            memory = replace(
+                memory, scale=scale, factors=factors, gradient=old.gradient, product=product
             )
-        before = self._times(state, old.gradient)
-        product = self._pass(state, new.gradient, state.factors)
+        before = self._times(memory, old.gradient)
+        product = self._pass(memory, new.gradient, memory.factors)
         image = product - before  # H y
 
         stretch = dot(change, image)
         length = -dot(step, before) / dot(before, before)
         h, b = stretch / curvature, -length * dot(step, old.gradient) / curvature
-        scale, factors = 1.0, np.zeros_like(state.factors)
+        scale, factors = 1.0, np.zeros_like(memory.factors)
         # Otherwise H is indefinite. The next line search then fails, and ``recover`` repairs it.
         if 0 < h < math.inf and 0 < b < math.inf:
             tau, phi = _self_scaling(h, b, step.size)
@@ -80,9 +82,9 @@ class SelfScaledBroyden(LineSearchOptimizer[BroydenState]):
             with_step = (phi * h / tau + 1) / curvature * step + mixed * image
             with_image = mixed * step + (phi - 1) / (stretch * tau) * image
             scale, factors = 1 / tau, np.stack([with_step, step, with_image, image])
-        return BroydenState(
-            updates=state.updates + 1,
-            tiles=state.tiles,
+        return BroydenMemory(
+            updates=memory.updates + 1,
+            tiles=memory.tiles,
             scale=scale,
             factors=factors,
             gradient=new.gradient,
@@ -90,25 +92,25 @@ class SelfScaledBroyden(LineSearchOptimizer[BroydenState]):
             is_shifted=False,
         )
 
-    def recover(self, state: BroydenState) -> BroydenState:
+    def recover(self, memory: BroydenMemory) -> BroydenMemory:
         """First it restores definiteness. If that did not help, it forgets H."""
-        if state.is_shifted:
-            return replace(state, updates=0, is_shifted=False, tiles=np.zeros(state.tiles.size))
-        diagonal, zeros = _diagonal(state.gradient.size), np.zeros_like(state.gradient)
-        state.is_overwritten = True
-        state.tiles[diagonal] += _SHIFT * np.abs(state.tiles[diagonal]).sum()
-        return replace(state, gradient=zeros, product=zeros, is_shifted=True)
+        if memory.is_shifted:
+            return replace(memory, updates=0, is_shifted=False, tiles=np.zeros(memory.tiles.size))
+        diagonal, zeros = _diagonal(memory.gradient.size), np.zeros_like(memory.gradient)
+        memory.is_overwritten = True
+        memory.tiles[diagonal] += _SHIFT * np.abs(memory.tiles[diagonal]).sum()
+        return replace(memory, gradient=zeros, product=zeros, is_shifted=True)
 
-    def _times(self, state: BroydenState, vector: Vector) -> Vector:
-        if np.array_equal(vector, state.gradient):
-            return state.product
-        product = self._pass(state, vector, None)
-        return _with_pending_update(product, vector, state.scale, state.factors)
+    def _times(self, memory: BroydenMemory, vector: Vector) -> Vector:
+        if np.array_equal(vector, memory.gradient):
+            return memory.product
+        product = self._pass(memory, vector, None)
+        return _with_pending_update(product, vector, memory.scale, memory.factors)
 
-    def _pass(self, state: BroydenState, vector: Vector, factors: Vector | None) -> Vector:
+    def _pass(self, memory: BroydenMemory, vector: Vector, factors: Vector | None) -> Vector:
         """The tiles times the vector. With factors, their update is first folded into the tiles."""
         padded = None if factors is None else _padded(factors)
-        arguments = state.tiles, state.scale, padded, _padded(vector), self.threads
+        arguments = memory.tiles, memory.scale, padded, _padded(vector), self.threads
         return apply_symmetric(*arguments)[: vector.size]
 
 

@@ -1,15 +1,26 @@
-"""Counting evaluations, keeping the best one, and knowing when to stop."""
+"""Counting evaluations, keeping the best one, and knowing when no more are allowed."""
 
 import math
-import time
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from ._interface import Sample, Stop
 from ._vectors import Vector
+
+LossFunction = Callable[[Vector], tuple[float, Vector]]
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    parameters: Vector
+    value: float  # Infinite wherever the loss or its gradient is not finite.
+
+
+@dataclass(frozen=True, eq=False)
+class Sample(Point):
+    gradient: Vector
 
 
 @dataclass(frozen=True)
@@ -18,79 +29,62 @@ class Limits:
 
     gradient_tolerance: float = 0.0
     stall_tolerance: float = 0.0
-    stall_window: int = 100
+    stall_window: int | None = None
     max_evaluations: int | None = None
     max_seconds: float | None = None
 
 
-LossFunction = Callable[[Vector], tuple[float, Vector]]
-
-
-class EvaluationBudget:
-    """Evaluates a loss within limits, and raises ``Stop`` at them.
+class Budget:
+    """The evaluations of one optimisation. ``clock`` gives the seconds that count as spent.
 
     Attributes:
-        best: the lowest sample since the last restart. It is valid even after Ctrl-C.
-        recent: the best value after each of the latest evaluations, for the stall rule.
+        best: the lowest point since the stall window was last cleared. Ctrl-C leaves it valid.
+        recent: the stall window, which holds the best value after each of the latest evaluations.
+        refusal: why the latest evaluation was refused, or None if it was allowed.
     """
 
     def __init__(
-        self, start: Vector, limits: Limits, clock: Callable[[], float] = time.perf_counter
+        self, start: Vector, limits: Limits, clock: Callable[[], float], evaluations: int = 0
     ) -> None:
-        self._limits, self._clock, self._started = limits, clock, clock()
-        self.recent: deque[float] = deque(maxlen=limits.stall_window + 1)
-        self.best = Sample(start, math.inf, np.zeros_like(start))
-        self.evaluations = 0
+        self.limits = limits
+        self.clock = clock
+        self.evaluations = evaluations
+        self.best = Point(start, math.inf)
+        self.recent: deque[float] = deque(maxlen=(limits.stall_window or 0) + 1)
+        self.refusal: str | None = None
 
-    @property
-    def seconds(self) -> float:
-        return self._clock() - self._started
+    def allows_evaluation(self) -> bool:
+        self.refusal = self._reason_to_refuse()
+        return self.refusal is None
 
-    def evaluate(self, loss: LossFunction, parameters: Vector) -> Sample:
-        self._check_limits()
-        value, gradient = loss(parameters)
+    def count(self, point: Point | None = None) -> None:
+        """Counts one pass over the points. Give the point if its value compares with the best."""
         self.evaluations += 1
+        if point is not None and (not self.recent or point.value < self.best.value):
+            self.best = point
+        self.recent.append(self.best.value)
+
+    def evaluate(self, loss: LossFunction, parameters: Vector) -> Sample | None:
+        """The loss and its gradient, or None if the evaluation is refused."""
+        if not self.allows_evaluation():
+            return None
+        value, gradient = loss(parameters)
         is_finite = math.isfinite(value) and np.isfinite(gradient).all()
         sample = Sample(parameters, value if is_finite else math.inf, gradient)
-        if not self.recent or sample.value < self.best.value:
-            self.best = sample
-        self.recent.append(self.best.value)
+        self.count(sample)
         return sample
 
-    def count_pass(self) -> None:
-        """Before a pass over the points whose loss is not to be compared with the others."""
-        self._check_limits()
-        self.evaluations += 1
-        self.recent.append(self.best.value)
+    def is_flat(self, gradient: Vector) -> bool:
+        return bool(np.abs(gradient).max() <= self.limits.gradient_tolerance)
 
-    def restart(self, loss: LossFunction) -> Sample:
-        """Evaluates the best parameters afresh: at the start, and whenever the loss has changed."""
-        self.recent.clear()
-        sample = self.evaluate(loss, self.best.parameters)
-        if sample.value == math.inf:
-            raise Stop("not_finite")
-        return sample
-
-    def reset_stall_window(self) -> None:
-        self.recent.clear()
-        self.recent.append(self.best.value)
-
-    def resume(self, best: Sample, evaluations: int, seconds: float, recent: list[float]) -> None:
-        self.best, self.evaluations = best, evaluations
-        self._started = self._clock() - seconds
-        self.recent = deque(recent, self.recent.maxlen)
-
-    def check_gradient(self, gradient: Vector) -> None:
-        if np.abs(gradient).max() <= self._limits.gradient_tolerance:
-            raise Stop("gradient_tolerance")
-
-    def _check_limits(self) -> None:
-        limits, recent = self._limits, self.recent
+    def _reason_to_refuse(self) -> str | None:
+        limits = self.limits
         if limits.max_evaluations is not None and self.evaluations >= limits.max_evaluations:
-            raise Stop("max_evaluations")
-        if self.evaluations and limits.max_seconds and self.seconds >= limits.max_seconds:
-            raise Stop("max_seconds")
-        if len(recent) == recent.maxlen and (
-            recent[0] - recent[-1] <= limits.stall_tolerance * abs(recent[0])
-        ):
-            raise Stop("no_progress")
+            return "max_evaluations"
+        if self.evaluations and limits.max_seconds and self.clock() >= limits.max_seconds:
+            return "max_seconds"
+        if limits.stall_window and len(self.recent) > limits.stall_window:
+            gain = self.recent[0] - self.recent[-1]
+            if gain <= limits.stall_tolerance * abs(self.recent[0]):
+                return "no_progress"
+        return None

@@ -5,18 +5,20 @@ far. Every test in it is relative, so the scale of the loss does not matter.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-from ._interface import Evaluate, Sample
+from ._budget import Sample
 from ._vectors import Vector, dot
 
 SUFFICIENT_DECREASE = 1e-4
 CURVATURE = 0.9
 _MAX_TRIALS = 25
 _MAX_GROWTH = 10.0
-_MARGIN = (
-    0.1  # A trial keeps this fraction of the bracket from each end, so that the bracket shrinks.
-)
+# A trial keeps this fraction of the bracket from each end, so that the bracket shrinks.
+_MARGIN = 0.1
+
+Evaluate = Callable[[Vector], Sample | None]  # None ends the search with no result.
 
 
 class _Trial(NamedTuple):
@@ -33,7 +35,8 @@ def strong_wolfe(evaluate: Evaluate, start: Sample, direction: Vector) -> Sample
     step = 1.0
     low, high = origin, None  # The best sufficient decrease, and a trial beyond a minimum.
     for _ in range(_MAX_TRIALS):
-        sample = evaluate(start.parameters + step * direction)
+        if (sample := evaluate(start.parameters + step * direction)) is None:
+            return None
         trial = _Trial(step, dot(sample.gradient, direction), sample)
         enough = start.value + SUFFICIENT_DECREASE * step * origin.slope
         previous = low

@@ -1,53 +1,52 @@
 """What the quasi-Newton methods share: a line search along −H g, and then an update of H."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from dataclasses import dataclass, field
-from typing import Generic, TypeVar
+from functools import partial
+from typing import TypeVar
 
-from ._interface import Evaluate, Sample, Stop
+from ._budget import Budget, LossFunction, Sample
+from ._interface import GradientOptimizer, State
 from ._line_search import strong_wolfe
 from ._vectors import Vector, unit_descent
 
 
 @dataclass(eq=False)
-class QuasiNewtonState:
-    """A state shares its large arrays with the next one, which changes them in place.
+class InverseHessian:
+    """An estimate H. It shares its large arrays with the next one, which changes them in place.
 
     Attributes:
-        updates: of the inverse Hessian H. With none, the direction is straight downhill.
-        is_overwritten: those arrays have changed, so that this state can no longer be saved.
+        updates: how often H has been updated. With none, the direction is straight downhill.
+        is_overwritten: the arrays have changed, so that this estimate can no longer be saved.
     """
 
     updates: int
     is_overwritten: bool = field(default=False, init=False)
 
 
-State = TypeVar("State", bound=QuasiNewtonState)
+Memory = TypeVar("Memory", bound=InverseHessian)
 
 
-class LineSearchOptimizer(ABC, Generic[State]):
-    name: str
-
-    @abstractmethod
-    def init(self, parameters: Vector) -> State: ...
-
-    def step(self, evaluate: Evaluate, current: Sample, state: State) -> tuple[Sample, State]:
+class LineSearchOptimizer(GradientOptimizer[Memory]):
+    def _advance(
+        self, loss: LossFunction, budget: Budget, current: Sample, memory: Memory
+    ) -> State[Memory]:
         gradient = current.gradient
-        direction = self.direction(state, gradient) if state.updates else unit_descent(gradient)
-        found = strong_wolfe(evaluate, current, direction)
-        if found is not None:
-            return found, self.update(state, current, found)
-        if not state.updates:
-            raise Stop("no_progress")
-        return current, self.recover(state)
+        direction = self.direction(memory, gradient) if memory.updates else unit_descent(gradient)
+        moved = strong_wolfe(partial(budget.evaluate, loss), current, direction)
+        if moved is not None:
+            return State(self.update(memory, current, moved), moved)
+        if budget.refusal or not memory.updates:
+            return State(memory, current, budget.refusal or "no_progress")
+        return State(self.recover(memory), current)
 
     @abstractmethod
-    def direction(self, state: State, gradient: Vector) -> Vector:
+    def direction(self, memory: Memory, gradient: Vector) -> Vector:
         """−H g."""
 
     @abstractmethod
-    def update(self, state: State, old: Sample, new: Sample) -> State: ...
+    def update(self, memory: Memory, old: Sample, new: Sample) -> Memory: ...
 
     @abstractmethod
-    def recover(self, state: State) -> State:
+    def recover(self, memory: Memory) -> Memory:
         """Repairs or forgets H, after a line search along its direction has failed."""

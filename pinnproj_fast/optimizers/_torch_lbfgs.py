@@ -2,27 +2,35 @@
 
 import math
 import sys
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 
-from ._interface import Evaluate, Sample, Stop
+from .._errors import warn
+from ._budget import Budget, LossFunction, Point, Sample
+from ._interface import GradientOptimizer, State
 from ._vectors import Vector
 
 _TOLERANCE_CHANGE = 1e-9  # torch's default. It stops at a smaller step or gain.
 
 
+class _AbandonedStep(Exception):
+    """Torch gives a closure no other way to end its line search."""
+
+
 @dataclass(frozen=True)
-class TorchLbfgs:
-    """Its state is torch's optimizer, which cannot be saved or moved to another loss."""
+class TorchLbfgs(GradientOptimizer[torch.optim.LBFGS]):
+    """Its memory is torch's optimizer, which cannot be saved or moved to another loss."""
 
     history: int
     dtype: torch.dtype
     name = "lbfgs"
 
-    def init(self, parameters: Vector) -> torch.optim.LBFGS:
-        return torch.optim.LBFGS(
+    def init(self, parameters: Vector) -> State[torch.optim.LBFGS]:
+        memory = torch.optim.LBFGS(
             [torch.tensor(parameters, dtype=self.dtype, requires_grad=True)],
             max_iter=1,
             max_eval=sys.maxsize,
@@ -31,31 +39,45 @@ class TorchLbfgs:
             history_size=self.history,
             line_search_fn="strong_wolfe",
         )
+        return State(memory)
 
-    def step(
-        self, evaluate: Evaluate, current: Sample, state: torch.optim.LBFGS
-    ) -> tuple[Sample, torch.optim.LBFGS]:
-        (theta,) = state.param_groups[0]["params"]
+    def saved(self, state: State[torch.optim.LBFGS]) -> None:
+        return None
+
+    def restored(
+        self, parameters: Vector, saved: Mapping[str, Any] | None, current: Point | None
+    ) -> State[torch.optim.LBFGS]:
+        warn("torch.optim.LBFGS goes on from the best point, without its history.")
+        return self.init(parameters)
+
+    def _advance(
+        self, loss: LossFunction, budget: Budget, current: Sample, memory: torch.optim.LBFGS
+    ) -> State[torch.optim.LBFGS]:
+        (theta,) = memory.param_groups[0]["params"]
         values = theta.detach().numpy()  # A view, which follows torch's changes.
         values[:] = current.parameters
-        # torch begins each call by evaluating where it stands, which is known already.
-        known = {values.tobytes(): current}
+        # Torch begins each call by evaluating where it stands, which is known already.
+        known: dict[bytes, Sample | None] = {values.tobytes(): current}
 
         def sample_here() -> Sample:
             if (key := values.tobytes()) not in known:
-                known[key] = evaluate(values.astype(float))
-            return known[key]
+                known[key] = budget.evaluate(loss, values.astype(float))
+            # Torch's line search cannot back off from a loss that is not finite.
+            if (sample := known[key]) is None or sample.value == math.inf:
+                raise _AbandonedStep
+            return sample
 
         def closure() -> float:
             sample = sample_here()
-            if sample.value == math.inf:
-                raise Stop("not_finite")  # torch's line search cannot back off from it.
             theta.grad = torch.tensor(sample.gradient, dtype=self.dtype)
             return sample.value
 
-        state.step(closure)
-        found = sample_here()
-        longest = np.abs(found.parameters - current.parameters).max()
-        if longest <= _TOLERANCE_CHANGE or abs(found.value - current.value) < _TOLERANCE_CHANGE:
-            raise Stop("no_progress")
-        return found, state
+        try:
+            memory.step(closure)
+            moved = sample_here()
+        except _AbandonedStep:
+            return State(memory, current, budget.refusal or "not_finite")
+        longest = np.abs(moved.parameters - current.parameters).max()
+        if longest <= _TOLERANCE_CHANGE or abs(moved.value - current.value) < _TOLERANCE_CHANGE:
+            return State(memory, current, "no_progress")
+        return State(memory, moved)

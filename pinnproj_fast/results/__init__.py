@@ -1,12 +1,13 @@
 """A finished run: its metrics, its verdict, its files and its plots."""
 
-from ._fit_verdict import estimates_in_words, estimates_of, judge_fit, report_fit
+from ._fit_report import FitEvidence, estimates_in_words, estimates_of, report_fit
 from ._metrics import report_estimate
 from ._misfit import Misfit
 from ._result import Result, TrainedWindow, WindowLoss, details_of, losses_of
 from ._verdict import judge
 
 __all__ = [
+    "FitEvidence",
     "Misfit",
     "Result",
     "TrainedWindow",
@@ -15,7 +16,6 @@ __all__ = [
     "estimates_in_words",
     "estimates_of",
     "judge",
-    "judge_fit",
     "losses_of",
     "report_estimate",
     "report_fit",

@@ -22,6 +22,8 @@ from ..problems import Definition, Scales, Side, values_at
 from ._instability import coupled_growth
 from ._survey import Survey, take_survey
 
+TOLERANCE = 0.01  # The relative error below which a run is solved.
+
 Slopes = Mapping[Symbol, np.ndarray]
 _MOST_MODES = 96  # The most cosine modes on each axis. All finer modes are added to the last.
 _MARGIN = 2.0  # A safety factor for the effects that the averaging leaves out.
@@ -340,3 +342,9 @@ class _Errors:
 
 def _mean(values: np.ndarray, weights: Array) -> float:
     return float(np.where(weights.ravel() > 0, np.abs(values) * weights.ravel(), 0).sum())
+
+
+def percent(error: float) -> str:
+    if not error < 1:
+        return "100% or more"
+    return f"{100 * error:.2g}%" if 1e-4 <= error < 0.995 else f"{error:.0e}".replace("e-0", "e-")

@@ -1,5 +1,6 @@
-"""summary.png: the solution, its error, and c(t) against the targets."""
+"""summary.png: the solution, its error, c(t) against the targets, and the history of the loss."""
 
+import math
 from collections.abc import Mapping
 from textwrap import fill, shorten
 from typing import Any
@@ -13,8 +14,9 @@ from ..grids import Array
 from ..models import Model
 from ..problems import Definition
 from ._fit_plots import count_rows, draw_fit
-from ._fit_verdict import estimates_in_words
+from ._fit_report import estimates_in_words
 
+_MOST_CELLS = 1000  # On each axis of a map.
 _COLOURS = {"linear": "#0072B2", "quadratic": "#D55E00"}
 
 
@@ -30,8 +32,12 @@ def draw_summary(
     # A bare Figure needs no display, and leaves the caller's pyplot state alone.
     of_fit = count_rows(problem, metrics)
     count = of_fit + 2 * len(fields.names)
-    figure = Figure(figsize=(13, 3.5 * count), layout="constrained")
-    rows = figure.subplots(count, 3)
+    history = metrics.get("history")
+    figure = Figure(figsize=(13, 3.5 * (count + bool(history))), layout="constrained")
+    layout = figure.add_gridspec(count + bool(history), 3)
+    rows = np.array([[figure.add_subplot(layout[i, j]) for j in range(3)] for i in range(count)])
+    if history:
+        _draw_history(figure.add_subplot(layout[-1, :]), history)
     panels = rows[of_fit:].reshape(-1, 2, 3)
     title = f"{shorten(problem.name, 60)}: method {metrics['method']}"
     if metrics["method"] != "pinn" and isinstance(metrics["conserve"], str):
@@ -49,6 +55,17 @@ def draw_summary(
         _draw_solution(above, problem, field, values, references.get(field), error)
         _draw_integrals(below, problem, field, values, targets)
     return figure
+
+
+def _draw_history(axes: Axes, history: Mapping[str, Any]) -> None:
+    for name, losses in {"total": history["loss"], **history["terms"]}.items():
+        style: Any = {"color": "k", "linewidth": 2.5} if name == "total" else {"marker": "."}
+        positive = [loss or np.nan for loss in losses]  # A logarithmic axis has no zero.
+        axes.plot(history["evaluations"], positive, label=name, **style)
+    axes.set(title="Loss, term by term", xlabel="evaluations")
+    if any(history["loss"]):
+        axes.set_yscale("log")
+    axes.legend(ncols=4, fontsize="small")
 
 
 def _shown(values: np.ndarray) -> Array:
@@ -88,21 +105,22 @@ def _draw_integrals(
 ) -> None:
     *curves, misses = row
     t = problem.times
-    for axes, (name, found) in zip(curves, problem.grid.integrals(u).items(), strict=True):
+    for axes, (name, integral) in zip(curves, problem.grid.integrals(u).items(), strict=True):
         symbol = problem.fields.symbol(field, name)
-        axes.plot(t, _shown(found), color=_COLOURS[name], linewidth=2.5, label="model")
+        axes.plot(t, _shown(integral), color=_COLOURS[name], linewidth=2.5, label="model")
         if (target := targets.get(problem.fields.label(field, name))) is not None:
             axes.plot(t, _shown(target), "k--", linewidth=1, label="target")
-            miss = np.abs(found - target)
+            miss = np.abs(integral - target)
             misses.plot(t, np.where(miss > 0, miss, np.nan), color=_COLOURS[name], label=symbol)
         # Without a least range, the axis would blow rounding up to look like drift.
-        (low, high), middle = axes.get_ylim(), _shown(found).mean()
+        low, high = axes.get_ylim()
+        middle = _shown(integral).mean()
         if np.isfinite(middle):
             axes.set_ylim(
                 min(low, middle - 1e-3 * abs(middle)), max(high, middle + 1e-3 * abs(middle))
             )
         axes.ticklabel_format(useOffset=False)
-        title = f"|c(t)| = |{symbol}|" if np.iscomplexobj(found) else f"c(t) = {symbol}"
+        title = f"|c(t)| = |{symbol}|" if np.iscomplexobj(integral) else f"c(t) = {symbol}"
         axes.set(title=title, xlabel="t")
         axes.legend()
     if any(np.isfinite(line.get_ydata()).any() for line in misses.lines):
@@ -113,16 +131,22 @@ def _draw_integrals(
 
 
 def _draw_field(axes: Axes, problem: Definition, u: Array, title: str, **style: Any) -> None:
-    """All times in 1D; otherwise the last time, through the middle of the third axis."""
-    coords, names, u = problem.grid.coords, problem.grid.axes, _shown(u)
+    """Draws all times in 1D, and otherwise the last time. In 3D it cuts through the middle."""
+    names = problem.grid.axes
+    # No more cells are drawn than the picture has pixels.
+    kept = [slice(None, None, math.ceil(size / _MOST_CELLS)) for size in u.shape[1:]]
+    coords = [axis[rows] for axis, rows in zip(problem.grid.coords, kept, strict=True)]
+    u = _shown(u[(slice(None), *kept)])
     if len(coords) == 1:
         mesh = axes.pcolormesh(coords[0], problem.times, u, **style)
         axes.set(title=title, xlabel=names[0], ylabel="t")
     else:
-        frame, where = u[-1], f"t = {problem.time[1]:g}"
+        frame = u[-1]
+        where = f"t = {problem.time[1]:g}"
         if len(coords) == 3:
             middle = coords[2].size // 2
-            frame, where = frame[..., middle], f"{where}, {names[2]} = {coords[2][middle]:g}"
+            frame = frame[..., middle]
+            where = f"{where}, {names[2]} = {coords[2][middle]:g}"
         mesh = axes.pcolormesh(coords[0], coords[1], frame.T, **style)
         axes.set(title=f"{title} ({where})", xlabel=names[0], ylabel=names[1])
     axes.figure.colorbar(mesh, ax=axes)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ from ..equations import as_tensor
 from ..grids import Array
 from ..models import Model
 from ..problems import Definition, count_conditions
-from ._estimate import ErrorEstimate, estimate_error
+from ._estimate import TOLERANCE, ErrorEstimate, estimate_error, percent
+from ._fit_report import FitEvidence, fit_faults
+from ._result import Result
 
-TOLERANCE = 0.01  # The relative error below which a run is solved.
-
-_OVERFIT = 10.0  # The residual on fresh points, over that on the trained ones.
+_OVERFIT = 10.0  # A network overfits if its residual is this many times larger at fresh points.
 _STALLED = 1e-4  # The loss of a residual that is a hundredth of the equation's terms.
+_TRY_MORE = "Try a shorter time, a wider network or a lower --stall-tolerance."
 _LIMITS = {
     "max_evaluations": ("the limit on evaluations came first", "Raise or drop --max-evaluations"),
     "max_seconds": ("the limit on time came first", "Raise or drop --max-seconds"),
@@ -29,100 +31,94 @@ def judge(
     problem: Definition,
     analysis: Analysis,
     constraints: Constraints | None,
-    model: Model,
+    result: Result,
     sample: Sampler,
-    metrics: Mapping[str, Any],
+    fit: FitEvidence | None = None,
 ) -> dict[str, Any]:
-    """The keys ``status``, ``verdict``, ``checked_error``, ``checks`` and ``warnings``."""
-    limit, faults, estimate = _LIMITS.get(metrics["stop_reason"]), list(analysis.warnings), None
-    if metrics["stop_reason"] == "not_finite":
-        return conclude("not_finite", faults, [], "", math.inf, None)
-    if limit is None and not analysis.counting.lacking:  # An inflow may have begun later.
-        faults += count_conditions(problem, lambda f, points: _at(model, f, points)).lacking
-    if constraints is not None:  # Halfway through training, even a true law may seem to drift.
-        found = contradictions(problem, constraints, sample)
-        faults += [x.message for k, x in found.items() if not limit or k in constraints.unproven]
-    if metrics["error_u"] is not None:
+    """The keys ``status``, ``verdict``, ``checked_error``, ``checks`` and ``warnings``.
+
+    Any fault makes a run suspect. Signs only add to the warnings of a run that is not solved.
+    """
+    metrics = result.metrics
+    limit = _LIMITS.get(result.stop_reason)
+    faults = list(analysis.warnings)
+    if result.stop_reason == "not_finite":
+        faults.append("Training stopped at a loss that is not finite. Check for log, sqrt or 1/u.")
+        return _outcome("suspect", f"Suspect. {faults[0]}", math.inf, None, faults)
+
+    # A fit may not use its reference, and its observations take the place of lacking conditions.
+    estimate = None
+    if fit is None and metrics["error_u"] is not None:
         error = max(x or 0.0 for key, x in metrics.items() if key.startswith("error_u"))
         amount = f"it is {percent(error)} from the reference"
     else:
         estimate = estimate_error(problem, sample)
+        # The conditions are left out there, so their misses do not count.
+        if problem.features.gaps:
+            estimate = estimate._replace(initial=0.0, boundary=0.0)
         error = estimate.total
-        amount = f"the checks put its error near {percent(error)}"
+        amount = fit.in_words() if fit else f"the checks put its error near {percent(error)}"
+    if limit is None and fit is not None:
+        faults += fit_faults(problem, fit, error)
+    elif limit is None and not analysis.counting.lacking:  # An inflow may have begun later.
+        faults += count_conditions(problem, partial(_at, result.model)).lacking
+    # Halfway through training even a true law may seem to drift, and a fit's targets are guesses.
+    if constraints is not None and not (limit and fit):
+        contradicted = contradictions(problem, constraints, sample).items()
+        faults += [
+            x.message for pair, x in contradicted if not limit or pair in constraints.unproven
+        ]
     if not problem.features.partition.is_resolved:
         faults.append(
             "A formula of the problem has more fine detail than the checks can follow. Shorten the "
             "time, shrink the domain, or widen its features."
         )
-    signs = _signs(analysis, metrics, estimate, limit is None) if not error <= TOLERANCE else []
-    if limit is None and not error <= TOLERANCE and not faults:
-        faults, signs = signs or [f"The solution may be wrong: {amount}. {_TRY_MORE}"], []
-    return conclude(metrics["stop_reason"], faults, signs, amount, error, estimate)
 
-
-def is_cut_short(stop_reason: str) -> bool:
-    return stop_reason in (*_LIMITS, "not_finite")
-
-
-def conclude(
-    stop_reason: str,
-    faults: list[str],
-    signs: list[str],
-    amount: str,
-    error: float,
-    estimate: ErrorEstimate | None,
-) -> dict[str, Any]:
-    """Any fault makes the run suspect. The signs only add to its warnings."""
-    if stop_reason == "not_finite":
-        faults = [
-            *faults,
-            "Training stopped at a loss that is not finite. Check for log, sqrt or 1/u.",
-        ]
-    if faults:
-        return _outcome("suspect", f"Suspect. {faults[0]}", error, estimate, faults + signs)
-    if limit := _LIMITS.get(stop_reason):
-        resume = ", with --resume if it has --out" * (stop_reason == "interrupted")
+    is_inaccurate = fit is None and not error <= TOLERANCE
+    signs = _signs(analysis, metrics, estimate, limit is None) if is_inaccurate else []
+    if faults or (is_inaccurate and limit is None):
+        warnings = faults + signs or [f"The solution may be wrong: {amount}. {_TRY_MORE}"]
+        return _outcome("suspect", f"Suspect. {warnings[0]}", error, estimate, warnings)
+    if limit:
+        resume = ", with --resume if it has --out" * (result.stop_reason == "interrupted")
         text = f"Unfinished: {limit[0]}, and {amount}. {limit[1]}{resume}."
         return _outcome("unfinished", text, error, estimate, signs)
-    return _outcome(
-        "solved", f"Solved: training ended by itself, and {amount}.", error, estimate, []
-    )
-
-
-_TRY_MORE = "Try a shorter time, a wider network or a lower --stall-tolerance."
+    text = f"Solved: training ended by itself, and {amount}."
+    return _outcome("solved", text, error, estimate, [])
 
 
 def _signs(
     analysis: Analysis, metrics: Mapping[str, Any], estimate: ErrorEstimate | None, has_ended: bool
 ) -> list[str]:
     """What may explain too large an error, the likeliest first."""
-    found, loss = [], metrics["loss"] or 0.0
+    signs = []
+    loss = metrics["loss"] or 0.0
     if has_ended and (when := analysis.forecast.shock_time) is not None:
-        found.append(
+        signs.append(
             f"A shock forms at t = {when:.3g}, and a network cannot follow a jump. End the run "
             "before that, or add a little diffusion."
         )
-    found += analysis.counting.surplus * has_ended
+    signs += analysis.counting.surplus * has_ended
     if (fresh := metrics["fresh_residual"] or 0) > _OVERFIT * loss**0.5:
-        found.append(
+        signs.append(
             f"The network overfits: its residual is {metrics['residual']:.1e} at its own points "
             f"and {fresh:.1e} at fresh ones. Raise collocation_points."
         )
     if not has_ended:
-        return found
+        return signs
     if estimate is not None:
-        found.append(_largest_part(estimate))
+        signs.append(_largest_part(estimate))
     if metrics["settings"]["scaling"] == "always" and loss > _STALLED:
-        found.append(
+        signs.append(
             f"Training stalled at a loss of {loss:.1e}, so the solution may be far off. "
             "Check the equation and its conditions, or try a shorter time or a wider network."
         )
     if metrics["projection_deferred"]:
-        found.append(
+        signs.append(
             "The network never came near its quadratic target, so it was projected only after "
             "training. The data may be too coarse for that integral: try --conserve linear."
         )
-    return found
+    return signs
 
 
 def _largest_part(estimate: ErrorEstimate) -> str:
@@ -151,12 +147,6 @@ def _outcome(
         "checks": estimate and {name: finite(part) for name, part in estimate.parts.items()},
         "warnings": warnings,
     }
-
-
-def percent(error: float) -> str:
-    if not error < 1:
-        return "100% or more"
-    return f"{100 * error:.2g}%" if 1e-4 <= error < 0.995 else f"{error:.0e}".replace("e-0", "e-")
 
 
 def _at(model: Model, field: str, points: Array) -> np.ndarray:

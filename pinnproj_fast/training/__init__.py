@@ -1,9 +1,21 @@
-"""``train``: the one loop, what it adapts between steps, its checkpoints and its ranks."""
+"""``train``: the one loop, its policy, its two tasks, its checkpoints and its ranks."""
 
-from ._loop import Progress, optimise
+from ._loop import optimise
+from ._monitor import Monitor, Progress
 from ._output import SaveError
 from ._ranks import Ranks
-from ._state import begin
+from ._task import Request
 from ._train import train
+from .solving import SolveTask, WindowTraining
 
-__all__ = ["Progress", "Ranks", "SaveError", "begin", "optimise", "train"]
+__all__ = [
+    "Monitor",
+    "Progress",
+    "Ranks",
+    "Request",
+    "SaveError",
+    "SolveTask",
+    "WindowTraining",
+    "optimise",
+    "train",
+]

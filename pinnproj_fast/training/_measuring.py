@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,34 +9,30 @@ import torch
 from ..engines import Engine
 from ..equations import Symbol, as_tensor
 from ..grids import Array, cell_centres
-from ..loss import Objective
+from ..loss import Objective, ValidationPoints
 from ..problems import Definition
+from .policy import Traits
 
-_COARSE, _FINE = {1: 48, 2: 10, 3: 6}, {1: 512, 2: 48, 3: 16}  # Places on each axis.
-_LEAST_SIZE = 0.05  # Of a field's natural spread, for one that hardly varies.
-_AMPLIFICATIONS = 0.01, 100.0
-_FAINT = 1e-5  # Of a field's size: the weakest modes that harmonics are chosen for.
+# The places on each axis at which fields are sampled, by the number of axes.
+_COARSE = {1: 48, 2: 10, 3: 6}
+_FINE = {1: 512, 2: 48, 3: 16}
+_LEAST_SIZE = 0.05  # A field that hardly varies is given this share of its natural spread as size.
+_AMPLIFICATIONS = 0.01, 100.0  # A measured amplification is clipped to this range.
+_FAINT = 1e-5  # No harmonics are chosen for modes below this share of a field's size.
 
 
-class Traits(NamedTuple):
-    """Of a window's solution.
+def pde_loss(engine: Engine, objective: Objective, parameters: Array) -> float:
+    """The PDE's term of the loss."""
+    return float(engine.pointwise_loss(objective, objective.pde, parameters).mean())
 
-    Attributes:
-        sizes: each field's standard deviation, or that of an earlier window if larger.
-        spreads: how far each field strays from its level.
-        winding: how much longer the solution's path in time is than the straight line between its
-            ends, in those sizes. Growth and decay have little, and a wave one for 3 radians.
-        thinness: the fraction of the domain in which the steepest slopes lie.
-        modes: how many Fourier modes a periodic axis needs.
-        residual_extent: the fraction of the window in which most of the residual lies.
-    """
 
-    sizes: dict[str, float]
-    spreads: dict[str, float]
-    winding: float
-    thinness: float
-    modes: int
-    residual_extent: float
+def validate(
+    engine: Engine, objective: Objective, parameters: Array, seed: tuple[int, ...]
+) -> tuple[ValidationPoints, Array]:
+    """Fresh points, and the squared residual at each."""
+    fresh = ValidationPoints.draw(objective, seed)
+    squares = engine.pointwise_loss(objective, objective.pde_at(fresh.points), parameters)
+    return fresh, squares.numpy()
 
 
 def amplification(
@@ -49,13 +44,14 @@ def amplification(
     the fields, over the change in the residuals, allows for whatever damps or magnifies those.
     """
     # The gauge's residuals move with the network's own scale, which the fields do not show.
-    residuals, batch = engine.residuals_of(objective), objective.batch(0, without=["gauge"])
+    residuals = engine.residuals_of(objective)
+    batch = objective.batch(0, without=["gauge"])
     change = float((residuals.values(batch, after) - residuals.values(batch, before)).norm())
     if not 0 < change < math.inf:
         return None
     old, new = (_frames(engine, objective, x, 7, _COARSE) for x in (before, after))
-    own = _sizes(objective, new, sizes)
-    moved = math.sqrt(np.mean([_mean_square(new[f] - old[f]) / own[f] ** 2 for f in new]))
+    sizes = _sizes(objective, new, sizes)
+    moved = math.sqrt(np.mean([_mean_square(new[f] - old[f]) / sizes[f] ** 2 for f in new]))
     if not math.isfinite(moved):
         return None
     # The error that stays between two stages is smoother than the change, and is damped less.
@@ -73,13 +69,14 @@ def traits_of(
     frames = {
         f: np.nan_to_num(u) for f, u in _frames(engine, objective, parameters, 13, _FINE).items()
     }
-    own, ansatz = _sizes(objective, frames, sizes), objective.ansatz
-    scaled = np.stack([u / own[field] for field, u in frames.items()], axis=-1)
+    sizes = _sizes(objective, frames, sizes)
+    ansatz = objective.ansatz
+    scaled = np.stack([u / sizes[field] for field, u in frames.items()], axis=-1)
     path = sum(math.sqrt(_mean_square(step)) for step in np.diff(scaled, axis=0))
     slopes = np.array([np.gradient(scaled, axis=k) for k in range(1, scaled.ndim - 1)])
     slopes = (np.abs(slopes) ** 2).sum((0, -1)).reshape(len(scaled), -1)
     return Traits(
-        sizes=own,
+        sizes=sizes,
         spreads={f: float(np.abs(u - ansatz.scales.levels[f]).max()) for f, u in frames.items()},
         winding=path - math.sqrt(_mean_square(scaled[-1] - scaled[0])),
         thinness=_participation(slopes),
@@ -95,7 +92,7 @@ def initial_modes(problem: Definition) -> int:
 
 
 def _count_modes(frame: np.ndarray, periodic: Sequence[bool], least: float) -> int:
-    """The frame has a last axis over the fields. All modes beyond these add up to ``least``."""
+    """How many Fourier modes leave a remainder under ``least``. The last axis is over fields."""
     counts = [0]
     for axis in np.flatnonzero(periodic).tolist():
         length = frame.shape[axis]
@@ -110,13 +107,15 @@ def _frames(
     engine: Engine, objective: Objective, parameters: Array, times: int, places: Mapping[int, int]
 ) -> dict[str, np.ndarray]:
     """Each field on a mesh that is even in the stretched time, and in space."""
-    ansatz, (in_time, *in_space) = objective.ansatz, objective.spread.features.stretches
+    ansatz = objective.ansatz
+    in_time, *in_space = objective.spread.features.stretches
     coords = [in_time.from_unit(np.linspace(0, 1, times))]
     coords += [cell_centres(x.span, places[len(in_space)]) for x in in_space]
     wanted = [Symbol(field, (0,) * len(coords)) for field in ansatz.fields.names]
-    found, shape = engine.symbols(ansatz, parameters, wanted, coords), [x.size for x in coords]
+    values = engine.symbols(ansatz, parameters, wanted, coords)
+    shape = [x.size for x in coords]
     like = torch.zeros(()).double().expand(math.prod(shape))
-    return {u.field: as_tensor(found[u], like).numpy().reshape(shape) for u in wanted}
+    return {u.field: as_tensor(values[u], like).numpy().reshape(shape) for u in wanted}
 
 
 def _sizes(
@@ -130,7 +129,7 @@ def _sizes(
 
 
 def _participation(squares: Array) -> float:
-    """One where each row is even, and f where it is even on a fraction f and zero elsewhere."""
+    """The share of each row that holds its values: f if they are even on a share f, else zero."""
     finite = np.nan_to_num(squares, nan=0, posinf=0)
     scaled = finite / (finite.max() or 1.0) + 1e-30
     return float((scaled.mean(1) ** 2).sum() / (scaled**2).mean(1).sum())

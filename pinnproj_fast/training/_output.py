@@ -1,14 +1,23 @@
-"""A run's folder: who may write there, and what is written at the end."""
+"""A run's folder: who may write there, what is resumed from it, and what is written at the end."""
 
 import json
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from .._disk import locked, prepare_output, remove_partial_files
 from .._errors import InputError
 from ..results import Result
 from ..settings import FILE_NAMES
+from ._checkpoint import START_AFRESH, Checkpoints, blaming_the_file, read_checkpoint
+from ._identity import differences, fingerprint, identify
+from ._resuming import Start, limits_of
+from ._task import Task
+from .policy import Cost
+
+_HEADER = ("identity", "fingerprint", "origin", "limits", "ended")
+_TIMINGS = ("seconds", "setup_seconds")
 
 
 class SaveError(InputError):
@@ -18,55 +27,121 @@ class SaveError(InputError):
 
 
 class RunFolder:
-    def __init__(self, folder: Path, resume: bool, overwrite: bool) -> None:
-        self._folder, self._resume, self._overwrite = folder, resume, overwrite
-        self.checkpoint_path = folder / "checkpoint.npz"
+    """Only the first rank calls its methods. If ``path`` is None, nothing is read or written.
 
-    @contextmanager
-    def claimed(self) -> Iterator[None]:
-        if self._resume and not self.checkpoint_path.exists():
-            if not self._overwrite and any((self._folder / name).exists() for name in FILE_NAMES):
+    Attributes:
+        facts: what the folder adds to the metrics.
+    """
+
+    def __init__(self, path: Path | None, resume: bool, overwrite: bool, interval: float) -> None:
+        self._path = path
+        self._checkpoint_path = Path(path or "", "checkpoint.npz")
+        self._resume = resume
+        self._overwrite = overwrite
+        self._interval = interval
+        self._stored: dict[str, Any] | None = None
+        self.checkpoints: Checkpoints | None = None
+        self.facts: dict[str, Any] = {}
+
+    def read_header(self) -> dict[str, Any] | None:
+        """Reads the checkpoint of a run that is to be resumed, and gives what describes the run."""
+        if self._path is None or not self._resume:
+            return None
+        if not self._checkpoint_path.exists():
+            if not self._overwrite and any((self._path / name).exists() for name in FILE_NAMES):
                 raise InputError(
-                    f"{self._folder} holds a result, but no checkpoint to resume. Choose another "
+                    f"{self._path} holds a result, but no checkpoint to resume. Choose another "
                     "folder, or replace it with --overwrite (overwrite=True in Python)."
                 )
             raise InputError(
-                f"There is no checkpoint {self.checkpoint_path} to resume. Check --out, or drop "
+                f"There is no checkpoint {self._checkpoint_path} to resume. Check --out, or drop "
                 "--resume."
             )
+        self._stored = read_checkpoint(self._checkpoint_path)
+        with blaming_the_file(self._checkpoint_path):
+            return {name: self._stored[name] for name in _HEADER}
+
+    @contextmanager
+    def claimed(self) -> Iterator[None]:
+        if self._path is None:
+            yield
+            return
         may_replace = self._overwrite or self._resume
-        prepare_output(self._folder, FILE_NAMES, may_replace)
-        if self.checkpoint_path.exists() and not may_replace:
+        prepare_output(self._path, FILE_NAMES, may_replace)
+        if self._checkpoint_path.exists() and not may_replace:
             raise InputError(
-                f"{self._folder} holds an unfinished run. Go on with --resume, or replace it with "
+                f"{self._path} holds an unfinished run. Go on with --resume, or replace it with "
                 "--overwrite (resume=True or overwrite=True in Python)."
             )
-        with locked(self._folder, "run"):
-            remove_partial_files(self._folder)
+        with locked(self._path, "run"):
+            remove_partial_files(self._path)
             yield
 
-    def finish(self, result: Result, write_checkpoint: Callable[[], None]) -> None:
-        if self._resume and self._holds(result):
+    def start(self, task: Task[Any, Any]) -> Start:
+        """Sets up the checkpoints, and refuses a stored one that is from another run."""
+        if self._path is None:
+            return Start.of(task)
+        path = self._checkpoint_path
+        stored, self._stored = self._stored, None
+        identity = identify(task)
+        header = {
+            "identity": identity,
+            "fingerprint": stored["fingerprint"] if stored else fingerprint(identity),
+            "origin": stored and stored["origin"],
+            "limits": limits_of(task.settings.as_given()),
+        }
+        self.checkpoints = Checkpoints(path, header, self._interval, is_stored=self._resume)
+        self.facts = {"fingerprint": header["fingerprint"]}
+        if stored is None:
+            return Start.of(task)
+        with blaming_the_file(path):
+            for difference in differences(stored["identity"], identity):
+                raise InputError(
+                    f"The checkpoint {path} is from another problem or run: {difference}. Repeat "
+                    f"the command that made it, {START_AFRESH}."
+                )
+            return Start.of(task, stored)
+
+    @contextmanager
+    def saving_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:  # The disk is full, and then the last checkpoint is to stay.
+            raise
+        except Exception:
+            if self.checkpoints is not None:
+                self.checkpoints.write()
+            raise
+
+    def finish(self, result: Result) -> None:
+        """Writes the last checkpoint and the result, so that the files match what is returned."""
+        if self._path is None or self.checkpoints is None:
             return
+        metrics = result.metrics
+        saved = self._saved_metrics(self._path) if self._resume else {}
+        is_repeated = _without_timings(saved) == _without_timings(json.loads(json.dumps(metrics)))
+        if is_repeated:  # The files are then written as they were, which mends any damaged one.
+            metrics |= {name: saved[name] for name in _TIMINGS}
+        has_ended = result.stop_reason != "interrupted"
         try:
             try:
-                write_checkpoint()
+                if not is_repeated:
+                    ended = Cost(metrics["evaluations"], metrics["seconds"])
+                    self.checkpoints.write(ended if has_ended else None)
             finally:  # The result is far smaller, and may still fit.
-                result.save(self._folder, overwrite=True)
+                result.save(self._path, overwrite=True)
         except InputError as cause:
             error = SaveError(str(cause))
             error.result = result
             raise error from cause
 
-    def _holds(self, result: Result) -> bool:
-        """Whether the folder has this run's end already, or a later one."""
-        try:
-            saved = json.loads((self._folder / "metrics.json").read_bytes())
-            return bool(
-                saved["fingerprint"] == result.metrics["fingerprint"]
-                and saved["stop_reason"] != "interrupted"
-                and saved["evaluations"] >= result.metrics["evaluations"]
-                and all((self._folder / name).is_file() for name in FILE_NAMES)
-            )
-        except (OSError, ValueError, LookupError, TypeError):
-            return False
+    @staticmethod
+    def _saved_metrics(folder: Path) -> dict[str, Any]:
+        with suppress(OSError, ValueError, LookupError, TypeError):
+            saved = json.loads((folder / "metrics.json").read_bytes())
+            return {**saved, **{name: float(saved[name]) for name in _TIMINGS}}
+        return {}
+
+
+def _without_timings(metrics: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in metrics.items() if name not in _TIMINGS}

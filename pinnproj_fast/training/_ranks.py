@@ -1,8 +1,8 @@
 """The ranks of a process group, or this process alone."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -19,7 +19,8 @@ class Ranks:
         if group is not None and not (dist.is_available() and isinstance(group, dist.ProcessGroup)):
             raise TypeError(f"group is {group!r}. Give one such as torch.distributed.group.WORLD.")
         self._group = group
-        self.rank, self.size = (0, 1) if group is None else (group.rank(), group.size())
+        self.rank = 0 if group is None else group.rank()
+        self.size = 1 if group is None else group.size()
         self._device = message_device(
             "cpu:" if group is None else dist.get_backend_config(group), device
         )
@@ -31,6 +32,12 @@ class Ranks:
             with _raising_lost_rank(), torch.accelerator.device_index(self._device.index):
                 dist.all_gather_object(values, value, self._group)
         return values
+
+    def from_first(self, function: Callable[[], T]) -> T:
+        """Calls the function on rank 0 alone. Every rank gets its value, or raises its error."""
+        with self.sharing_errors():
+            value: Any = None if self.rank else function()
+        return cast(T, self.gather(value)[0])
 
     def broadcast(self, values: Array) -> Array:
         """Rank 0's values, on every rank."""
@@ -47,7 +54,7 @@ class Ranks:
 
     @contextmanager
     def sharing_errors(self) -> Iterator[None]:
-        """Every rank must enter the block. If it raises on one, it raises on all."""
+        """Every rank must enter the block. An error on one rank is raised on all."""
         try:
             yield
         except Exception as error:

@@ -10,7 +10,14 @@ from ..grids import Array
 from ..loss import Objective, interpolate, moment_error
 from ..settings import MAX_TIME_NODES
 
-_NODES_FOR_EACH_POINT = 6  # Of the collocation points, in one dimension.
+# With narrow features in one dimension, each collocation point allows at most this many nodes.
+_NODES_FOR_EACH_POINT = 6
+_VALIDATION_TIMES = 64
+
+
+def for_validation(objective: Objective) -> Objective:
+    """An engine that trains on the whole grid still needs nodes to judge fresh points."""
+    return objective.with_nodes(_VALIDATION_TIMES, max(objective.ansatz.grid.shape))
 
 
 def refine_nodes(
@@ -25,7 +32,8 @@ def refine_nodes(
     limits = MAX_TIME_NODES, max(objective.ansatz.grid.shape)
     # A narrow front aliases on too few nodes in space, which looks like too few times. No number
     # of nodes follows a shock, so their cost has a limit too.
-    is_narrow, most_points = objective.spread.features.are_narrow, math.inf
+    is_narrow = objective.spread.features.are_narrow
+    most_points = math.inf
     if is_narrow:
         count, axes = objective.pde.points.shape
         most_points = _NODES_FOR_EACH_POINT * (axes - 1) ** 2 * count // objective.pde.sets
@@ -44,7 +52,9 @@ def refine_nodes(
 
 def node_errors(engine: Engine, objective: Objective, parameters: Array) -> tuple[float, float]:
     """The effect on √loss of too few times, and of too few nodes in space."""
-    ansatz, nodes, times = objective.ansatz, objective.nodes, objective.nodes.check_times
+    ansatz = objective.ansatz
+    nodes = objective.nodes
+    times = nodes.check_times
     at_nodes = engine.moments(ansatz, nodes.times, nodes.rule, parameters)
     used = interpolate(at_nodes, nodes.interpolation(times))
     by_rule = engine.moments(ansatz, times, nodes.rule, parameters)
@@ -55,7 +65,8 @@ def node_errors(engine: Engine, objective: Objective, parameters: Array) -> tupl
 
 def _rounding(engine: Engine, objective: Objective, parameters: Array) -> float:
     """The moment error that rounding alone causes, which no number of nodes would remove."""
-    times, rule = objective.nodes.check_times, objective.nodes.rule
+    times = objective.nodes.check_times
+    rule = objective.nodes.rule
     nudged = parameters * (1 + 4 * torch.finfo(engine.dtype).eps)
     moments = (engine.moments(objective.ansatz, times, rule, x) for x in (nudged, parameters))
     return moment_error(objective, times, *moments)

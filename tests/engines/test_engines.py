@@ -15,7 +15,7 @@ from pinnproj_fast.engines._compiled import CompiledEngine
 from pinnproj_fast.engines._native_engine import NativeEngine
 from pinnproj_fast.engines._reference import ReferenceEngine
 from pinnproj_fast.problems._builtin import RECIPES
-from pinnproj_fast.training._adaptation import validate
+from pinnproj_fast.training._measuring import validate
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(contradicts|overfits|Too few|cells miss)")
 KINDS = [("pinn", "both")] + [

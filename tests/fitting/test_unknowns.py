@@ -13,7 +13,8 @@ import pinnproj_fast as pp
 from pinnproj_fast.equations import Basis, Expansion, differentiate
 from pinnproj_fast.optimizers._cholesky import factorise
 from pinnproj_fast.problems import read_unknowns, values_at
-from pinnproj_fast.training.fitting import pose_fit
+from pinnproj_fast.training import Request
+from pinnproj_fast.training.fitting import FitTask
 from pinnproj_fast.training.fitting._round import Round
 
 RNG = np.random.default_rng(0)
@@ -52,13 +53,13 @@ FINE = {"time_nodes": 48, "space_nodes": 256, "resample_every": 0}
 
 def posed_round(name, engine, method="proj"):
     problem = pp.Problem(**BASE | CASES[name], cells=12)
-    setup, state, chosen, *_ = pose_fit(
-        problem, method, None, "adaptive", 0, TINY | FINE, {}, engine
-    )
+    task = FitTask(Request(problem, method, None, "adaptive", 0, TINY | FINE, engine))
+    action = task.policy.first(0)
     keys = [f"u {x} {part}" for x in ("linear 0", "linear 1") for part in ("real", "imag")]
     integrals = dict.fromkeys(keys, 0.3) | {"u quadratic 0 real": 0.9}
-    coefficients = 0.1 * np.cos(np.arange(state.coefficients.size))
-    return Round(setup, replace(state, integrals=integrals, coefficients=coefficients), chosen)
+    coefficients = 0.1 * np.cos(np.arange(action.coefficients.size))
+    action = replace(action, integrals=integrals, coefficients=coefficients)
+    return Round(task.setup, action, task.engine)
 
 
 def dense(matrix):

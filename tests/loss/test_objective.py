@@ -5,11 +5,10 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from posed import Posed
+from posed import Posed, first_window
 
 import pinnproj_fast as pp
 from pinnproj_fast.loss._moments import Moments, gauss_rule
-from pinnproj_fast.training._train import pose
 
 CIRCLE = {"x": (0, 2 * np.pi)}
 SMALL = {"collocation_points": 30, "data_points": 10, "hidden_layers": 2, "width": 6}
@@ -17,7 +16,7 @@ SMALL = {"collocation_points": 30, "data_points": 10, "hidden_layers": 2, "width
 
 def names(problem, method):
     return [
-        term.name for term in pose(problem, method, "both", "accurate", 0, SMALL).objective.terms
+        term.name for term in first_window(problem, method, "both", "accurate", **SMALL)[0].terms
     ]
 
 
@@ -64,7 +63,7 @@ def test_the_gauge_is_the_mean_square_of_what_the_projection_changes(pde, conser
 )
 def test_an_output_of_zero_variance_leaves_the_gauge_finite(pde, initial, conserve):
     problem = pp.Problem(pde, CIRCLE, (0, 1), initial, "periodic")
-    objective = pose(problem, "proj", conserve, "accurate", 0, {}).objective
+    objective, _ = first_window(problem, "proj", conserve, "accurate")
     sums = torch.ones(2, 1, len(objective.ansatz.network.scales), 16, dtype=torch.float64)
     sums[1, 0, -1] = -1e-9  # As interpolation in time can leave it.
     assert (

@@ -1,12 +1,21 @@
 """On small least-squares problems whose minima are known."""
 
+import time
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pinnproj_fast.optimizers import LevenbergMarquardt, Linearisation, Stop, _levenberg_marquardt
+from pinnproj_fast.optimizers import (
+    Budget,
+    LevenbergMarquardt,
+    Limits,
+    Linearisation,
+    _levenberg_marquardt,
+)
 
 
 def linearise(residuals, theta):
@@ -19,17 +28,26 @@ def linearise(residuals, theta):
     return Linearisation(*probe(theta), (rows.T @ rows).tril(), probe)
 
 
-def minimise(residuals, theta, steps):
-    optimizer, losses = LevenbergMarquardt(), []
-    state = optimizer.init(theta)
-    for _ in range(steps):
-        local = linearise(residuals, theta)
+def minimise(residuals, theta, steps, **limits):
+    """The parameters, and the loss before each step. The list of losses has the stop reason."""
+    optimizer, losses = LevenbergMarquardt(), Losses()
+
+    def recording(_, at):
+        local = linearise(residuals, at)
         losses.append(local.value)
-        try:
-            theta, state = optimizer.step(local, theta, state)
-        except Stop:
-            break
-    return theta, losses
+        return local
+
+    problem = SimpleNamespace(linearise=recording, batch_loss=None)
+    budget = Budget(theta, Limits(**{"gradient_tolerance": -1} | limits), time.perf_counter)
+    state = optimizer.init(theta)
+    while len(losses) < steps and not optimizer.terminate(state, budget):
+        state = optimizer.step(problem, budget, state)
+    losses.stop_reason = optimizer.terminate(state, budget)
+    return budget.best.parameters, losses
+
+
+class Losses(list):
+    stop_reason = None
 
 
 def valley(theta):
@@ -69,6 +87,10 @@ def test_a_singular_matrix_is_damped():
 
 @pytest.mark.parametrize(("start", "reason"), [(0.0, "no_progress"), (np.nan, "not_finite")])
 def test_it_says_why_it_cannot_step(start, reason):
-    theta, optimizer = np.array([start]), LevenbergMarquardt()
-    with pytest.raises(Stop, match=reason):
-        optimizer.step(linearise(lambda x: x * x + 1, theta), theta, optimizer.init(theta))
+    assert minimise(lambda x: x * x + 1, np.array([start]), 2)[1].stop_reason == reason
+
+
+def test_a_limit_inside_a_step_keeps_what_the_step_has_gained():
+    found, losses = minimise(lambda x: x - 1, np.zeros(1), 9, max_evaluations=2)
+    assert (losses.stop_reason, len(losses)) == ("max_evaluations", 1)
+    np.testing.assert_allclose(found, 1, atol=1e-3)

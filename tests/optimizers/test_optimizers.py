@@ -1,7 +1,7 @@
 import copy
 import itertools
 import math
-from functools import partial
+import time
 
 import numpy as np
 import pytest
@@ -10,13 +10,16 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import LbfgsInvHessProduct, rosen, rosen_der
 
-from pinnproj_fast.optimizers._adam import Adam
-from pinnproj_fast.optimizers._broyden import SelfScaledBroyden
-from pinnproj_fast.optimizers._budget import EvaluationBudget, Limits
-from pinnproj_fast.optimizers._interface import Sample, Stop
-from pinnproj_fast.optimizers._lbfgs import Lbfgs
+from pinnproj_fast.optimizers import (
+    Adam,
+    Budget,
+    Lbfgs,
+    Limits,
+    Sample,
+    SelfScaledBroyden,
+    TorchLbfgs,
+)
 from pinnproj_fast.optimizers._line_search import strong_wolfe
-from pinnproj_fast.optimizers._torch_lbfgs import TorchLbfgs
 
 START = np.array([-1.2, 1.0] * 5)
 
@@ -27,15 +30,13 @@ def rosenbrock(x, scale=1.0):
 
 def minimize(loss, start=START, optimizer=None, before_step=lambda state: None, **limits):
     """The budget at the end, with the stop reason on it."""
-    optimizer, budget = optimizer or Lbfgs(10), EvaluationBudget(start, Limits(**limits))
-    try:
-        state, current = optimizer.init(start), budget.restart(loss)
-        while True:
-            before_step(state)
-            budget.check_gradient(current.gradient)
-            current, state = optimizer.step(partial(budget.evaluate, loss), current, state)
-    except Stop as stop:
-        budget.stop_reason = stop.reason
+    optimizer = optimizer or Lbfgs(10)
+    budget = Budget(start, Limits(**{"stall_window": 100} | limits), time.perf_counter)
+    state = optimizer.init(start)
+    while not (reason := optimizer.terminate(state, budget)):
+        before_step(state.memory)
+        state = optimizer.step(loss, budget, state)
+    budget.stop_reason = reason
     return budget
 
 
@@ -87,7 +88,7 @@ def test_the_scale_of_the_loss_changes_nothing(scale):
 @pytest.mark.parametrize(("size", "updates"), [(3, 1), (37, 4), (130, 11)])
 def test_direction_matches_scipy(instruction_set, size, updates):
     rng, lbfgs = np.random.default_rng(0), Lbfgs(history=5)
-    state = lbfgs.init(np.zeros(size))
+    state = lbfgs.init(np.zeros(size)).memory
     points, curvature = rng.standard_normal((updates + 1, size)), rng.uniform(1, 9, size)
     for old, new in itertools.pairwise(Sample(x, 0.0, curvature * x) for x in points):
         state = lbfgs.update(state, old, new)
@@ -166,7 +167,7 @@ def published_update(matrix, s, y, g, alpha):
 @pytest.mark.parametrize("size", [3, 8, 37, 203])
 def test_broyden_follows_the_published_update(instruction_set, size):
     rng, one, three = np.random.default_rng(size), SelfScaledBroyden(1), SelfScaledBroyden(3)
-    states = {broyden: broyden.init(np.zeros(size)) for broyden in (one, three)}
+    states = {broyden: broyden.init(np.zeros(size)).memory for broyden in (one, three)}
     curvature, x, matrix = rng.uniform(1, 50, size), rng.standard_normal(size), None
     for alpha in rng.uniform(0.3, 1.2, 6):
         g = curvature * x

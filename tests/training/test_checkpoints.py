@@ -117,7 +117,7 @@ def test_a_signal_loses_nothing(tmp_path, number, status):
         process.send_signal(number)
         assert process.wait(60) == status
     header = json.loads(np.load(tmp_path / "checkpoint.npz")["header"].tobytes())
-    more = {"evaluations": header["state"]["descent"]["search"]["evaluations"] + 50}
+    more = {"evaluations": header["training"]["spent"][0] + 50}
     more["stall_window"] = 1000000
     assert torch.equal(
         train(out=tmp_path, resume=True, **more).model.theta, train(**more).model.theta

@@ -1,8 +1,5 @@
 """Fitting a problem to its observations: all windows and unknowns at once, in rounds."""
 
-from ._loop import fit
-from ._outcome import result_of_fit
-from ._posing import PosedFit, pose_fit
-from ._state import FitState
+from ._task import FitTask
 
-__all__ = ["FitState", "PosedFit", "fit", "pose_fit", "result_of_fit"]
+__all__ = ["FitTask"]

@@ -10,21 +10,22 @@ from scipy.linalg import LinAlgError, cho_factor, cho_solve
 from ...grids import Array
 from ...problems import Unknown, Unknowns
 
-Smoothness = Mapping[str, tuple[float, float]]
-FIRST_SMOOTHNESS = 0.3, 0.7
+Smoothness = Mapping[str, tuple[float, ...]]  # A series's amplitude and rate of decay, by name.
 
-_FACTORS = 0.1, 0.3, 0.6, 1.0, 1.7, 3.0, 10.0  # Of the amplitude, in one round.
+# Each round tries these factors on the amplitude, with each of these rates.
+_FACTORS = 0.1, 0.3, 0.6, 1.0, 1.7, 3.0, 10.0
 _RATES = 0.0, 0.1, 0.2, 0.3, 0.45, 0.7, 1.0
-_LEAST_AMPLITUDE, _LEAST_DEVIATION = 1e-2, 1e-9
+_LEAST_AMPLITUDE = 1e-2
+_LEAST_DEVIATION = 1e-9
 
 
 def prior_precisions(unknowns: Unknowns, smoothness: Smoothness, size: int) -> Array:
-    """Of each of ``size`` fitted numbers. A constant has none, and nor has a function's mean."""
-    found = np.zeros(size)
-    for unknown, own in unknowns.slices.items():
+    """The prior's precision for each fitted number. It is zero for constants and mean levels."""
+    precisions = np.zeros(size)
+    for unknown, rows in unknowns.slices.items():
         if unknown.bases:
-            found[own] = _precisions(unknown, *smoothness[unknown.name])
-    return found
+            precisions[rows] = _precisions(unknown, *smoothness[unknown.name])
+    return precisions
 
 
 def likeliest_smoothness(

@@ -1,30 +1,35 @@
 """What a round has reached: its losses, the noise, and the covariance of the fitted numbers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
+from torch import Tensor
 
 from ...grids import Array
 from ...loss import Batch, Term
-from ...optimizers import BorderedFactor, BorderedMatrix, Stop, largest_diagonal
+from ...optimizers import BorderedFactor, BorderedMatrix, largest_diagonal
 from ...results import Misfit
+from ..policy import Score
 from ._round import Round
-from ._state import Score
 
-_LEVERAGES = 256  # Observations of a field whose leverage is worked out. The rest are taken alike.
-_NEIGHBOURS = 20_000
-# Of the largest diagonal entry. Below this, the rounding of JᵀJ decides what the network can do.
+# The leverage is worked out for this many observations of a field, and the rest are taken alike.
+_LEVERAGES = 256
+_NEIGHBOURS = 20_000  # The most observations whose misfits are correlated with their neighbours'.
+# With less damping, relative to the largest diagonal entry, the rounding of JᵀJ decides what the
+# network can do.
 _LEAST_DAMPING = 1e-14
-_LEAST_NOISE = 1e-13  # Of how much the observations vary.
+_LEAST_NOISE = 1e-13  # Relative to how much the observations vary.
 
 
 class Review(NamedTuple):
-    """Attributes:
-    noise: as in ``FitState``, from the misfits.
-    information: the inverse covariance of the fitted numbers at that noise, without any prior.
+    """A round's measurements in full.
+
+    Attributes:
+        noise: the value for ``RoundAction.noise`` that the misfits suggest.
+        information: the inverse covariance of the fitted numbers at that noise, without any prior.
     """
 
     score: Score
@@ -34,71 +39,86 @@ class Review(NamedTuple):
     covariance: Array
 
 
-def review(posed: Round, index: int, parameters: Array) -> Review:
-    """On the batch ``index``, which the latest step has not been fitted to."""
-    windows, observations = posed.windows, posed.setup.observations
-    matrix = windows.linearise(index, parameters).matrix
+def review(posed: Round, batch: int, parameters: Array) -> Review | None:
+    """The review on this batch of points, or None if the loss is not finite."""
+    windows = posed.windows
+    matrix = windows.linearise(batch, parameters).matrix
     assert isinstance(matrix, BorderedMatrix)
-    largest, factor, level = largest_diagonal(matrix), None, _LEAST_DAMPING
-    while factor is None and level < 1:
-        factor, level = BorderedFactor.of(matrix, level * largest), level * 10
-    if factor is None:
-        raise Stop("not_finite")
+    if (factor := _least_damped_factor(matrix)) is None:
+        return None
     schur = factor.schur.cpu().numpy()
-    penalty = posed.unit * posed.prior + 1e-13 * matrix.corner.diagonal().cpu().numpy() + 1e-300
+    sensitivities = matrix.corner.diagonal().cpu().numpy()
+    penalty = posed.unit * posed.prior + 1e-13 * sensitivities + 1e-300
     solve = factor.solver(factor.schur.new_tensor(penalty + _shortfall(schur)))
 
-    misfits, noise, chi_square, freedom = {}, {}, 0.0, 0.0
-    for field, used in posed.noise.items():
-        measured, parts = observations.measured[field], posed.formulation.problem.fields.parts
-        scaled, leverage = np.zeros((parts, used.size)), 0.0
-        for each in (x for x in posed.observed if x.field == field):
-            values = windows.values(each.window, _only(posed, each.window, each.term), parameters)
-            scaled[:, each.rows] = values.reshape(parts, -1).cpu().numpy() / math.sqrt(posed.unit)
-            count = math.ceil(each.rows.size * min(1.0, _LEVERAGES / used.size))
-            batch = _only(posed, each.window, each.term, count)
-            rows = windows.jacobian(each.window, batch, parameters)
-            leverage += float((rows * solve(rows)).sum()) * each.rows.size / count if solve else 0.0
-        left = max(scaled.size - leverage, 0.05 * scaled.size)
-        ratio = math.sqrt((scaled**2).sum() / left)
-        level, is_stated = posed.state.noise[field] * ratio, observations.has_noise(field)
-        noise[field] = max(
-            level, 1.0 if is_stated else _LEAST_NOISE * observations.variation(field)
-        )
-        chi_square += left * (noise[field] / posed.state.noise[field]) ** 2
-        freedom += left
-        misfits[field] = Misfit(
-            count=used.size,
-            rms=math.sqrt(np.mean((scaled * used) ** 2)),
-            variation=observations.variation(field),
-            noise=float(np.sqrt(np.mean(used**2)))
-            / posed.state.noise[field]
-            * (1 if is_stated else level),
-            is_stated=is_stated,
-            ratio=level if is_stated else 1.0,
-            freedom=left,
-            fitted_share=1 - left / scaled.size,
-            correlation=_correlation(measured.points, scaled, posed.formulation.problem.spans),
-        )
-    physics = sum(float(x @ x) for x in windows.gaps(index, parameters))
+    misfits = {}
+    noise = {}
+    for field in posed.noise:
+        misfits[field], noise[field] = _misfit_and_noise(posed, field, parameters, solve)
+    physics = sum(float(gap @ gap) for gap in windows.gaps(batch, parameters))
     for k, objective in enumerate(windows.objectives):
-        batch = objective.batch(index, without=["observed", "seam"])
-        physics += float(windows.values(k, batch, parameters).square().sum())
+        points = objective.batch(batch, without=["observed", "seam"])
+        physics += float(windows.values(k, points, parameters).square().sum())
     misfit = math.sqrt(np.mean([(x.rms / x.variation) ** 2 for x in misfits.values()]))
     if not math.isfinite(physics + misfit):
-        raise Stop("not_finite")
-    information = schur / (posed.unit * chi_square / freedom)
-    covariance = _inverse(
-        information + np.diag(posed.prior),
-        matrix.corner.diagonal().cpu().numpy() / (posed.unit * chi_square / freedom),
+        return None
+
+    chi_square = sum(
+        misfits[field].freedom * (noise[field] / posed.action.noise[field]) ** 2 for field in noise
     )
+    unit = posed.unit * chi_square / sum(x.freedom for x in misfits.values())
+    information = schur / unit
+    covariance = _inverse(information + np.diag(posed.prior), sensitivities / unit)
     score = Score(physics / len(windows.objectives), misfit)
     return Review(score, misfits, noise, information, covariance)
 
 
+def _least_damped_factor(matrix: BorderedMatrix) -> BorderedFactor | None:
+    largest = largest_diagonal(matrix)
+    damping = _LEAST_DAMPING
+    while damping < 1:
+        if (factor := BorderedFactor.of(matrix, damping * largest)) is not None:
+            return factor
+        damping *= 10
+    return None
+
+
+def _misfit_and_noise(
+    posed: Round, field: str, parameters: Array, solve: Callable[[Tensor], Tensor] | None
+) -> tuple[Misfit, float]:
+    """The misfit of one field, and its new entry for ``RoundAction.noise``."""
+    problem = posed.formulation.problem
+    observations = posed.setup.observations
+    used = posed.noise[field]
+    scaled = np.zeros((problem.fields.parts, used.size))  # Each misfit over its noise.
+    leverage = 0.0  # The effective number of parameters that are fitted to this field.
+    for window, _, term, rows in (x for x in posed.observed if x.field == field):
+        values = posed.windows.values(window, _only(posed, window, term), parameters)
+        scaled[:, rows] = values.reshape(len(scaled), -1).cpu().numpy() / math.sqrt(posed.unit)
+        count = math.ceil(rows.size * min(1.0, _LEVERAGES / used.size))
+        jacobian = posed.windows.jacobian(window, _only(posed, window, term, count), parameters)
+        leverage += float((jacobian * solve(jacobian)).sum()) * rows.size / count if solve else 0.0
+    freedom = max(scaled.size - leverage, 0.05 * scaled.size)
+    assumed = posed.action.noise[field]
+    level = assumed * math.sqrt((scaled**2).sum() / freedom)
+    is_stated = observations.has_noise(field)
+    misfit = Misfit(
+        count=used.size,
+        rms=math.sqrt(np.mean((scaled * used) ** 2)),
+        variation=observations.variation(field),
+        noise=float(np.sqrt(np.mean(used**2))) / assumed * (1 if is_stated else level),
+        is_stated=is_stated,
+        ratio=level if is_stated else 1.0,
+        freedom=freedom,
+        fitted_share=1 - freedom / scaled.size,
+        correlation=_correlation(observations.measured[field].points, scaled, problem.spans),
+    )
+    return misfit, max(level, 1.0 if is_stated else _LEAST_NOISE * misfit.variation)
+
+
 def _only(posed: Round, window: int, term: Term, count: int | None = None) -> Batch:
-    terms = posed.windows.objectives[window].terms
-    return Batch(range(len(x.points) * (x is term))[:count] for x in terms)
+    """A batch of this term's first points alone."""
+    return Batch(rows[:count] for rows in posed.windows.objectives[window].batch_of([term], 0))
 
 
 def _shortfall(matrix: Array) -> Array:
@@ -117,7 +137,7 @@ def _inverse(information: Array, sensitivities: Array) -> Array:
 
 
 def _correlation(points: Array, scaled: Array, spans: tuple[tuple[float, float], ...]) -> float:
-    """Between each misfit and that of the nearest other observation. Noise has none."""
+    """The correlation of each misfit with that of the nearest other observation. Noise has none."""
     scaled = scaled[:, :_NEIGHBOURS]
     if scaled.shape[1] < 3:
         return 0.0

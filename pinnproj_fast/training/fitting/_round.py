@@ -24,18 +24,19 @@ from ...models import carry_over
 from ...optimizers import BorderedMatrix, Linearisation, largest_diagonal
 from ...problems import Observations
 from ...settings import Settings
-from .._adaptation import validate
-from .._refinement import refine_nodes
+from .._measuring import validate
+from .._refinement import for_validation, refine_nodes
+from ..policy import Piece, RoundAction
 from ._priors import prior_precisions
-from ._state import FitState, Piece
 from ._targets import FitTargets, moved_integrals
 
-_SAMPLE = 2500  # Observations of a field in a window, until the fit is near.
+_SAMPLE = 2500  # Until the fit is near, a window uses this many observations of a field.
 # In one step, moving an unknown's logarithm by one costs this share of the loss of the physics.
 _RELUCTANCE = 0.05
 # Whatever the roughness is, it costs this much χ². A ripple that adds much to it must then stand
 # four standard errors above the noise.
-_ROUGHNESS_COST, _LEAST_ROUGHNESS = 4.0, 1e-2
+_ROUGHNESS_COST = 4.0
+_LEAST_ROUGHNESS = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,72 +54,84 @@ class Observed(NamedTuple):
     window: int
     field: str
     term: EquationTerm
-    rows: np.ndarray  # Among the field's observations.
+    rows: np.ndarray  # The term's points among the field's observations.
 
 
 class Round:
-    """Attributes:
-    start: the parameters of all windows, and then the fitted numbers.
-    noise: for each observation that counts, by field.
-    unit: what one unit of χ² adds to the loss.
+    """A ``LeastSquares`` over all windows' networks and the fitted numbers.
+
+    The final round has all sets of points in one batch, and so gives the surest covariance.
+
+    Attributes:
+        estimated: the problem and its laws at the present estimates.
+        start: the parameters of all windows, and then the fitted numbers.
+        noise: the noise of each observation that counts, by field.
+        precision: the sum of those observations' inverse variances, in units of their variation.
+        unit: what one unit of χ² adds to the loss.
     """
 
+    batch_loss = None  # The review judges the whole round on a fresh batch, and not each step.
+
     def __init__(
-        self, setup: FitSetup, state: FitState, engine: Engine, is_final: bool = False
+        self, setup: FitSetup, action: RoundAction, engine: Engine, is_final: bool = False
     ) -> None:
-        """The final round has all sets of points in one batch, and so the surest covariance."""
+        self.setup = setup
+        self.action = action
+        self.engine = engine
         self._is_final = is_final
-        self.setup, self.state, self.engine = setup, state, engine
-        self.followed = setup.targets.at(state.coefficients, state.integrals or {})
-        problem, targets = self.followed.definition, {}
-        slopes: dict[tuple[str, int], Curve] = {}
-        self._units: dict[str, float] = {}
+        self.estimated = setup.targets.at(action.coefficients, action.integrals or {})
+        problem = self.estimated.definition
         assert problem.unknowns is not None
         self.unknowns = problem.unknowns
-        if state.integrals is not None and self.followed.constraints.targets:
-            targets = self.followed.constraints.targets
-            slopes, self._units = setup.targets.slopes(self.followed, state.integrals)
-        shared = np.append(state.coefficients, np.zeros(len(self._units)))
+        self.has_targets = setup.method != "pinn" and bool(self.estimated.constraints.targets)
+        targets = {} if action.integrals is None else self.estimated.constraints.targets
+        slopes: dict[tuple[str, int], Curve] = {}
+        self._units: dict[str, float] = {}
+        if targets:
+            slopes, self._units = setup.targets.slopes(self.estimated, action.integrals or {})
+        shared = np.append(action.coefficients, np.zeros(len(self._units)))
         self.formulation = Formulation(
             problem, setup.method, targets, setup.settings, tuple(shared.tolist()), slopes
         )
-        self.noise = dict(_noise_of(setup.observations, state))
-        self.count = sum(x.size for x in self.noise.values())
-        variations = map(setup.observations.variation, self.noise)
-        self.precision = sum(  # Of all observations together, beside how much they vary.
-            float(((size / x) ** 2).sum())
-            for size, x in zip(variations, self.noise.values(), strict=True)
+        self.noise = _noise_of(setup.observations, action)
+        self.count = sum(noise.size for noise in self.noise.values())
+        self.precision = sum(
+            float(((setup.observations.variation(field) / noise) ** 2).sum())
+            for field, noise in self.noise.items()
         )
-        self.unit = state.weight / self.precision
+        self.unit = action.weight / self.precision
         self.observed: list[Observed] = []
-        objectives, networks = zip(*map(self._pose, range(len(state.pieces))), strict=True)
+        objectives, networks = zip(*map(self._pose, range(len(action.pieces))), strict=True)
         self.windows = CoupledWindows(engine, objectives)
         self.start = np.concatenate([*networks, shared])
-        self.prior = prior_precisions(self.unknowns, state.smoothness, shared.size)
+        self.prior = prior_precisions(self.unknowns, action.smoothness, shared.size)
 
-    def linearise(self, index: int, parameters: Array) -> Linearisation:
-        """With the functions' priors, and with a pull that keeps the unknowns from leaping."""
-        local, first = self.windows.linearise(index, parameters), parameters.size - self.prior.size
-        matrix, scores = local.matrix, self.state.scores
+    def linearise(self, batch: int, parameters: Array) -> Linearisation:
+        """Adds the functions' priors, and a pull that keeps the unknowns from leaping."""
+        local = self.windows.linearise(batch, parameters)
+        matrix = local.matrix
         assert isinstance(matrix, BorderedMatrix)
+        first = parameters.size - self.prior.size
         is_bounded, has_size = np.zeros((2, self.prior.size), bool)
         has_size[self.unknowns.coefficients.size :] = True
-        for unknown, own in self.unknowns.slices.items():
-            is_bounded[own] = has_size[own] = not unknown.is_unbounded
-        physics = min(
-            local.value, scores[-1].physics * len(self.state.pieces) if scores else np.inf
-        )
-        prior, pull = self.unit * self.prior, _RELUCTANCE * physics * is_bounded
+        for unknown, rows in self.unknowns.slices.items():
+            is_bounded[rows] = has_size[rows] = not unknown.is_unbounded
+        scores = self.action.scores
+        physics = scores[-1].physics * len(self.action.pieces) if scores else np.inf
+        physics = min(local.value, physics)
+        prior = self.unit * self.prior
+        pull = _RELUCTANCE * physics * is_bounded
 
         def with_penalties(value: float, gradient: Tensor, at: Array) -> tuple[float, Tensor]:
-            shared, step = at[first:], (at - parameters)[first:]
+            shared = at[first:]
+            step = (at - parameters)[first:]
             gradient[first:] += gradient.new_tensor(prior * shared + pull * step)
             return value + float(prior @ shared**2 + pull @ step**2), gradient
 
         # An unknown that may take either sign has no natural size, so its own column gives one.
-        own_sizes = matrix.corner.diagonal() / largest_diagonal(matrix) * 10 + 1e-300
-        damping = torch.where(own_sizes.new_tensor(has_size).bool(), 1.0, own_sizes)
-        corner = matrix.corner + torch.diag(own_sizes.new_tensor(prior + pull))
+        column_sizes = matrix.corner.diagonal() / largest_diagonal(matrix) * 10 + 1e-300
+        damping = torch.where(column_sizes.new_tensor(has_size).bool(), 1.0, column_sizes)
+        corner = matrix.corner + torch.diag(column_sizes.new_tensor(prior + pull))
         return Linearisation(
             *with_penalties(local.value, local.gradient, parameters),
             matrix._replace(corner=corner, corner_damping=damping),
@@ -126,92 +139,89 @@ class Round:
             floor=max(0.0, local.value - 2 * physics) * bool(scores),
         )
 
-    def state_at(self, parameters: Array) -> FitState:
+    def action_at(self, parameters: Array) -> RoundAction:
+        """This round's action, but starting from these parameters."""
+        action = self.action
         networks, shared = self.windows.split(parameters)
-        coefficients, steps = np.split(shared, [self.state.coefficients.size])
+        coefficients, steps = np.split(shared, [action.coefficients.size])
         pieces = tuple(
-            Piece(piece.window, x.ansatz.network, own, (x.nodes.time_count, x.nodes.space_count))
-            for piece, x, own in zip(
-                self.state.pieces, self.windows.objectives, networks, strict=True
+            Piece(piece.window, objective.ansatz.network, theta, tuple(objective.nodes.counts))
+            for piece, objective, theta in zip(
+                action.pieces, self.windows.objectives, networks, strict=True
             )
         )
-        integrals = self.state.integrals and moved_integrals(
-            self.state.integrals, self._units, steps
-        )
-        return replace(self.state, pieces=pieces, coefficients=coefficients, integrals=integrals)
+        integrals = action.integrals and moved_integrals(action.integrals, self._units, steps)
+        return replace(action, pieces=pieces, coefficients=coefficients, integrals=integrals)
 
-    def matching_integrals(self, state: FitState) -> dict[str, float] | None:
-        """Those of the networks that ``state_at`` gave, or None if there are none to enforce."""
-        if self.setup.method == "pinn" or not self.followed.constraints.targets:
-            return None
+    def matching_integrals(self, parameters: Array) -> dict[str, float]:
+        """The integrals at the first time whose targets best match these networks."""
+        networks, shared = self.windows.split(parameters)
         *earlier, last = (objective.ansatz for objective in self.windows.objectives)
-        model = last.model(np.concatenate(state.networks), [x.network for x in earlier])
+        model = last.model(np.concatenate(networks), [ansatz.network for ansatz in earlier])
         problem = self.formulation.problem
         frames = model(*np.ix_(problem.times, *problem.grid.coords)).detach().numpy()
-        return self.setup.targets.matching(state.coefficients, frames)
+        return self.setup.targets.matching(shared[: self.action.coefficients.size], frames)
 
     def _pose(self, index: int) -> tuple[Objective, Array]:
-        state, piece, formulation = self.state, self.state.pieces[index], self.formulation
-        seed = int(np.random.default_rng([self.setup.seed, state.rounds]).integers(2**62))
-        settings = formulation.settings_of(piece.window)
-        objective = formulation.objective(replace(piece.window, seed=seed + index))
+        """One window's objective, and its network's parameters at the start of the round."""
+        piece = self.action.pieces[index]
+        problem = self.formulation.problem
+        seed = int(np.random.default_rng([self.setup.seed, self.action.rounds]).integers(2**62))
+        settings = self.formulation.settings_of(piece.window)
+        objective = self.formulation.objective(replace(piece.window, seed=seed + index))
         theta = objective.initial_parameters(piece.window.seed, settings.initialization)
         if piece.network is not None and piece.parameters is not None:
             theta = carry_over(piece.network, piece.parameters, objective.ansatz.network, theta)
             objective = self._adapted(objective, piece, theta, (seed, index))
         seams: tuple[EquationTerm, ...] = ()
-        if len(state.pieces) > 1:
-            count, weight = settings.data_points, settings.condition_weight
-            seams = seam_terms(formulation.problem, objective, count, weight, seed)
+        if len(self.action.pieces) > 1:
+            weight = settings.condition_weight
+            seams = seam_terms(problem, objective, settings.data_points, weight, seed)
         if self._is_final:
             objective = replace(objective, terms=tuple(replace(x, sets=1) for x in objective.terms))
-        observed = tuple(self._observed_terms(index, objective))
-        for term in roughness_terms(formulation.problem, objective, settings.data_points, seed):
-            if piece.network is not None:  # An untrained network says nothing of how rough it is.
+        observed = self._observed_terms(index, objective)
+        if piece.network is not None:  # An untrained network says nothing of how rough it is.
+            for term in roughness_terms(problem, objective, settings.data_points, seed):
                 roughness = max(self.engine.loss(objective, theta, [term]), _LEAST_ROUGHNESS)
                 weight = term.weight * _ROUGHNESS_COST * self.unit / roughness
-                observed += (replace(term, weight=weight),)
+                observed.append(replace(term, weight=weight))
         return replace(objective, terms=(*objective.terms, *observed, *seams)), theta
 
     def _adapted(
         self, objective: Objective, piece: Piece, theta: Array, seed: tuple[int, int]
     ) -> Objective:
-        """With enough moment nodes, and with more of its points where the residual is large."""
-        settings, last = (
-            self.formulation.settings_of(piece.window),
-            self.state.scores or self.state.stages,
-        )
+        """The objective with enough moment nodes, and more points where the residual is large."""
+        settings = self.formulation.settings_of(piece.window)
         if objective.ansatz.targets:
-            if not self.engine.uses_nodes:  # It still needs some to judge fresh points.
-                objective = objective.with_nodes(64, max(objective.ansatz.grid.shape))
+            if not self.engine.uses_nodes:
+                objective = for_validation(objective)
             elif piece.nodes is not None:
                 objective = objective.with_nodes(*piece.nodes)
-            loss, tolerance = last[-1].physics if last else math.inf, settings.moment_tolerance
-            objective = refine_nodes(self.engine, objective, theta, loss, tolerance)
+            scores = self.action.scores or self.action.stages
+            loss = scores[-1].physics if scores else math.inf
+            objective = refine_nodes(self.engine, objective, theta, loss, settings.moment_tolerance)
         if not settings.resample_every:
             return objective
         fresh, squares = validate(self.engine, objective, theta, seed)
         return objective.with_points(*fresh.choose(squares, len(objective.pde.points)))
 
     def _observed_terms(self, index: int, objective: Objective) -> list[EquationTerm]:
-        starts, found = [x.window.span[0] for x in self.state.pieces[1:]], []
+        starts = [piece.window.span[0] for piece in self.action.pieces[1:]]
+        terms = []
         for field, noise in self.noise.items():
             points, values, *_ = self.setup.observations.measured[field]
             windows = np.searchsorted(starts, points[: noise.size, 0], side="right")
             if (rows := np.flatnonzero(windows == index)).size:
-                own = points[rows], values[rows], noise[rows]
-                term = observed_term(self.formulation.problem, field, *own, self.unit)
-                found.append(term.with_targets(objective.ansatz))
-                self.observed.append(Observed(index, field, found[-1], rows))
-        return found
+                inside = points[rows], values[rows], noise[rows]
+                term = observed_term(self.formulation.problem, field, *inside, self.unit)
+                terms.append(term.with_targets(objective.ansatz))
+                self.observed.append(Observed(index, field, terms[-1], rows))
+        return terms
 
 
-def sample_size(state: FitState) -> int | None:
-    return None if state.uses_all else _SAMPLE * len(state.pieces)
-
-
-def _noise_of(observations: Observations, state: FitState) -> Mapping[str, Array]:
+def _noise_of(observations: Observations, action: RoundAction) -> Mapping[str, Array]:
+    count = None if action.uses_all else _SAMPLE * len(action.pieces)
     return {
-        field: state.noise[field] * np.nan_to_num(measured.noise[: sample_size(state)], nan=1.0)
+        field: action.noise[field] * np.nan_to_num(measured.noise[:count], nan=1.0)
         for field, measured in observations.measured.items()
     }

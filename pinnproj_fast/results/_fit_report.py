@@ -1,35 +1,45 @@
-"""A fit's estimates for the metrics, and whether they can be trusted."""
+"""A fit's estimates for the metrics, and the faults that only a fit can have."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..conservation import Analysis, Constraints, Sampler, contradictions
 from ..grids import Array
 from ..models import FittedUnknown
 from ..problems import Definition, Unknowns
-from ._estimate import estimate_error
+from ._estimate import TOLERANCE, percent
 from ._misfit import Misfit
-from ._verdict import TOLERANCE, conclude, is_cut_short, percent
 
-_ENTANGLED = 0.95  # The correlation at which another unknown is named with an ill-determined one.
-_WELL_ABOVE = 1.3  # The misfit over the stated noise, beyond what chance adds.
-_LEAST_FREEDOM = 5  # To estimate the noise from.
+_ENTANGLED = 0.95  # An unknown that correlates more with an undetermined one is named with it.
+_WELL_ABOVE = 1.3  # A misfit is too large at this many times the stated noise, plus chance.
+_LEAST_FREEDOM = 5  # The noise cannot be estimated from fewer degrees of freedom.
+
+
+class FitEvidence(NamedTuple):
+    """What the verdict knows of a fit and not of a solve."""
+
+    covariance: Array
+    misfits: Mapping[str, Misfit]
+
+    def in_words(self) -> str:
+        misfit = max(x.rms / x.variation for x in self.misfits.values())
+        return f"it misses the observations by {percent(misfit)} of their variation"
 
 
 def estimates_of(unknowns: Unknowns, covariance: Array) -> list[FittedUnknown]:
     return [
-        FittedUnknown(unknown, unknowns.coefficients[own], covariance[own, own])
-        for unknown, own in unknowns.slices.items()
+        FittedUnknown(unknown, unknowns.coefficients[part], covariance[part, part])
+        for unknown, part in unknowns.slices.items()
     ]
 
 
 def report_fit(
     problem: Definition, covariance: Array, misfits: Mapping[str, Misfit]
 ) -> dict[str, Any]:
-    unknowns, observations = problem.unknowns, problem.observations
+    unknowns = problem.unknowns
+    observations = problem.observations
     assert unknowns is not None
     assert observations is not None
     errors = [
@@ -51,55 +61,38 @@ def report_fit(
         },
         "observations_note": " ".join([*observations.notes, *_gap_notes(problem)]) or None,
         "error_estimate": max(errors),
-        "error_estimate_note": "It is what the noise leaves of the error where the observations "
-        "are. Far from them, the error may be much larger.",
+        "error_estimate_note": "This is the error that the noise causes near the observations. "
+        "Far from them, the error may be much larger.",
     }
 
 
 def estimates_in_words(metrics: Mapping[str, Any]) -> list[str]:
-    found = []
+    lines = []
     for name, each in metrics.get("unknowns", {}).items():
         value, error = each["value"], each["standard_error"]
         if isinstance(value, list):
             axes = ", ".join(key for key in each if key not in ("value", "standard_error"))
-            found.append(f"{name}({axes}) runs from {np.min(value):.4g} to {np.max(value):.4g}")
+            lines.append(f"{name}({axes}) runs from {np.min(value):.4g} to {np.max(value):.4g}")
         elif not error:
-            found.append(f"{name} = {value:.4g}, undetermined")
+            lines.append(f"{name} = {value:.4g}, undetermined")
         else:
             digits = int(np.clip(np.ceil(np.log10(abs(value) / error + 1)) + 1, 3, 12))
-            found.append(f"{name} = {value:#.{digits}g} ± {error:.2g}")
-    return found
+            lines.append(f"{name} = {value:#.{digits}g} ± {error:.2g}")
+    return lines
 
 
-def judge_fit(
-    problem: Definition,
-    analysis: Analysis,
-    constraints: Constraints | None,
-    sample: Sampler,
-    covariance: Array,
-    misfits: Mapping[str, Misfit],
-    stop_reason: str,
-) -> dict[str, Any]:
-    """The same keys as ``judge`` gives."""
+def fit_faults(problem: Definition, fit: FitEvidence, error: float) -> Iterator[str]:
+    """What is wrong with a fit that has ended by itself. ``error`` is the checks' estimate."""
     assert problem.unknowns is not None
-    faults, estimate = list(analysis.warnings), estimate_error(problem, sample)
-    if problem.features.gaps:  # The estimate would count what the conditions miss in those.
-        estimate = estimate._replace(initial=0.0, boundary=0.0)
-    noise = max(x.noise / x.variation for x in misfits.values())
-    if not is_cut_short(stop_reason):  # Halfway, none of these says anything.
-        faults += (message for field, x in misfits.items() for message in _misfit_faults(field, x))
-        faults += _undetermined(problem.unknowns, covariance)
-        if not estimate.total <= max(TOLERANCE, noise):
-            faults.append(
-                f"The fit bends the equation or its conditions, which may mean an error of "
-                f"{percent(estimate.total)}. Check them and their units against the observations, "
-                "or try a shorter time."
-            )
-        if constraints is not None:
-            faults += (x.message for x in contradictions(problem, constraints, sample).values())
-    misfit = max(x.rms / x.variation for x in misfits.values())
-    amount = f"it misses the observations by {percent(misfit)} of their variation"
-    return conclude(stop_reason, faults, [], amount, estimate.total, estimate)
+    for field, misfit in fit.misfits.items():
+        yield from _misfit_faults(field, misfit)
+    yield from _undetermined(problem.unknowns, fit.covariance)
+    if not error <= max(TOLERANCE, *(x.noise / x.variation for x in fit.misfits.values())):
+        yield (
+            "The fit bends the equation or its conditions, which may mean an error of "
+            f"{percent(error)}. Check them and their units against the observations, or try a "
+            "shorter time."
+        )
 
 
 def _gap_notes(problem: Definition) -> Iterator[str]:
@@ -142,10 +135,12 @@ def _misfit_faults(field: str, misfit: Misfit) -> Iterator[str]:
 
 
 def _undetermined(unknowns: Unknowns, covariance: Array) -> Iterator[str]:
-    """Those whose interval has no bound, or reaches the end of their range."""
-    correlations, vague = _correlations(unknowns, covariance, of_functions=True), {}
+    """A message for the unknowns whose interval has no bound, or reaches the end of their range."""
+    correlations = _correlations(unknowns, covariance, of_functions=True)
+    vague = {}
     for estimate in estimates_of(unknowns, covariance):
-        unknown, (values, errors) = estimate.unknown, estimate.table()
+        unknown = estimate.unknown
+        values, errors = estimate.table()
         room = np.minimum(values - unknown.low, unknown.high - values)
         others = (x for name, x in correlations[unknown.name].items() if name != unknown.name)
         if unknown.is_unbounded and max(map(abs, others), default=0) > 0.99:
@@ -173,12 +168,13 @@ def _undetermined(unknowns: Unknowns, covariance: Array) -> Iterator[str]:
 def _correlations(
     unknowns: Unknowns, covariance: Array, of_functions: bool = False
 ) -> dict[str, dict[str, float]]:
-    """Between the values of the constants, and if asked for the functions' mean levels."""
-    rows = {x: own.start for x, own in unknowns.slices.items() if of_functions or not x.bases}
+    """The correlations between the constants. ``of_functions`` adds the functions' mean levels."""
+    rows = {x: part.start for x, part in unknowns.slices.items() if of_functions or not x.bases}
     signs = np.array([np.sign(x.slopes(np.zeros(1))[0]) for x in rows])
-    own = covariance[np.ix_([*rows.values()], [*rows.values()])]
-    scales = signs / np.sqrt(own.diagonal())
-    matrix, names = (own * scales * scales[:, None]).clip(-1, 1), [x.name for x in rows]
+    block = covariance[np.ix_([*rows.values()], [*rows.values()])]
+    scales = signs / np.sqrt(block.diagonal())
+    matrix = (block * scales * scales[:, None]).clip(-1, 1)
+    names = [x.name for x in rows]
     pairs = zip(names, matrix.tolist(), strict=True)
     return {name: dict(zip(names, row, strict=True)) for name, row in pairs}
 
