@@ -140,7 +140,7 @@ def forward(
 
 @triton.jit
 def _has_bad_weight(moments: Moments, unit: tensor, WEIGHT_ROUNDING: tl.constexpr) -> tensor:
-    is_negative = moments.least_weight < -WEIGHT_ROUNDING * moments.largest_weight
+    is_negative = moments.least_weight < moments.largest_weight * -WEIGHT_ROUNDING
     return (unit < 0) | is_negative | ~is_finite(moments.weight * unit)
 
 

@@ -16,6 +16,8 @@ from ._moments import Moments, ramp_moments
 from ._tickets import load_shared
 from ._tiles import Tile, is_any, is_finite, offset_along, over_parts, row_offsets
 
+# These stand on the right of a product: Triton 3.8's interpreter takes constant × tensor for a
+# constant.
 ZERO_VARIANCE = tl.constexpr(_coefficients.ZERO_VARIANCE)
 ROUNDED_AWAY = tl.constexpr(_coefficients.ROUNDED_AWAY)
 STATE_SIZE = tl.constexpr(_tasks.STATE_SIZE)
@@ -45,7 +47,7 @@ class State(NamedTuple):
 def target_variance(square: tensor, mean_square: tensor) -> tensor:
     """What is within rounding of zero is zero, however the compiler has fused the arithmetic."""
     variance = square - mean_square
-    return tl.where(tl.abs(variance) < ROUNDED_AWAY * square, 0.0, variance)
+    return tl.where(tl.abs(variance) < square * ROUNDED_AWAY, 0.0, variance)
 
 
 @triton.jit
@@ -88,7 +90,7 @@ def row_state(
         is_real = tile.part == 0
         # A row of zero variance has no nearest point, so it falls back to a ramp or a constant.
         if KIND == BOTH:
-            is_constant = is_in_range & (variance <= ZERO_VARIANCE * mean_square)
+            is_constant = is_in_range & (variance <= mean_square * ZERO_VARIANCE)
             needs_ramp = tile.live & is_constant & (deviation > 0)
             if is_any(needs_ramp):
                 ramp_mean, ramp_variance = ramp_moments(

@@ -190,15 +190,15 @@ def step_both(
     scale += 0 * variance
     offset = height - mean * scale
     is_first, is_out_of_reach = free_before == float("inf"), wanted > tolerance * square
-    is_constant = is_first & (variance <= ZERO_VARIANCE * pooled(centre * centre, PARTS))
+    is_constant = is_first & (variance <= pooled(centre * centre, PARTS) * ZERO_VARIANCE)
     needs_fallback = (
-        is_constant & (square > 0) & (wanted >= ROUNDED_AWAY * square) & ~has_fallen_back
+        is_constant & (square > 0) & (wanted >= square * ROUNDED_AWAY) & ~has_fallen_back
     )
     is_failed = is_constant & has_fallen_back & is_out_of_reach  # Only one cell counts.
     is_settled = zeros == 0
     if IS_BOUNDED:
         # Equal cells keep their threshold, and only their height is set.
-        is_tied = ~is_first & (free > 0) & (variance <= TIED * squares / volume)
+        is_tied = ~is_first & (free > 0) & (variance <= squares * TIED / volume)
         raised = height / (mean * scale_before + offset_before)
         scale = tl.where(is_tied, scale_before * raised, scale)
         offset = tl.where(is_tied, offset_before * raised, offset)
