@@ -44,7 +44,7 @@ def upgrade_checkpoint(contents: Contents, path: object) -> Contents:
         # A run that began with version 1 kept that identity in each later checkpoint.
         "origin": None if "version" in identity else {"conserve": choices.get("conserve")},
         "limits": dict(zip(("max_evaluations", "max_seconds"), limits, strict=True)),
-        "ended": None,
+        "last": None,
         "log": {},
     }
     if "fit" in contents:

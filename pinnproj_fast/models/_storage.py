@@ -2,6 +2,7 @@
 
 import io
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -111,7 +112,8 @@ def _pack_window(network: Network) -> dict[str, Any]:
     return {
         "time": list(network.spans[0]),
         "hidden": list(network.hidden),
-        "activation": network.activation,
+        # A pickle refers back to a string that it has seen, so equal models give equal bytes.
+        "activation": sys.intern(network.activation),
         "harmonics": [len(columns) // 2 for columns in network.input_columns],
         "offsets": list(network.offsets),
         "scales": list(network.scales),

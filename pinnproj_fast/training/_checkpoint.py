@@ -17,7 +17,7 @@ from .._errors import InputError
 from ..migrations import CHECKPOINT_VERSION, upgrade_checkpoint
 from ..optimizers import InverseHessian
 from ._task import Training
-from .policy import Action, Attempt, Cost
+from .policy import Action, Attempt
 
 FORMAT = "pinnproj-fast checkpoint"
 MAX_BYTES = 16 << 30
@@ -65,10 +65,10 @@ class Checkpoints:
             taken = time.perf_counter() - started
             self._due = started + max(self._interval, taken / _WRITING_SHARE)
 
-    def write(self, ended: Cost | None = None) -> None:
+    def write(self, last: Attempt | None = None) -> None:
         """Writes nothing if the run was cut off while a step changed the optimizer's arrays.
 
-        ``ended`` is the whole cost of a run that has ended without being interrupted.
+        ``last`` is what came of the latest action, if the run is over.
         """
         is_stale = isinstance(self._memory, InverseHessian) and self._memory.is_overwritten
         if self._latest is None or is_stale:
@@ -84,7 +84,7 @@ class Checkpoints:
             return {"__array__": name}
 
         kind = {"format": FORMAT, "format_version": CHECKPOINT_VERSION}
-        text = json.dumps({**kind, **self._header, "ended": ended, **self._latest}, default=plain)
+        text = json.dumps({**kind, **self._header, "last": last, **self._latest}, default=plain)
         with replacing(self._path) as file:
             np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 

@@ -14,9 +14,9 @@ from ._checkpoint import START_AFRESH, Checkpoints, blaming_the_file, read_check
 from ._identity import differences, fingerprint, identify
 from ._resuming import Start, limits_of
 from ._task import Task
-from .policy import Cost
+from .policy import Attempt
 
-_HEADER = ("identity", "fingerprint", "origin", "limits", "ended")
+_HEADER = ("identity", "fingerprint", "origin", "limits")
 _TIMINGS = ("seconds", "setup_seconds")
 
 
@@ -59,7 +59,9 @@ class RunFolder:
             )
         self._stored = read_checkpoint(self._checkpoint_path)
         with blaming_the_file(self._checkpoint_path):
-            return {name: self._stored[name] for name in _HEADER}
+            last = self._stored["last"]
+            ended = last["spent"] if last and last["stop_reason"] != "interrupted" else None
+            return {name: self._stored[name] for name in _HEADER} | {"ended": ended}
 
     @contextmanager
     def claimed(self) -> Iterator[None]:
@@ -113,7 +115,7 @@ class RunFolder:
                 self.checkpoints.write()
             raise
 
-    def finish(self, result: Result) -> None:
+    def finish(self, result: Result, last: Attempt) -> None:
         """Writes the last checkpoint and the result, so that the files match what is returned."""
         if self._path is None or self.checkpoints is None:
             return
@@ -122,12 +124,10 @@ class RunFolder:
         is_repeated = _without_timings(saved) == _without_timings(json.loads(json.dumps(metrics)))
         if is_repeated:  # The files are then written as they were, which mends any damaged one.
             metrics |= {name: saved[name] for name in _TIMINGS}
-        has_ended = result.stop_reason != "interrupted"
         try:
             try:
                 if not is_repeated:
-                    ended = Cost(metrics["evaluations"], metrics["seconds"])
-                    self.checkpoints.write(ended if has_ended else None)
+                    self.checkpoints.write(last)
             finally:  # The result is far smaller, and may still fit.
                 result.save(self._path, overwrite=True)
         except InputError as cause:

@@ -121,8 +121,9 @@ def train(
             }
             return history, end, facts
 
-        result = task.result(*task.lead(run))
-        ranks.from_first(partial(folder.finish, result))
+        history, end, facts = task.lead(run)
+        result = task.result(history, end, facts)
+        ranks.from_first(partial(folder.finish, result, history[-1]))
     later = [message for message in result.metrics["warnings"] if message not in task.warnings]
     ranks.from_first(partial(_warn_of, later))
     return result
