@@ -1,5 +1,6 @@
 """The cells over which integrals are summed."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -54,6 +55,18 @@ class Grid:
         if self.factor is not None:
             return float(self.weight.sum())
         return float(np.prod([axis.sum() for axis in self.widths]))
+
+    def coarsened(self, most_cells: int) -> "Grid":
+        """The grid with neighbouring cells merged at their centroids, to leave about so many."""
+        step = math.ceil((math.prod(self.shape) / most_cells) ** (1 / len(self.shape)))
+        weight = self.weight
+        coords = []
+        for k, (x, widths) in enumerate(zip(self.coords, self.widths, strict=True)):
+            starts = np.arange(0, x.size, step)
+            shares = widths + np.finfo(float).tiny  # Cells with no volume still have a centroid.
+            coords.append(np.add.reduceat(shares * x, starts) / np.add.reduceat(shares, starts))
+            weight = np.add.reduceat(weight, starts, axis=k)
+        return Grid(tuple(coords), tuple(map(np.ones_like, coords)), weight, self.names)
 
     def interpolate(self, values: np.ndarray, coords: Sequence[Array]) -> np.ndarray:
         """From one frame to the product of other coordinates, by splines of degree five."""

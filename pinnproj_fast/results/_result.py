@@ -26,6 +26,11 @@ from ._metrics import measure_errors, predict
 
 FORMAT_VERSION = 1
 
+# A large grid is measured and stored at fewer times, so that a run that must stop ends promptly.
+# It keeps all its cells, since the integrals hold on those.
+_MOST_VALUES = 10_000_000
+_LEAST_FRAMES = 10
+
 
 class TrainedWindow(NamedTuple):
     window: Window
@@ -64,6 +69,8 @@ class Result:
         self._curves = ansatz.targets
         self._windows = tuple(windows)
         definition = definition_of(problem)
+        frames = max(_LEAST_FRAMES, _MOST_VALUES // math.prod(definition.grid.shape))
+        definition = _at_frames(definition, frames)
         fields = definition.fields
         times = definition.times
         self._enforced = tuple(target_values(fields, self._curves, times[:1]))
@@ -93,7 +100,7 @@ class Result:
 
         They replace any earlier files as a set. If one cannot be written, the old ones all stay.
         """
-        problem = definition_of(self._problem)
+        problem = details_of(self).problem
         prepare_output(Path(folder), FILE_NAMES, overwrite)
         arrays = {name: self._targets[name] for name in self._enforced}
         arrays["weight"] = problem.grid.weight
@@ -133,8 +140,15 @@ class ResultDetails(NamedTuple):
     enforced: tuple[str, ...]  # The labels of the integrals that the run enforced.
 
 
+def _at_frames(problem: Definition, most: int) -> Definition:
+    """The problem with at most so many frames. It keeps all those of a reference."""
+    if problem.reference is not None or most >= problem.times.size:
+        return problem
+    return replace(problem, times=np.linspace(*problem.time, most))
+
+
 def details_of(result: Result) -> ResultDetails:
-    problem = definition_of(result._problem)
+    problem = _at_frames(definition_of(result._problem), len(result._prediction))
     return ResultDetails(
         problem, result._settings, result._prediction, result._targets, result._enforced
     )

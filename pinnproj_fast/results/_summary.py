@@ -16,7 +16,7 @@ from ..problems import Definition
 from ._fit_plots import count_rows, draw_fit
 from ._fit_report import estimates_in_words
 
-_MOST_CELLS = 1000  # On each axis of a map.
+_MOST_CELLS = 1000  # On each axis of a panel.
 _COLOURS = {"linear": "#0072B2", "quadratic": "#D55E00"}
 
 
@@ -70,6 +70,13 @@ def _draw_history(axes: Axes, history: Mapping[str, Any]) -> None:
 
 def _shown(values: np.ndarray) -> Array:
     return np.abs(values) if np.iscomplexobj(values) else values
+
+
+def _thinned(problem: Definition, u: Array) -> tuple[list[Array], Array]:
+    """The coordinates and the frames, with no more cells than a panel has pixels."""
+    kept = [slice(None, None, math.ceil(size / _MOST_CELLS)) for size in problem.grid.shape]
+    coords = [axis[rows] for axis, rows in zip(problem.grid.coords, kept, strict=True)]
+    return coords, u[(slice(None), *kept)]
 
 
 def _draw_solution(
@@ -133,10 +140,7 @@ def _draw_integrals(
 def _draw_field(axes: Axes, problem: Definition, u: Array, title: str, **style: Any) -> None:
     """Draws all times in 1D, and otherwise the last time. In 3D it cuts through the middle."""
     names = problem.grid.axes
-    # No more cells are drawn than the picture has pixels.
-    kept = [slice(None, None, math.ceil(size / _MOST_CELLS)) for size in u.shape[1:]]
-    coords = [axis[rows] for axis, rows in zip(problem.grid.coords, kept, strict=True)]
-    u = _shown(u[(slice(None), *kept)])
+    coords, u = _thinned(problem, _shown(u))
     if len(coords) == 1:
         mesh = axes.pcolormesh(coords[0], problem.times, u, **style)
         axes.set(title=title, xlabel=names[0], ylabel="t")
@@ -153,7 +157,8 @@ def _draw_field(axes: Axes, problem: Definition, u: Array, title: str, **style: 
 
 
 def _draw_profiles(axes: Axes, problem: Definition, u: Array, reference: Array | None) -> None:
-    x, *others = problem.grid.coords
+    (x, *others), u = _thinned(problem, u)
+    reference = None if reference is None else _thinned(problem, reference)[1]
     middle = tuple(axis.size // 2 for axis in others)
     for frame, colour in ((0, "#999999"), (len(u) // 2, "#56B4E9"), (-1, "#009E73")):
         line: Any = (frame, slice(None), *middle)

@@ -69,3 +69,16 @@ def test_a_run_that_names_its_limit_has_used_it(limit, windows):
         metrics["stop_reason"] != "max_evaluations"
         or 0.85 * limit <= metrics["evaluations"] <= limit
     )
+
+
+def test_a_large_grid_is_checked_on_fewer_cells_and_stored_at_fewer_times(monkeypatch, tmp_path):
+    options = {"problem": heat(), "tolerance": 1e-4}
+    whole = pp.train(**options).metrics
+    monkeypatch.setattr("pinnproj_fast.engines._sampling._MOST_CELLS", 255)
+    monkeypatch.setattr("pinnproj_fast.results._result._MOST_VALUES", 256 * 12)
+    thinned = pp.train(**options, out=tmp_path).metrics
+    assert thinned["checked_error"] != whole["checked_error"]
+    assert thinned["checked_error"] == pytest.approx(whole["checked_error"], abs=1e-4)
+    saved = np.load(tmp_path / "prediction.npz")
+    np.testing.assert_allclose(saved["t"], np.linspace(0, 1, 12))
+    np.testing.assert_allclose(saved["u"] @ saved["weight"], 1, rtol=1e-12)
