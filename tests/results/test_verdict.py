@@ -27,15 +27,18 @@ def train(problem, **options):
     return result
 
 
+@pytest.mark.parametrize("preset", ["adaptive", "accurate"])
 @pytest.mark.parametrize("name", ordinary.CASES)
-def test_no_small_run_is_solved_and_wrong(name):
+def test_no_small_run_is_solved_and_wrong(name, preset):
+    """Every run ends by itself, since the verdict of an unfinished one claims nothing."""
     problem = ordinary.problem_of(name)
-    result = train(problem, **{"max_evaluations": 60} if len(problem.domain) > 1 else {})
+    loose = {"tolerance": 1e-3} if preset == "adaptive" else {}
+    result = train(problem, preset=preset, **loose)
     metrics, error = result.metrics, ordinary.error_of(name, result.model, problem)
     assert metrics["engine"] == "native"
     assert [*result._enforced] == ordinary.CASES[name].laws.split()
-    assert metrics["status"] != "solved" or error < 0.01
-    assert metrics["status"] != "suspect" or error > 1e-4
+    assert metrics["status"] in ("solved", "suspect")
+    assert error < 0.01 if metrics["status"] == "solved" else error > 1e-4
     assert bool(metrics["warnings"]) == (metrics["status"] == "suspect")
 
 
