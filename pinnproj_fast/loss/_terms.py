@@ -74,14 +74,14 @@ class Term(ABC):
 
     def arrays(self) -> list[Tensor]:
         """The term's arrays, in the order in which ``map_arrays`` visits them."""
-        found: list[Tensor] = []
+        visited: list[Tensor] = []
 
         def collect(array: Tensor) -> Tensor:
-            found.append(array)
+            visited.append(array)
             return array
 
         self.map_arrays(collect)
-        return found
+        return visited
 
     def map_arrays(self, function: Callable[[Tensor], Tensor]) -> Self:
         """Applies the function to every array that has an entry a point, points first."""
@@ -119,10 +119,10 @@ class EquationTerm(Term):
     ) -> list[Any]:
         targets = ansatz.followed(self.targets, fitted)
         known = ansatz.symbols(self.equation.symbols, raw, moments, targets)
-        found = self.equation.residuals(known, self.points.unbind(1), fitted)
+        residuals = self.equation.residuals(known, self.points.unbind(1), fitted)
         parts = [
             (part, size)
-            for residual, size in zip(found, self.sizes, strict=True)
+            for residual, size in zip(residuals, self.sizes, strict=True)
             for part in ((residual.real, residual.imag) if is_complex(residual) else (residual,))
         ]
         if self.values is not None:

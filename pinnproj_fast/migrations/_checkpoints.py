@@ -45,6 +45,8 @@ def upgrade_checkpoint(contents: Contents, path: object) -> Contents:
         "origin": None if "version" in identity else {"conserve": choices.get("conserve")},
         "limits": dict(zip(("max_evaluations", "max_seconds"), limits, strict=True)),
         "last": None,
+        "result": None,
+        "replaces": None,
         "log": {},
     }
     if "fit" in contents:

@@ -23,7 +23,7 @@ class _AbandonedStep(Exception):
 
 @dataclass(frozen=True)
 class TorchLbfgs(GradientOptimizer[torch.optim.LBFGS]):
-    """Its memory is torch's optimizer, which cannot be saved or moved to another loss."""
+    """The memory is torch's optimizer, which cannot be saved or moved to another loss."""
 
     history: int
     dtype: torch.dtype

@@ -17,7 +17,8 @@ def packed(statement: Statement, problem: Definition) -> dict[str, Any]:
     state = vars(statement) | {"cells": problem.grid.shape}
     for part, order in _ORDERS.items():
         given = state[part]
-        if callable(given) or isinstance(given, Settled):  # It serves each field that needs one.
+        # One function serves each field that needs one.
+        if callable(given) or isinstance(given, Settled):
             given = {u.field: given for u in problem.starts if u.derivative[0] == order}
         if isinstance(given, Mapping):
             state[part] = {field: _packed(x, field, order, problem) for field, x in given.items()}

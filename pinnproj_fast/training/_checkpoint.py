@@ -65,10 +65,11 @@ class Checkpoints:
             taken = time.perf_counter() - started
             self._due = started + max(self._interval, taken / _WRITING_SHARE)
 
-    def write(self, last: Attempt | None = None) -> None:
+    def write(self, last: Attempt | None = None, result: int | None = None) -> None:
         """Writes nothing if the run was cut off while a step changed the optimizer's arrays.
 
-        ``last`` is what came of the latest action, if the run is over.
+        Once the run is over, ``last`` is what came of the latest action, and ``result`` is the
+        index of the attempt that gave the result.
         """
         is_stale = isinstance(self._memory, InverseHessian) and self._memory.is_overwritten
         if self._latest is None or is_stale:
@@ -84,7 +85,8 @@ class Checkpoints:
             return {"__array__": name}
 
         kind = {"format": FORMAT, "format_version": CHECKPOINT_VERSION}
-        text = json.dumps({**kind, **self._header, "last": last, **self._latest}, default=plain)
+        ending = {"last": last, "result": result}
+        text = json.dumps({**kind, **self._header, **self._latest, **ending}, default=plain)
         with replacing(self._path) as file:
             np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 

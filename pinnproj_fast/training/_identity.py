@@ -19,6 +19,9 @@ _DOMAIN_PROBES = 4096
 _DECADES = 12  # An equation that has no tree is probed with fields from 1e-12 to 1e12.
 _ROUNDING = 1e-11  # Another machine may go on with the run, so numbers are compared to this.
 
+# The choices whose stored values would tell a user nothing.
+_LISTS = {"unknowns": "unknowns, guesses or ranges", "periodic": "periodic axes"}
+
 # A randomly weighted sum of some values, and their size. Any change to them moves the sum.
 Sketch = list[float]
 
@@ -50,12 +53,14 @@ def fingerprint(identity: Mapping[str, Any]) -> str:
 def differences(stored: Mapping[str, Any], wanted: Mapping[str, Any]) -> Iterator[str]:
     for name, now in wanted["choices"].items():
         was = stored["choices"].get(name, now)
-        if was != now and name != "device":  # A run may go on elsewhere.
+        if was != now and name in _LISTS:
+            yield f"it has other {_LISTS[name]}"
+        elif was != now and name != "device":  # A run may go on elsewhere.
             yield f"it has {name} = {_shown(was)}, and this one has {_shown(now)}"
     for name in {**wanted["sketches"], **stored["sketches"]}:
         (was, _), (now, size) = (x["sketches"].get(name, [np.nan, 0]) for x in (stored, wanted))
         if not abs(was - now) <= _ROUNDING * size:
-            yield f"it has another {name}"
+            yield f"it has another {name.replace('grid', 'grid, domain or time span')}"
     for name, was in stored["formulas"].items():
         if not _agree(was, wanted["formulas"].get(name)):
             yield f"it has another {name}"

@@ -11,7 +11,8 @@ from ._checkpoint import Checkpoints
 from ._task import Training
 from .policy import Action, Attempt, Forecast
 
-# It is called after each step with the best loss, the evaluations and the seconds so far.
+# A function that is called after each step with the best loss, the evaluations and the seconds so
+# far.
 Progress = Callable[..., object]
 
 _KEYWORDS = ("reached", "seconds_left")

@@ -14,7 +14,7 @@ from ._checkpoint import START_AFRESH, Checkpoints, blaming_the_file, read_check
 from ._identity import differences, fingerprint, identify
 from ._resuming import Start, limits_of
 from ._task import Task
-from .policy import Attempt
+from .policy import Attempt, End
 
 _HEADER = ("identity", "fingerprint", "origin", "limits")
 _TIMINGS = ("seconds", "setup_seconds")
@@ -86,9 +86,13 @@ class RunFolder:
         path = self._checkpoint_path
         stored, self._stored = self._stored, None
         identity = identify(task)
+        saved = self._saved_metrics(self._path)
+        present = saved.get("fingerprint", "unknown") if saved else None
         header = {
             "identity": identity,
             "fingerprint": stored["fingerprint"] if stored else fingerprint(identity),
+            # The fingerprints of the results that this run may replace, or None for any.
+            "replaces": stored["replaces"] if stored and not self._overwrite else [present],
             "origin": stored and stored["origin"],
             "limits": limits_of(task.settings.as_given()),
         }
@@ -102,7 +106,14 @@ class RunFolder:
                     f"The checkpoint {path} is from another problem or run: {difference}. Repeat "
                     f"the command that made it, {START_AFRESH}."
                 )
-            return Start.of(task, stored)
+            start = Start.of(task, stored)
+        replaceable = header["replaces"] or [present]
+        if saved and present != header["fingerprint"] and present not in replaceable:
+            raise InputError(
+                f"{self._path} holds the result of another run than its checkpoint's. Move that "
+                "result away, or add --overwrite (overwrite=True) to resume and replace it."
+            )
+        return start
 
     @contextmanager
     def saving_on_error(self) -> Iterator[None]:
@@ -115,7 +126,7 @@ class RunFolder:
                 self.checkpoints.write()
             raise
 
-    def finish(self, result: Result, last: Attempt) -> None:
+    def finish(self, result: Result, last: Attempt, end: End) -> None:
         """Writes the last checkpoint and the result, so that the files match what is returned."""
         if self._path is None or self.checkpoints is None:
             return
@@ -127,7 +138,7 @@ class RunFolder:
         try:
             try:
                 if not is_repeated:
-                    self.checkpoints.write(last)
+                    self.checkpoints.write(last, end.attempt)
             finally:  # The result is far smaller, and may still fit.
                 result.save(self._path, overwrite=True)
         except InputError as cause:

@@ -35,8 +35,7 @@ class Start(NamedTuple):
             for name in LIMIT_NAMES
         )
         spent = Cost(*snapshot["spent"]) if snapshot else action.spent
-        if earlier := policy.earlier_action(history, action, spent, has_more):
-            # The stored result stays in the history, and stands until a better one is found.
+        if earlier := policy.earlier_action(history, action, spent, has_more, stored["result"]):
             history += [rebuilt(policy.attempt_type, stored["last"])] if stored["last"] else []
             return cls(history, earlier, None, log.until(earlier.spent.evaluations))
         return cls(history, policy.renewed(history, action), snapshot, log)

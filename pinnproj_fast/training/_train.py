@@ -123,7 +123,7 @@ def train(
 
         history, end, facts = task.lead(run)
         result = task.result(history, end, facts)
-        ranks.from_first(partial(folder.finish, result, history[-1]))
+        ranks.from_first(partial(folder.finish, result, history[-1], end))
     later = [message for message in result.metrics["warnings"] if message not in task.warnings]
     ranks.from_first(partial(_warn_of, later))
     return result

@@ -109,7 +109,7 @@ def test_integrals_of_unknown_value_are_fitted_and_kept():
     _, linear, quadratic = integrals_of(result)
     assert max(np.ptp(linear), np.ptp(quadratic)) < 1e-13
     assert (linear[0], quadratic[0]) == pytest.approx((1, 1.125), abs=0.005)
-    assert "is fitted" in result.metrics["conserve_note"]
+    assert "starting values fitted" in result.metrics["conserve_note"]
 
 
 def test_a_target_follows_the_fitted_rate():

@@ -21,6 +21,7 @@ def train(problem, **options):
     """It checks that each warning is in the metrics too."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", ResourceWarning)  # From files that other tests left open.
         result = pp.train(problem, **SMALL | options)
     assert [str(found.message) for found in caught] == result.metrics["warnings"]
     assert result.metrics["verdict"].lower().startswith(result.metrics["status"])

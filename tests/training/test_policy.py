@@ -163,6 +163,11 @@ SOLVE_RULES = {
         {"max_evaluations": 1000},
         {"decision": End("max_evaluations", 0)},
     ),
+    "a lost attempt that was given up is no result": (
+        [LOST | {"error": 0.01}, MET, CUT],
+        {"max_evaluations": 1300},
+        {"decision": End("max_evaluations", 2)},
+    ),
     "a limit is shared, and the first window gets more": (
         [],
         {"windows": 4, "max_seconds": 70},

@@ -92,6 +92,32 @@ def test_a_lower_tolerance_trains_the_earlier_windows_further(tmp_path):
     assert np.sqrt(2 * np.mean(miss**2)) < 3e-5
 
 
+def test_a_higher_tolerance_never_replaces_a_result_by_a_worse_one(tmp_path):
+    def stop_soon(loss, evaluations, seconds):
+        if evaluations > solved.metrics["evaluations"] + 20:
+            raise StopIteration
+
+    options = {"problem": advection(), "windows": 4, "out": tmp_path}
+    solved = pp.train(**options, tolerance=1e-4)
+    pp.train(**options, tolerance=1e-9, resume=True, progress=stop_soon)
+    again = pp.train(**options, tolerance=0.1, resume=True)
+    assert (again.stop_reason, again.metrics["status"]) == ("tolerance", "solved")
+    assert torch.equal(pp.load_model(tmp_path).theta, solved.model.theta)
+
+
+def test_resuming_does_not_replace_another_runs_result_unasked(tmp_path):
+    options = {"problem": advection(), "max_evaluations": 3, "out": tmp_path}
+    other = pp.train(advection(), seed=1, max_evaluations=3)
+    other.save(tmp_path)
+    pp.train(**options, overwrite=True)
+    other.save(tmp_path, overwrite=True)  # As if the overwriting run had been killed.
+    pp.train(**options, resume=True)
+    pp.train(**options | {"out": tmp_path / "other"}, seed=2).save(tmp_path, overwrite=True)
+    with pytest.raises(pp.InputError, match="result of another run"):
+        pp.train(**options, resume=True)
+    assert pp.train(**options, resume=True, overwrite=True).metrics["seed"] == 0
+
+
 def test_the_files_are_those_of_the_returned_result(tmp_path):
     pp.train(advection(), max_evaluations=600, tolerance=1e-7, out=tmp_path, **SMALL)
     result = pp.train(advection(), tolerance=1e-2, out=tmp_path, resume=True, **SMALL)

@@ -45,7 +45,7 @@ class AtEstimates(NamedTuple):
     """The problem and its laws at the present values of the fitted numbers."""
 
     problem: Problem
-    definition: Definition  # It lacks the reference, which a fit may not use.
+    definition: Definition  # The reference is left out, since a fit may not use it.
     analysis: Analysis
     constraints: Constraints
 

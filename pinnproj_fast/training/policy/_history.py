@@ -86,6 +86,9 @@ class WindowAction(Action):
         hurried_at: the attempt at which it first did, since the run last went back.
         first_hurried_at: the attempt at which any limit first did, in the whole run.
         revisits: the last attempt of the windows that the run has gone back to improve.
+        fallbacks: the last attempt of each earlier result, which stands unless it is beaten.
+        stand_ins: the same for results under a lower limit. They count only if the run stops short
+            of the last time, so that it otherwise ends as an unbroken run would.
     """
 
     window: Window
@@ -101,6 +104,8 @@ class WindowAction(Action):
     hurried_at: int | None = None
     first_hurried_at: int | None = None
     revisits: int | None = None
+    fallbacks: tuple[int, ...] = ()
+    stand_ins: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -159,7 +164,7 @@ class Piece:
     """One window of a fit, with its network once that has been trained."""
 
     window: Window
-    network: Network | None = None  # It may be of another size and span than the window asks for.
+    network: Network | None = None  # Its size and span may differ from what the window asks for.
     parameters: Array | None = None
     nodes: tuple[int, ...] | None = None
 

@@ -63,11 +63,17 @@ class Policy(ABC, Generic[AnyAction, AnyAttempt]):
         return replace(action, **self._whole_limits)
 
     def earlier_action(
-        self, history: Sequence[AnyAttempt], action: AnyAction, spent: Cost, has_more: bool
+        self,
+        history: Sequence[AnyAttempt],
+        action: AnyAction,
+        spent: Cost,
+        has_more: bool,
+        result: int | None = None,
     ) -> AnyAction | None:
         """Where a resumed run is to go back to, or None if it goes on with its action.
 
-        ``has_more`` says that a limit has been raised or dropped.
+        ``has_more`` says that a limit has been raised or dropped. ``result`` is the attempt that
+        gave the stored result, if there is one.
         """
         return None
 

@@ -66,7 +66,7 @@ class Rules:
     least_evaluations: int = 25  # A window gets at least enough for one step.
     useful_evaluations: int = 100  # With fewer in each window, longer windows do better.
     used_share: float = 0.87  # A hurried run goes back if it has used less than this of its limit.
-    reserve: float = 1.5  # It then keeps this many times what the later windows cost before.
+    reserve: float = 1.5  # Going back, keep this many times what the later windows cost.
 
     # How a fit weighs the observations against the physics.
     first_weight: float = 100.0  # The data lead at first, since the guesses may be far off.
@@ -76,7 +76,7 @@ class Rules:
 
     # When a fit is done with its networks. A misfit is relative to how much the observations vary.
     round_steps: int = 7
-    most_rounds: int = 12  # With one kind of network.
+    most_rounds: int = 12  # The limit for one kind of network.
     fine: float = 0.3  # The residual is to be this share of what the observations can resolve.
     coarsest_residual: float = 1e-3  # The residual is to be below this, however noisy they are.
     residual_per_error: float = 3.0  # A residual of this many tolerances is within the tolerance.
@@ -89,7 +89,7 @@ class Rules:
     costly_fit: float = 12.0  # Above this cost, stop growing once growth changes nothing.
     same_misfit: float = 0.1  # Growth has changed nothing if the misfit moved by under this share.
     noisy_slack: float = 5.0  # The residual may then be this many times the coarsest.
-    noisy_resolutions: float = 10.0  # It may then also be at most this many resolutions.
+    noisy_resolutions: float = 10.0  # The residual must then be within this many resolutions.
 
     # When a fit tries something else.
     most_stages: int = 14  # Kinds of network.

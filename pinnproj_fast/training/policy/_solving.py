@@ -16,7 +16,7 @@ from ._rules import Rules
 
 History = Sequence[WindowAttempt]
 
-_WORST_FIRST = ("not_finite", "no_progress", "gradient_tolerance", "tolerance")
+_WORST_FIRST = ("not_finite", "no_progress", "gradient_tolerance")
 _FORECAST_WINDOWS = 8  # The time that is left is judged by this many of the latest windows.
 
 
@@ -57,6 +57,10 @@ class SolvePolicy(EffortPolicy):
         is_first = not last.action.tried and last.action.previous is None
         if last.stop_reason == "interrupted" or (last.stop_reason == "not_finite" and is_first):
             return self.end(history, last.stop_reason)
+        # A run that is resumed with a higher tolerance may have met that before.
+        unhurried = [k for k in last.action.fallbacks if not history[k].action.hurried_by]
+        if any(self._meets_tolerance(history, index) for index in unhurried):
+            return self.end(history, "tolerance")
         reached = limit_reached(self._whole_limits, last.spent)
         if reached and last.stop_reason != "tolerance":
             return self.end(history, reached)
@@ -66,37 +70,40 @@ class SolvePolicy(EffortPolicy):
         return following
 
     def end(self, history: History, reason: str) -> End:
-        """The chain of windows with the lowest error, among the latest and all complete ones."""
-        tried = self._tried(history)
-        candidates = [
-            index
-            for index, attempt in enumerate(history)
-            if index in tried
-            or (attempt.window.span[1] == self._end and attempt.dropped == history[-1].dropped)
-        ]
-        errors = {k: total_error(chain_to(history, k), self._end) for k in reversed(candidates)}
-        return End(reason, min(errors, key=errors.__getitem__))
+        candidates = self._tried(history)
+        if reason == "interrupted" or history[-1].window.span[1] < self._end:
+            candidates = (*history[-1].action.stand_ins, *candidates)
+        return self._best_end(history, reason, candidates)
 
     def renewed(self, history: History, action: WindowAction) -> WindowAction:
         goal = self._goal(action.window, action.floor)
         return replace(action, goal=goal, **self._limits(history, action))
 
     def earlier_action(
-        self, history: History, action: WindowAction, spent: Cost, has_more: bool
+        self,
+        history: History,
+        action: WindowAction,
+        spent: Cost,
+        has_more: bool,
+        result: int | None = None,
     ) -> WindowAction | None:
         """With more budget, the run repeats what was hurried, as if it had always had that budget.
 
         With a lower tolerance, it trains further from the first window that no longer meets it.
         """
+        results = action.fallbacks if result is None else (*action.fallbacks, result)
         earlier = None
         if has_more and action.first_hurried_at is not None:
-            action = earlier = self._planned(history, history[action.first_hurried_at].action)
+            repeated = self._planned(history, history[action.first_hurried_at].action)
+            action = earlier = replace(repeated, stand_ins=(*action.stand_ins, *results))
+            results = action.fallbacks
             spent = action.spent
         for attempt in chain_to(history, action.previous):
             # An attempt keeps the reason "tolerance" only if it is within twice its goal.
             goal = self._goal(attempt.window, attempt.action.floor)
             if attempt.stop_reason == "tolerance" and attempt.error > 2 * goal:
-                earlier = self._revisit(history, history.index(attempt), spent)
+                further = self._revisit(history, history.index(attempt), spent)
+                earlier = replace(further, fallbacks=results, stand_ins=action.stand_ins)
                 break
         return earlier and self.renewed(history, earlier)
 
@@ -112,6 +119,21 @@ class SolvePolicy(EffortPolicy):
         """A small network's drift says little, so with those the check waits for the run's end."""
         is_least_squares = self._formulation.settings_of(window).optimizer == LEAST_SQUARES
         return self._may_drop and window.span == self._problem.time and not is_least_squares
+
+    def _best_end(self, history: History, reason: str, candidates: Sequence[int]) -> End:
+        """The chain of windows with the lowest error, among these and the run's earlier results."""
+        last = history[-1]
+        every = *last.action.fallbacks, *candidates
+        latest_first = (k for k in reversed(every) if history[k].dropped == last.dropped)
+        return End(
+            reason, min(latest_first, key=lambda k: total_error(chain_to(history, k), self._end))
+        )
+
+    def _meets_tolerance(self, history: History, last: int) -> bool:
+        tolerance = self._settings.tolerance
+        return (
+            tolerance is not None and total_error(chain_to(history, last), self._end) <= tolerance
+        )
 
     def _tried(self, history: History) -> tuple[int, ...]:
         """The attempts from the latest start, less those that enforce an integral now dropped."""
@@ -196,19 +218,24 @@ class SolvePolicy(EffortPolicy):
         chain = chain_to(history, accepted)
         reasons = {attempt.stop_reason for attempt in chain}
         tolerance = self._settings.tolerance
-        is_met = bool(tolerance) and total_error(chain, self._end) <= (tolerance or 0.0)
+        is_met = self._meets_tolerance(history, accepted)
         if limit := action.hurried_by:
             if is_met:
-                return End("tolerance", accepted)
+                return self._best_end(history, "tolerance", [accepted])
             most = getattr(self._settings, limit) or math.inf
             has_more = last.spent[LIMIT_NAMES.index(limit)] < self.rules.used_share * most
             # Without a tolerance, a limit on evaluations is a fixed recipe that is to repeat.
             if has_more and (tolerance or limit == "max_seconds"):
                 assert action.hurried_at is not None
                 again = self._revisit(history, action.hurried_at, last.spent)
-                again = replace(again, revisits=accepted, first_hurried_at=action.first_hurried_at)
+                again = replace(
+                    again,
+                    revisits=accepted,
+                    fallbacks=(*action.fallbacks, accepted),
+                    first_hurried_at=action.first_hurried_at,
+                )
                 return self.renewed(history, again)
-            return self.end(history, limit)
+            return self._best_end(history, limit, [accepted])
 
         # A false integral bends every window. Only a run that missed its goals can have been bent.
         is_unchecked = self._may_drop and not self.drops_while_training(chain[-1].window)
@@ -225,10 +252,8 @@ class SolvePolicy(EffortPolicy):
                     spent_before_length=last.spent,
                 )
                 return self.renewed(history, afresh)
-        if is_met:
-            return End("tolerance", accepted)
-        worst = next((x for x in _WORST_FIRST[:-1] if x in reasons), "no_progress")
-        return End(worst, accepted)
+        worst = next((reason for reason in _WORST_FIRST if reason in reasons), "no_progress")
+        return self._best_end(history, "tolerance" if is_met else worst, [accepted])
 
     def _revisit(self, history: History, index: int, spent: Cost) -> WindowAction:
         """The action that trains an earlier attempt further. All later windows then follow anew."""
@@ -284,8 +309,8 @@ class SolvePolicy(EffortPolicy):
         reserve = self._reserve(history, action)
         evaluations, seconds = action.spent_before_length
         if (most := self._settings.max_evaluations) is not None:
-            own = max(math.ceil(share * (most - evaluations)), rules.least_evaluations)
-            until = max(evaluations + own, action.spent.evaluations + 1, most - reserve[0])
+            allowed = max(math.ceil(share * (most - evaluations)), rules.least_evaluations)
+            until = max(evaluations + allowed, action.spent.evaluations + 1, most - reserve[0])
             limits["max_evaluations"] = int(min(most, until))
         if (longest := self._settings.max_seconds) is not None:
             limits["max_seconds"] = max(seconds + share * (longest - seconds), longest - reserve[1])

@@ -16,8 +16,8 @@ from ._moments import Moments, ramp_moments
 from ._tickets import load_shared
 from ._tiles import Tile, is_any, is_finite, offset_along, over_parts, row_offsets
 
-# These stand on the right of a product: Triton 3.8's interpreter takes constant × tensor for a
-# constant.
+# Put a constant on the right of a product. Triton 3.8's interpreter mistakes constant × tensor for
+# a constant.
 ZERO_VARIANCE = tl.constexpr(_coefficients.ZERO_VARIANCE)
 ROUNDED_AWAY = tl.constexpr(_coefficients.ROUNDED_AWAY)
 STATE_SIZE = tl.constexpr(_tasks.STATE_SIZE)
