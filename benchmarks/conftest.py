@@ -23,6 +23,7 @@ FIGURES = pytest.StashKey[list]()
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="also run the benchmarks marked full")
+    parser.addoption("--baseline", type=Path, help="a built checkout to run the suite beside")
     parser.addoption("--gallery", type=Path, help="a folder for the plots of the ordinary problems")
 
 

@@ -25,15 +25,18 @@ def draw_plots(cells: list[dict], rows: Rows, folder: Path) -> None:
 
 def long_run(cells: list[dict]) -> Figure:
     figure = Figure(figsize=(6.5, 3.4), layout="constrained")
-    axes, curves = figure.subplots(), [x for x in cells if x["column"].endswith(", curves")]
-    styles = ("plain PINN", GREY), ("projected", COLOURS["proj"])
-    for cell, (label, colour) in zip(curves, styles, strict=True):
-        times, *by_seed = np.array(cell["value"])[:, 1:]
-        axes.semilogy(times, np.median(by_seed, axis=0), color=colour, label=label, linewidth=2)
-        axes.fill_between(times, np.min(by_seed, 0), np.max(by_seed, 0), color=colour, alpha=0.2)
+    axes = figure.subplots()
+    table = {
+        (x["row"], x["column"]): x["value"] for x in cells if x["table"] == "a long run by default"
+    }
+    for row, colour in (("plain PINN", GREY), ("projected", COLOURS["proj"])):
+        times, errors = np.array(table[row, "Errors"])[:, 1:]
+        axes.semilogy(
+            times, errors, color=colour, label=f"{row}, {table[row, 'Time']:.0f} s", linewidth=2
+        )
     axes.set(title="A KdV soliton over four laps", xlabel="t", ylabel="relative L2 error")
     axes.legend(frameon=False)
-    note = "The same windows, networks and evaluations. Median and range of three seeds."
+    note = "Both with the default settings and seed 0, on two cores."
     figure.supxlabel(note, fontsize=9, color="#555555")
     return figure
 

@@ -14,8 +14,8 @@ from posed import Posed
 
 import pinnproj_fast as pp
 from pinnproj_fast.engines._native_residuals import NativeResiduals
-from pinnproj_fast.optimizers import LevenbergMarquardt
-from pinnproj_fast.training import begin, optimise
+from pinnproj_fast.optimizers import Budget, Limits, State
+from pinnproj_fast.training import Monitor, optimise
 
 pytestmark = [pytest.mark.full, pytest.mark.filterwarnings("ignore::RuntimeWarning")]
 
@@ -61,30 +61,34 @@ def test_defaults(benchmark, report, name):
 def seconds_of_accurate(name, problem):
     """Until its error first falls below the mark, which it is told for free, or None if never."""
     posed = Posed.of(problem, "native", "proj", None, "accurate", max_seconds=RACE_SECONDS)
-    (run, state), due, found = begin(posed.engine, posed.objective, posed.settings), 0.3, None
+    training, due, found = posed.training(), 0.3, None
 
     def watch(_, evaluations, seconds):
         nonlocal due, found
         if seconds < due:
             return
-        paused, due = time.perf_counter(), 1.08 * seconds
-        with torch.no_grad():
-            error = error_of(name, posed.ansatz.model(state.budget.best.parameters))
-        run.clock.paused_seconds += time.perf_counter() - paused
+        due = 1.08 * seconds
+        with training.clock.paused(), torch.no_grad():
+            error = error_of(name, posed.ansatz.model(training.budget.best.parameters))
         if error <= RACE_ERROR:
             found = seconds
-            raise KeyboardInterrupt
+            raise StopIteration
 
-    optimise(run, state, watch)
-    return found, state.budget.seconds
+    optimise(training, Monitor(watch))
+    return found, training.spent.seconds
 
 
 def seconds_of_adaptive(name, problem):
-    """It must stop by itself. If it stops above the mark, it runs again with a lower tolerance."""
+    """It must stop by itself. If it stops above the mark, it runs again with a lower tolerance.
+
+    The seconds are those of all its tries.
+    """
+    seconds = 0.0
     for tolerance in RACE_ERROR * np.array([1, 0.3, 0.1]):
         result = pp.train(problem, tolerance=tolerance)
+        seconds += result.metrics["seconds"]
         if error_of(name, result.model) <= RACE_ERROR:
-            return result.metrics["seconds"]
+            return seconds
     return math.inf
 
 
@@ -124,13 +128,25 @@ def test_what_the_projection_adds(benchmark, report, name):
 
     found = {"Error u, plain": curves("pinn"), "Projected": benchmark.pedantic(curves, ("proj",))}
     plain, projected = errors = [np.sqrt((x**2).mean(1)) for x in found.values()]
-    for (column, by_seed), own in zip(found.items(), errors, strict=True):
+    for column, own in zip(found, errors, strict=True):
         report("long runs", name, column, median(own))
-        if goal:
-            times = np.linspace(*problem.time, by_seed.shape[1])
-            report("long runs", name, f"{column}, curves", [times.tolist(), *by_seed.tolist()])
     for column, pick in (("Gain, median", median), ("Least", min), ("Most", max)):
         report("long runs", name, column, pick(plain / projected), "×", goal * (pick is median))
+
+
+@pytest.mark.parametrize("method", ["pinn", "proj"])
+def test_a_long_run_with_the_defaults(benchmark, report, method):
+    """The README's first figure. Each method chooses its own windows and networks."""
+    case = soliton(4)
+    result, seconds = benchmark.pedantic(timed_run, (case.problem(),), {"method": method})
+    errors, table = errors_over_time(case, result.model), "a long run by default"
+    row = {"pinn": "plain PINN", "proj": "projected"}[method]
+    report(table, row, "Error u", error_of(case, result.model))
+    report(table, row, "Time", seconds, "s")
+    report(table, row, "Windows", str(result.metrics["windows"]))
+    report(table, row, "Status", result.metrics["status"])
+    report(table, row, "Errors", [np.linspace(0, 30, errors.size).tolist(), errors.tolist()])
+    assert result.metrics["status"] != "solved" or error_of(case, result.model) < 0.01
 
 
 def test_ten_times_the_span(benchmark, report):
@@ -157,13 +173,9 @@ PARTS = {
 def test_where_a_step_goes(benchmark, report, monkeypatch, width):
     shape = {"width": width, "harmonics": 4, "max_evaluations": 300}
     posed = Posed.of(soliton(0.03).problem(), "native", "proj", None, "adaptive", **shape)
-    run, state = begin(posed.engine, posed.objective, posed.settings)
-    optimise(run, state)
-    objective, theta, seconds = (
-        state.objective,
-        state.budget.best.parameters,
-        dict.fromkeys(PARTS, 0.0),
-    )
+    optimise(training := posed.training(), Monitor())
+    objective, theta = training.objective, training.budget.best.parameters
+    seconds = dict.fromkeys(PARTS, 0.0)
 
     def timed(part, function):
         def call(*arguments, **keywords):
@@ -174,10 +186,10 @@ def test_where_a_step_goes(benchmark, report, monkeypatch, width):
         return call
 
     def steps(count=10):
-        at, own = theta, state.optimizer
-        for index in range(count):
-            at, own = LevenbergMarquardt().step(run.loss.linearise(objective, index, at), at, own)
-            run.loss.batch_loss(objective, index + 1, at)
+        budget = Budget(theta, Limits(), training.clock)
+        state = State(training.state.memory, training.budget.best)
+        for _ in range(count):
+            state = training.optimizer.step(training.loss.of(objective), budget, state)
 
     square = torch.rand(2000, 2000, dtype=torch.float64)
     dgemm = []

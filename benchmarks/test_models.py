@@ -115,6 +115,7 @@ def test_a_step_through_conserving(race, report, width):
     u = net.eval()(torch.cartesian_prod(torch.rand(50), x).to(DEVICE)).detach().reshape(50, -1)
     linear, quadratic = oracle.integrals(u, weight=1 / 256)
     miss = max((linear / 0.5 - 1).abs().max().item(), (quadratic - 1).abs().max().item())
+    assert miss <= 1e-6
     table, row = f"Conserving on {DEVICE}", f"4 × {width}"
     report(table, row, "Step", 1e3 * seconds / 25, "ms")
     report(table, row, "Over the bare network", 1 / ratios["bare"], "×", "≤ 1.5")

@@ -1,9 +1,8 @@
-"""The problems in examples/problems with both presets: the verdict beside the true error."""
+"""The problems in examples/problems with `accurate`. test_suite.py runs the default preset."""
 
 import numpy as np
 import ordinary
 import pytest
-from adaptive_cases import error_of
 from plots import draw_profiles
 
 import pinnproj_fast as pp
@@ -25,27 +24,6 @@ def test_accurate(benchmark, report, request, name):
     report("gallery", name, "Note", f"{metrics['conserve_note']} {metrics['verdict']}")
     if folder := request.config.getoption("--gallery"):
         draw_profiles(result.model, problem, case.answer, folder / f"{name}.png")
-    assert_sound(case, result, error)
-
-
-# The adaptive preset hands these over to the recipe of accurate, at once or within a minute.
-HANDED_OVER = "narrow_pulse shock dam_break shock_tube porous_medium small_flux two_materials"
-HANDED_OVER += " loaded_core black_scholes reaction_diffusion nernst_planck charged_cell beam"
-
-
-@pytest.mark.parametrize("name", [x for x in ordinary.CASES if x not in HANDED_OVER.split()])
-def test_defaults(benchmark, report, name):
-    case, problem = ordinary.CASES[name], ordinary.problem_of(name)
-    result = benchmark.pedantic(pp.train, (problem,))
-    metrics, error = result.metrics, ordinary.error_of(name, result.model, problem)
-    table, row = "ordinary problems by default", f"[{name}](#{name})"
-    error_u = error_of(name, result.model)
-    report(table, row, "Status", metrics["status"])
-    report(table, row, "Error", error, goal=f"≤ {case.goal:g}" if case.goal else "")
-    report(table, row, "Error u", error_u)
-    report(table, row, "Its estimate", metrics["error_estimate"])
-    report(table, row, "Windows", str(metrics["windows"]))
-    assert error_u / 30 < metrics["error_estimate"] < 30 * error_u
     assert_sound(case, result, error)
 
 
