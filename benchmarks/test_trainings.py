@@ -19,7 +19,6 @@ def test_whole_training(benchmark, report, name, method):
     conserve = "none" if method == "pinn" else "both"
     error = median(run["error_u"] for run in runs)
     error_ratio = error / published(name, method, conserve, "error_u")
-    assert error_ratio <= 2
     if method == "proj":
         assert max(run[f"error_{x}"] for run in runs for x in ("linear", "quadratic")) <= 1e-6
     row, seconds = f"`{name}`, {METHOD_NAMES[method]}", metrics["seconds"]
@@ -28,3 +27,4 @@ def test_whole_training(benchmark, report, name, method):
     ratio, goal = published(name, method, None, "seconds") / seconds, "> 1" * (method == "proj")
     report("trainings", row, "Faster than the paper's RTX 4090", ratio, "×", goal)
     report("trainings", row, "Median Error u over the paper's", error_ratio, "×", "≤ 2")
+    assert error_ratio <= 2, "the error is over twice the paper's; see docs/benchmarks.md"
