@@ -35,7 +35,8 @@ def project(u, linear=None, quadratic=None, dim=(-1,), weight=1.0, mask=None, co
         return (w * values).sum(dim, keepdim=True) / volume
 
     def per_row(target):
-        target = target if torch.is_tensor(target) else torch.tensor(target, dtype=torch.float64)
+        if not torch.is_tensor(target):
+            target = torch.tensor(target, dtype=torch.float64, device=u.device)
         return wide(target).expand(x.sum(dim).shape).reshape(average(x).shape) / volume
 
     offset = 0 if linear is None else per_row(linear)
