@@ -1,7 +1,6 @@
 """Taylor mode under ``torch.compile``, on any device."""
 
 import time
-from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -12,6 +11,7 @@ from .._torch_internals import compiler_errors, has_usable_triton
 from ..grids import Array
 from ..loss import EquationTerm, Moments, Objective, Raw, Term, interpolate
 from ._engine import Engine, Residuals, Unsupported
+from ._replay import Evaluation, replayed_if_possible
 from ._taylor import TaylorPlan
 from ._taylor_residuals import TaylorResiduals
 
@@ -57,7 +57,7 @@ class CompiledEngine(Engine):
         ]
         return [tensor.to(self.device).contiguous() for tensor in tensors]
 
-    def _compile(self, objective: Objective) -> Callable[..., tuple[Tensor, Tensor]]:
+    def _compile(self, objective: Objective) -> Evaluation:
         ansatz, nodes = objective.ansatz, objective.nodes
         in_time, rule = TaylorPlan.for_moments(ansatz), nodes.rule.to(self.device)
         node_inputs = in_time.inputs(nodes.points).to(self.device, self.dtype)
@@ -89,7 +89,7 @@ class CompiledEngine(Engine):
         graph.recompile()
         compiled = torch.compile(graph, fullgraph=True, dynamic=False, backend=self._backend)
         compiled(*example)
-        return compiled
+        return replayed_if_possible(compiled, example)
 
 
 def _refuse_numpy(objective: Objective) -> None:

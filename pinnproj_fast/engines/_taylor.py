@@ -124,9 +124,12 @@ class TaylorPlan:
         """The same, and each layer's inputs with their products by its weights."""
         channels, layers = list(inputs), []
         for depth, (weight, bias) in enumerate(self.network.layers(parameters)):
-            stacked = torch.stack(self._activate(channels) if depth else channels)
-            # One product for all channels, which is faster than one each.
-            layers.append((stacked, torch.bmm(weight.expand(len(channels), -1, -1), stacked)))
+            stacked = torch.stack(self._activate(channels) if depth else channels, dim=1)
+            # One product for all channels. A batch of them would leave most of a GPU idle in the
+            # weight's gradient, since cuBLAS shares out a long sum only for a single product.
+            flat = weight @ stacked.flatten(1)
+            products = flat.unflatten(1, stacked.shape[1:]).transpose(0, 1)
+            layers.append((stacked.transpose(0, 1), products))
             channels = list(layers[-1][1])
             channels[0] = channels[0] + bias[:, None]
         return channels, layers
