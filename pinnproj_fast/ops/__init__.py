@@ -3,7 +3,6 @@
 from ._coefficients import Affine, affine_coefficients
 from ._functions import integrals, project
 from ._layer import Projection
-from .closed_form import using_two_launches
 from .conserving import Conserving
 from .nonlinear import project_onto
 
@@ -15,5 +14,4 @@ __all__ = [
     "integrals",
     "project",
     "project_onto",
-    "using_two_launches",
 ]

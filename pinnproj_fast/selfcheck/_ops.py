@@ -1,7 +1,6 @@
 """Checks of the ops against the plain formula, which runs on the CPU in float64."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -10,7 +9,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._torch_internals import compiler_errors
-from ..ops import integrals, project, project_onto, using_two_launches
+from ..ops import integrals, project, project_onto
 from ._workers import Job
 
 Call = tuple[Tensor, dict[str, Any]]
@@ -71,10 +70,6 @@ def op_checks(device: torch.device) -> dict[str, Job]:
     for label, mode in modes.items():
         for name in _IN_EVERY_MODE:
             checks[f"{name} {label}"] = partial(_check_call, name, mode, device)
-    if device.type == "cuda":
-        checks["long rows in two launches"] = partial(
-            _check_call, "long rows", _eagerly, device, True
-        )
     others = {
         "integrals, and every gradient": _check_every_gradient,
         "project_onto": _check_onto,
@@ -94,9 +89,7 @@ def _moved(arguments: dict[str, Any], device: torch.device) -> dict[str, Any]:
     return {name: x.to(device) if isinstance(x, Tensor) else x for name, x in arguments.items()}
 
 
-def _check_call(
-    name: str, mode: Callable[..., Any], device: torch.device, is_plain: bool = False
-) -> None:
+def _check_call(name: str, mode: Callable[..., Any], device: torch.device) -> None:
     torch.manual_seed(0)
     u, arguments = _CALLS[name]()
     wide = torch.promote_types(u.dtype, torch.float64)
@@ -107,10 +100,7 @@ def _check_call(
     (expected_gradient,) = torch.autograd.grad(expected, exact, cotangent.to(wide))
 
     function = partial(project, **_moved(arguments, device))
-    with using_two_launches() if is_plain else nullcontext():
-        (y, gradient), again = (
-            mode(function, u.to(device), cotangent.to(device)) for _ in range(2)
-        )
+    (y, gradient), again = (mode(function, u.to(device), cotangent.to(device)) for _ in range(2))
     for what, found, wanted in (
         ("The result", y, expected),
         ("The gradient", gradient, expected_gradient),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._torch_internals import compiler_errors
-from ..ops import project, using_two_launches
+from ..ops import project
 from ._workers import Job
 
 SHAPES = {
@@ -21,6 +21,7 @@ SHAPES = {
     "8 × 128³": (8, 128, 128, 128),
     "1 × 256³": (1, 256, 256, 256),
 }
+CALLS_IN_A_GRAPH = 20
 _ROUNDS, _LEAST_SECONDS = 5, 0.02
 
 
@@ -53,23 +54,40 @@ def _seconds(function: Callable[[], Any], device: torch.device) -> float:
         count *= 4
 
 
+def in_a_graph(function: Callable[[], Any]) -> Callable[[], None]:
+    """Replays ``CALLS_IN_A_GRAPH`` calls, so that a timing sees the GPU and not the host."""
+    function()
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph, stream=torch.cuda.Stream()):
+        for _ in range(CALLS_IN_A_GRAPH):
+            function()
+    return graph.replay
+
+
 def _time_ops(shape: Sequence[int], device: torch.device) -> dict[str, float]:
     u, cotangent = torch.randn(2, *shape, device=device)
-    trained, spare = u.clone().requires_grad_(), torch.empty_like(u)
+    spare = torch.empty_like(u)
     linear, quadratic = torch.rand(len(u), device=device), 2 + torch.rand(len(u), device=device)
     cells: dict[str, Any] = {"dim": tuple(range(1, u.ndim)), "weight": 1 / u[0].numel()}
 
     def both_ways(function: Callable[..., Tensor]) -> Callable[[], Any]:
-        return lambda: torch.autograd.grad(
-            function(trained, linear, quadratic, **cells), trained, cotangent
-        )
+        def call() -> Any:
+            trained = u.detach().requires_grad_()
+            y = function(trained, linear, quadratic, **cells)
+            return torch.autograd.grad(y, trained, cotangent)
+
+        return call
 
     calls = {
         "ours": both_ways(project),
+        "both ways": both_ways(project),
         "forward": lambda: project(u, linear, quadratic, **cells, out=spare),
         "copy": lambda: spare.copy_(u),
         "layer_norm": both_ways(lambda x, *_, **__: torch.layer_norm(x, x.shape[1:])),
     }
+    if device.type == "cuda":
+        with torch.cuda.device(device):
+            calls |= {name: in_a_graph(calls[name]) for name in ("both ways", "forward", "copy")}
     torch.compiler.reset()
     with suppress(*compiler_errors()):  # Without a compiler there is no such rival.
         compiled = both_ways(torch.compile(plain_formula, fullgraph=True, dynamic=False))
@@ -88,13 +106,9 @@ def _time_ops(shape: Sequence[int], device: torch.device) -> dict[str, float]:
         "ms": 1e3 * seconds,
         "forward, of a copy's bandwidth": ratio("copy", "forward"),
         # A copy moves two fields, and the two passes must move five.
-        "both ways, of a copy's bandwidth": 2.5 * ratio("copy", "ours"),
+        "both ways, of a copy's bandwidth": 2.5 * ratio("copy", "both ways"),
     }
     figures |= {
         f"faster than {x}": ratio(x, "ours") for x in ("compiled", "layer_norm") if x in calls
     }
-    if device.type == "cuda":
-        with using_two_launches():
-            plain = [_seconds(calls["ours"], device) for _ in range(_ROUNDS + 1)][1:]
-        figures["faster than in two launches"] = statistics.median(plain) / seconds
     return figures

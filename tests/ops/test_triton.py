@@ -19,7 +19,7 @@ from pinnproj_fast.ops.closed_form import _repeated
 from pinnproj_fast.ops.kernels._selection import choose_backend
 
 triton = pytest.importorskip("triton")
-from pinnproj_fast.ops.kernels._triton import _layout, _plans  # noqa: E402
+from pinnproj_fast.ops.kernels._triton import _layout, _plans, _table  # noqa: E402
 from pinnproj_fast.ops.kernels._triton._launch import Launch  # noqa: E402
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -71,7 +71,7 @@ def fresh_plans():
 @pytest.mark.parametrize("dtype", [torch.float32, torch.complex128], ids=str)
 @pytest.mark.parametrize("is_shared", [False, True])
 def test_more_chunks_than_are_merged_at_once(monkeypatch, fresh_plans, dtype, is_shared):
-    monkeypatch.setattr(_plans, "_effort", lambda *_: (4, 8, 96))
+    monkeypatch.setattr(_plans, "_effort", lambda *_: _layout.Effort(4, 4, 8, 8))
     monkeypatch.setattr(_layout, "_MOST_THREADS", 8)
     monkeypatch.setattr(_plans, "LONGEST_SHORT_ROW", 100 if is_shared else 1000)
     u = torch.randn(2, 257, dtype=dtype, device=DEVICE) + 100
@@ -82,16 +82,36 @@ def test_more_chunks_than_are_merged_at_once(monkeypatch, fresh_plans, dtype, is
     assert_like_the_formula(u, epsilons, linear=1.0, quadratic=9e3, weight=weight)
 
 
-@pytest.mark.parametrize(("rows_in_cache", "launches"), [(0, 2), (1, 1), (3, 1), (9, 1)])
-def test_long_rows_for_any_size_of_cache(monkeypatch, fresh_plans, rows_in_cache, launches):
-    monkeypatch.setattr(_plans, "_cache_bytes", lambda _: 3 * 4 * 8200 * (rows_in_cache + 0.1))
-    u = torch.randn(4, 8200, device=DEVICE) + torch.arange(4, device=DEVICE)[:, None]
+@pytest.mark.parametrize("cached_tiles", [0, 18, 30, 90])
+def test_long_rows_for_any_size_of_cache(monkeypatch, fresh_plans, cached_tiles):
+    """The lag is then one row, a row and a tile, two rows and a tile, and the whole field."""
+    monkeypatch.setattr(_plans, "_cache_bytes", lambda _: 4 * 4096 * cached_tiles)
+    u = torch.randn(4, 16400, device=DEVICE) + torch.arange(4, device=DEVICE)[:, None]
     with mock.patch.object(Launch, "__call__", autospec=True, side_effect=Launch.__call__) as spy:
         pp.project(u, 1.0, 9e3, backend="triton")
-    assert spy.call_count == launches
+    assert spy.call_count == 1
     assert_like_the_formula(u, linear=1.0, quadratic=9e3)
     expected = oracle.project(u.detach(), 1.0, 9e3)
     oracle.assert_near(pp.project(u.detach(), 1.0, 9e3, out=u.detach(), backend="triton"), expected)
+
+
+@pytest.mark.parametrize("is_indexed", [False, True])
+def test_the_longest_tiles_of_the_search(monkeypatch, is_indexed):
+    monkeypatch.setattr(_table, "_CELLS_TO_FILL_A_GPU", 0)
+    u, index = torch.randn(4500, 3, device=DEVICE), torch.arange(4500, device=DEVICE) % 2
+    assert_like_the_formula(u, linear=900.0, dim=0, lower=0, index=index if is_indexed else None)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+def test_a_half_cancels_its_rounding_in_whichever_piece_has_the_cells(dtype):
+    """Three pieces of each tile are zero. Thresholds alone would leave a row several steps off."""
+    u = 1.25 + torch.rand(8, 4, 1024, device=DEVICE) / 2
+    u = (u * torch.eye(4, device=DEVICE).repeat(2, 1)[..., None]).flatten(1).to(dtype)
+    total = 1.00037 * u.double().sum(1)
+    y = pp.project(u, total, correction="scale", backend="triton")
+    assert torch.equal(y == 0, u == 0)
+    # A run is a whole number of steps long, and the float32 values before it are rounded too.
+    assert (y.double().sum(1) - total).abs().max() <= 1.25 * torch.finfo(dtype).eps
 
 
 def test_a_repeated_call_sees_new_values_and_makes_no_tensor_for_a_number(monkeypatch):

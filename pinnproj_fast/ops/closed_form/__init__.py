@@ -2,12 +2,11 @@
 
 from ._contiguous import project_contiguous
 from ._project import integrate, project_closed_form
-from ._repeated import project_repeated, using_two_launches
+from ._repeated import project_repeated
 
 __all__ = [
     "integrate",
     "project_closed_form",
     "project_contiguous",
     "project_repeated",
-    "using_two_launches",
 ]

@@ -6,8 +6,7 @@ impossible number included, is left to the general path.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -46,17 +45,6 @@ class _Plan(NamedTuple):
 
 
 _plans: dict[Any, _Plan | None] = {}
-
-
-@contextmanager
-def using_two_launches() -> Iterator[None]:
-    """Makes Triton sum and write long rows in two launches, so that a check can compare the two."""
-    with launcher_for("triton").without_cache():
-        _plans.clear()
-        try:
-            yield
-        finally:
-            _plans.clear()
 
 
 def project_repeated(

@@ -8,7 +8,7 @@ from torch import empty_like as allocate_like
 
 from ._launch import IS_INTERPRETED
 from ._passes import run_pass
-from ._plans import PlannedProjection, run_task, without_cache
+from ._plans import PlannedProjection, run_task
 from ._search import search
 
 __all__ = [
@@ -18,5 +18,4 @@ __all__ = [
     "run_pass",
     "run_task",
     "search",
-    "without_cache",
 ]

@@ -14,18 +14,27 @@ from triton.language import tensor
 
 from ._float32 import exponent_of, power_of_two, usable
 from ._states import BOTH, FACTOR, QUADRATIC, SHIFT, frame_of, load_state, with_ramps
-from ._tickets import hand_over, has_all_sums, load_shared, merged, records_of, take_tile, wait_for
+from ._tickets import (
+    hand_over,
+    has_all_sums,
+    load_shared,
+    merged,
+    records_of,
+    signal_of,
+    take_tile,
+    wait_for,
+)
 from ._tiles import (
     Tile,
     first_tile,
     is_finite,
     load,
-    over_cells,
     over_parts,
     part_pointers,
     row_offsets,
     store,
     tile_at,
+    two_sums,
     unit_weight,
     unmasked,
     weights,
@@ -92,14 +101,14 @@ def backward(
                 tl.debug_barrier()  # The results take the place of sums that every thread has read.
                 tl.store(records, slope)
                 tl.store(records + chunks, offset)
-                hand_over(work, block, IS_SHARED)
+                hand_over(work, block, blocks, IS_SHARED)
         if not IS_SHARED or writes:
             own = chunk
             while own < end:
                 tile = tile_at(rows, own, cells, IS_FULL)
                 read = _read(operands, tile, layouts, KIND, DTYPE, "evict_first")
                 if IS_SHARED:  # The tile loads while the program waits.
-                    wait_for(work, block, 1)
+                    wait_for(signal_of(work, block, blocks), 1)
                 line = load_shared(records, rows.live), load_shared(records + chunks, rows.live)
                 _write(out, read, line, domain, states, tile, layouts, KIND, "evict_first")
                 own += 1
@@ -140,8 +149,8 @@ def _read(
 @triton.jit
 def _tile_sums(read: tl.tuple) -> tl.tuple:
     g, near, counted = read
-    total = over_cells(tl.where(counted, g, 0.0))
-    return total.to(tl.float64), over_cells(tl.where(counted, g * near, 0.0)).to(tl.float64)
+    total, along = two_sums(tl.where(counted, g, 0.0), tl.where(counted, g * near, 0.0))
+    return total.to(tl.float64), along.to(tl.float64)
 
 
 @triton.jit

@@ -9,7 +9,7 @@ import triton
 import triton.language as tl
 from triton.language import tensor
 
-from ._tiles import over_cells
+from ._tiles import over_cells, two_sums
 
 
 @triton.jit
@@ -61,7 +61,8 @@ def precise_sum(values: tensor, bound: tensor, IS_SPLIT: tl.constexpr) -> tensor
     if IS_SPLIT and values.dtype == tl.float32:
         large = bound * (2 * values.shape[2])
         high = (values + large) - large
-        total = over_cells(high).to(tl.float64) + over_cells(values - high).to(tl.float64)
+        of_high, of_low = two_sums(high, values - high)
+        total = of_high.to(tl.float64) + of_low.to(tl.float64)
     else:
         total = over_cells(values).to(tl.float64)
     return total

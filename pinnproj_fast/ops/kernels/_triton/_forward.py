@@ -27,7 +27,15 @@ from ._states import (
     store_state,
     with_ramps,
 )
-from ._tickets import hand_over, has_all_sums, partial_sums, records_of, take_tile, wait_for
+from ._tickets import (
+    hand_over,
+    has_all_sums,
+    partial_sums,
+    records_of,
+    signal_of,
+    take_tile,
+    wait_for,
+)
 from ._tiles import (
     Tile,
     first_tile,
@@ -66,6 +74,7 @@ def forward(
     tolerance: tl.float64,
     KIND: tl.constexpr,
     WEIGHT_ROUNDING: tl.constexpr,
+    PIECES: tl.constexpr,
     IS_SHARED: tl.constexpr,
     layouts: tl.tuple,
     lanes: tensor,
@@ -100,7 +109,7 @@ def forward(
             _store_integrals(moments, domain, targets, rows, layouts, WEIGHT_ROUNDING)
         else:
             state = _finish(states, moments, domain, targets, rows, layouts, KIND, WEIGHT_ROUNDING)
-            _write(out, u, weight, mask, state, tile, layouts, KIND, "")
+            _write(out, u, weight, mask, state, tile, chunk, layouts, KIND, PIECES, "")
     else:
         end = chunk + 1 if IS_SHARED else chunks
         if states is not None:
@@ -124,7 +133,7 @@ def forward(
                     _store_integrals(moments, domain, targets, rows, layouts, WEIGHT_ROUNDING)
                 else:
                     _finish(kept, moments, domain, targets, rows, layouts, KIND, WEIGHT_ROUNDING)
-                    hand_over(work, block, IS_SHARED)
+                    hand_over(work, block, blocks, IS_SHARED)
         if out is not None and (not IS_SHARED or writes):
             own = chunk
             while own < end:
@@ -132,9 +141,9 @@ def forward(
                 pointers = part_pointers(field, tile, layouts.field)
                 u = load(pointers, tile.present, DTYPE, "evict_first")
                 if IS_SHARED:  # The tile loads while the program waits.
-                    wait_for(work, block, 1)
+                    wait_for(signal_of(work, block, blocks), 1)
                 state = load_state(kept, tile, layouts)
-                _write(out, u, weight, mask, state, tile, layouts, KIND, "evict_first")
+                _write(out, u, weight, mask, state, tile, own, layouts, KIND, PIECES, "evict_first")
                 own += 1
 
 
@@ -201,8 +210,10 @@ def _write(
     mask: tensor,
     state: State,
     tile: Tile,
+    chunk: tensor,
     layouts: tl.tuple,
     KIND: tl.constexpr,
+    PIECES: tl.constexpr,
     POLICY: tl.constexpr,
 ) -> None:
     counted = unmasked(mask, tile, layouts)
@@ -220,6 +231,6 @@ def _write(
         HAS_LINEAR: tl.constexpr = KIND != QUADRATIC
         HAS_QUADRATIC: tl.constexpr = KIND >= QUADRATIC
         y = round_balanced(
-            y, w, counted, tile.cell, out.dtype.element_ty, HAS_LINEAR, HAS_QUADRATIC
+            y, w, counted, chunk, out.dtype.element_ty, HAS_LINEAR, HAS_QUADRATIC, PIECES
         )
     store(part_pointers(out, tile, layouts.out), y, tile.present, POLICY)

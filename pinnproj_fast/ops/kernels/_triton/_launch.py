@@ -16,7 +16,7 @@ _KNOBS = triton.knobs.runtime
 _HAS_KNOWN_LAUNCHER = tuple(map(int, triton.__version__.split(".")[:2])) <= (3, 9)
 
 
-def _options(registers: int) -> dict[str, Any]:
+def _options() -> dict[str, Any]:
     """Offsets are 64-bit where they must be, so checks for overflow would only cost time.
 
     NVIDIA's assembler takes all the registers that it may. Fewer leave room for more programs, and
@@ -24,7 +24,7 @@ def _options(registers: int) -> dict[str, Any]:
     """
     options: dict[str, Any] = {"enable_fp_fusion": True, "sanitize_overflow": False}
     if not IS_INTERPRETED and triton.runtime.driver.active.get_current_target().backend == "cuda":
-        options["maxnreg"] = registers
+        options["maxnreg"] = MOST_REGISTERS
     return options
 
 
@@ -36,11 +36,10 @@ class Launch:
     of the same types and alignment.
     """
 
-    def __init__(self, kernel: Any, programs: int, warps: int, registers: int, *fixed: Any) -> None:
+    def __init__(self, kernel: Any, programs: int, warps: int, *fixed: Any) -> None:
         self._kernel = kernel
         self._programs = programs
         self._warps = warps
-        self._registers = registers
         self._fixed = fixed
         self._direct: Any = None
 
@@ -56,7 +55,7 @@ class Launch:
             return run(self._programs, 1, 1, stream, *handles, field, *arguments, *self._fixed)
         # A profiler's hooks need Triton's own path too.
         compiled = self._kernel[(self._programs,)](
-            field, *arguments, *self._fixed, num_warps=self._warps, **_options(self._registers)
+            field, *arguments, *self._fixed, num_warps=self._warps, **_options()
         )
         if _HAS_KNOWN_LAUNCHER and isinstance(compiled, triton.compiler.CompiledKernel):
             handles = compiled.function, compiled.packed_metadata, None, None, None

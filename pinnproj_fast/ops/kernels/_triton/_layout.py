@@ -15,7 +15,7 @@ _MOST_THREADS = 512  # In a program that holds whole rows in its registers.
 # Shorter rows share a program, one vector to a thread. With more, each thread would hold several
 # rows, and repeat the float64 arithmetic of each.
 _LEAST_ROW, _SHARED_TILE = 256, 512
-_MOST_LANES = 8  # Eight interleaved float32 rows fill a sector of 32 bytes.
+_FEWEST_LANES = 8  # Eight interleaved float32 rows fill a sector of 32 bytes.
 
 Strides = Sequence[int]
 # An axis adds position // divisor % size · stride to an offset. It is (divisor, stride, size), or
@@ -29,6 +29,13 @@ class Layout(NamedTuple):
     lane: int  # The stride between lanes.
     outer: Axes  # None if they add nothing.
     cells: Axes  # None if the cells lie side by side.
+
+
+class Effort(NamedTuple):
+    of_whole: int  # The values that a thread holds, if its program takes whole rows.
+    of_part: int  # The same if it takes a part of each row, with this many threads.
+    threads: int
+    lanes: int  # The most long, interleaved rows in a tile.
 
 
 class Tiling(NamedTuple):
@@ -93,14 +100,10 @@ def tiling_for(
     dims: Sequence[int],
     parts: int,
     strides: Sequence[Strides],
-    a_thread: int,
-    tile_threads: int,
+    effort: Effort,
 ) -> Tiling:
-    """``strides`` has those of every operand, and the field's come first.
-
-    A thread holds ``a_thread`` values. Where a row takes several tiles, each has ``tile_threads``.
-    """
-    field = strides[0]
+    """``strides`` has those of every operand, and the field's come first."""
+    field, (a_thread, of_part, tile_threads, most_lanes) = strides[0], effort
     axes = [axis for axis in range(len(shape)) if shape[axis] > 1]
     axes.sort(key=lambda axis: (field[axis] or math.inf, -axis))
     rows = [axis for axis in axes if axis not in dims]
@@ -112,12 +115,15 @@ def tiling_for(
     lanes = triton.next_power_of_2(math.prod(shape[axis] for axis in rows[:count]))
     cells = triton.next_power_of_2(math.prod(shape[axis] for axis in dims))
     is_interleaved = bool(rows) and axes[0] == rows[0]
-    if is_interleaved:
-        tile_rows = min(lanes, max(_MOST_LANES, _SHARED_TILE // (cells * parts)))
+    if is_interleaved and cells > LONGEST_SHORT_ROW:
+        tile_rows = min(lanes, most_lanes)
+        tile_threads *= 1 + (tile_rows >= _FEWEST_LANES)  # Each row of a tile has sums to merge.
+    elif is_interleaved:
+        tile_rows = min(lanes, max(_FEWEST_LANES, _SHARED_TILE // (cells * parts)))
     else:
         tile_rows = 1 if cells >= _LEAST_ROW else _SHARED_TILE // (cells * parts)
     if tile_rows * parts * cells > _MOST_THREADS * a_thread:
-        cells = tile_threads * a_thread // (tile_rows * parts)
+        a_thread, cells = of_part, tile_threads * of_part // (tile_rows * parts)
     size = tile_rows * parts * cells
     warps = max(
         1, size // (32 * (a_thread // 4 if size <= _SHARED_TILE and tile_rows > 1 else a_thread))

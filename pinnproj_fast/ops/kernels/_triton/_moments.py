@@ -89,7 +89,7 @@ def merge_moments(
     If that origin lay so far out that the variance cancelled, they are added again about the mean.
     """
     WIDTH: tl.constexpr = (CELLS + 15) // 16 * (1 if IS_WEIGHTED else 2)  # One or two a thread.
-    origin = tl.load(records + chunks, cache_modifier=".cg")
+    origin = tl.load(records + chunks)
     zeros = tl.zeros_like(origin)
     moments = Moments(zeros, origin, zeros, zeros, zeros, zeros)
     turn = tl.zeros((), tl.int32)

@@ -11,7 +11,7 @@ from triton.language import tensor
 
 from .. import _passes
 from .._passes import SUMS_PER_ROW, Pass, Table
-from ._launch import MOST_REGISTERS, Launch
+from ._launch import Launch
 from ._rounding import round_balanced
 from ._table import (
     cells_of,
@@ -46,7 +46,7 @@ def run_pass(task: Pass, table: Table, maps: Tensor, cotangent: Tensor) -> Tenso
     else:
         out = torch.empty_like(table.field)
     half = _HALVES[table.dtype] if task == Pass.WRITE_HALF else None
-    launch = Launch(table_pass, tiles.total, tiles.warps, MOST_REGISTERS, *tiles.arguments)
+    launch = Launch(table_pass, tiles.total, tiles.warps, *tiles.arguments)
     launch(table.field, cotangent, maps, out, work, tiles.blocks, int(task), half)
     return out.T if task.reduces else out
 
@@ -115,8 +115,8 @@ def table_pass(
         elif PASS == WEIGHT_GRADIENT:
             result = tl.where(counted, y * (intercept + slope * y), 0.0)
         elif PASS == WRITE_HALF:
-            turn = number * CELLS + tl.arange(0, CELLS)[None, None, :]
-            result = round_balanced(tl.where(counted, y, u), w, counted, turn, HALF, True, True)
+            y = tl.where(counted, y, u)
+            result = round_balanced(y, w, counted, number.to(tl.int32), HALF, True, True, 1)
         else:
             result = tl.where(counted, y, u)
         pointers = pointers_to(out, strides[0], row, cell)

@@ -5,8 +5,7 @@ Numbers, weights and targets go to the kernels as they are, since each conversio
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -18,26 +17,11 @@ from ..._cells import WEIGHT_EPSILONS, Cells, batch_shape
 from .._tasks import STATE_SIZE, Outcome, RowBuffers, Task
 from ._backward import COTANGENT_SUM_COUNT, backward, spread_factors
 from ._forward import forward
-from ._launch import MOST_REGISTERS, Launch
-from ._layout import LONGEST_SHORT_ROW, Layout, numbering, tiling_for
+from ._launch import Launch
+from ._layout import LONGEST_SHORT_ROW, Effort, Layout, numbering, tiling_for
 from ._moments import MOMENT_COUNT
 from ._states import kind_of
 from ._tickets import work_size
-
-# The rows between a block's sum and its writing take this share of the L2 cache. If not even one
-# block fits, all are summed in one launch and written in a second.
-_cache_share = 1 / 3
-
-
-@contextmanager
-def without_cache() -> Iterator[None]:
-    """Plans as if no block fitted."""
-    global _cache_share
-    before, _cache_share = _cache_share, 0.0
-    try:
-        yield
-    finally:
-        _cache_share = before
 
 
 class Layouts(NamedTuple):
@@ -70,7 +54,6 @@ def _described(given: Any) -> Operand | None:
 
 class Plan(NamedTuple):
     launch: Launch
-    repeats: int  # Two, if the first launch sums and the second writes.
     work_size: int  # Zero if each row fits one tile.
     is_shared: bool  # Several programs share each row, so their counters must start at zero.
 
@@ -88,13 +71,22 @@ def _cache_bytes(device: torch.device) -> int:
     return torch.cuda.get_device_properties(device).L2_cache_size
 
 
+def _lag(chunks: int, tile_bytes: int, device: torch.device) -> int:
+    """The tiles that are summed between a tile's sum and its writing.
+
+    They are its block's, and more to keep the memory busy while that block's sums are merged. On an
+    H100 that takes a fifth of L2, but tiles are evicted once all of them take over a third.
+    """
+    cached = _cache_bytes(device) // tile_bytes
+    return chunks + max(cached // 20, min(cached // 5, cached // 3 - chunks))
+
+
 @lru_cache(maxsize=1024)
 def _plan(
     task: Task,
     dims: tuple[int, ...],
     kind: int,
     tolerance: float,
-    cache_share: float,
     device: torch.device,
     *operands: Operand | None,
 ) -> Plan:
@@ -109,16 +101,17 @@ def _plan(
     strides.append(numbering(shape, dims, parts))
     large = [x.dtype.to_real() for x in (field, cotangent, out, weight) if x is not None]
     is_double = torch.float64 in large or task in (Task.INTEGRALS_BACKWARD, Task.WEIGHT_GRADIENT)
-    a_thread, threads, registers = _effort(task, dims, is_double, *operands[:5])
-    tiling = tiling_for(shape, dims, parts, strides, a_thread, threads)
+    tiling = tiling_for(shape, dims, parts, strides, _effort(task, dims, is_double, *operands[:5]))
     tiles, cells = tiling.blocks * tiling.chunks, tiling.size_of(tiling.cell_axes)
-    is_shared = cells > LONGEST_SHORT_ROW
-    programs, repeats, lag, sums = tiles if is_shared else tiling.blocks, 1, tiling.blocks, 0
+    is_shared = cells > LONGEST_SHORT_ROW and tiling.chunks > 1
+    programs, lag, sums = tiles if is_shared else tiling.blocks, tiles, 0
 
     fixed: tuple[Any, ...]
     if task in (Task.INTEGRALS, Task.PROJECT):
         rounding = 0.0 if weight is None else WEIGHT_EPSILONS * torch.finfo(weight.dtype).eps
-        kernel, fixed, sums = forward, (tolerance, kind, rounding, is_shared), MOMENT_COUNT
+        # A half is rounded in pieces of eight cells a thread, which is what one load brings.
+        pieces = max(1, tiling.tile_rows * tiling.tile_cells // (8 * 32 * tiling.warps))
+        kernel, fixed, sums = forward, (tolerance, kind, rounding, pieces, is_shared), MOMENT_COUNT
     elif task == Task.PROJECT_BACKWARD:
         kernel, fixed, sums = backward, (kind, is_shared), COTANGENT_SUM_COUNT
     else:
@@ -126,10 +119,8 @@ def _plan(
     sums *= tiles * tiling.tile_rows * parts * (tiling.chunks > 1)
     if sums and is_shared and out is not None:
         read = sum(x.dtype.itemsize for x in (field, cotangent) if x is not None)
-        block_bytes = read * tiling.tile_rows * cells
-        fitting = int(cache_share * _cache_bytes(device) / block_bytes)
-        lag, repeats = (min(fitting, tiling.blocks), 1) if fitting else (tiling.blocks, 2)
-        programs = 2 * tiles // repeats
+        tile_bytes = read * tiling.tile_rows * tiling.tile_cells
+        programs, lag = 2 * tiles, min(tiles, _lag(tiling.chunks, tile_bytes, device))
 
     reach = max(sum((shape[axis] - 1) * x[axis] for axis in dims) for x in strides)
     layouts = [
@@ -146,16 +137,9 @@ def _plan(
         tl.int64 if reach >= 2**30 else tl.int32,
         cells % tiling.tile_cells == 0,
     )
-    launch = Launch(
-        kernel,
-        programs,
-        tiling.warps,
-        registers if is_shared else MOST_REGISTERS,
-        *fixed,
-        *geometry,
-    )
+    launch = Launch(kernel, programs, tiling.warps, *fixed, *geometry)
     states = tiling.blocks * tiling.tile_rows * parts * STATE_SIZE * (operands[-1] is None)
-    return Plan(launch, repeats, work_size(tiling.blocks, sums + states) if sums else 0, is_shared)
+    return Plan(launch, work_size(tiling.blocks, sums + states) if sums else 0, is_shared)
 
 
 def _strides(operand: Operand | None, shape: Sequence[int], axes: Sequence[int]) -> list[int]:
@@ -167,35 +151,29 @@ def _strides(operand: Operand | None, shape: Sequence[int], axes: Sequence[int])
     return found
 
 
-def _effort(
-    task: Task, dims: Sequence[int], is_double: bool, *operands: Operand | None
-) -> tuple[int, int, int]:
-    """The values that a thread can hold without spilling, and a long row's threads and registers.
+def _effort(task: Task, dims: Sequence[int], is_double: bool, *operands: Operand | None) -> Effort:
+    """A thread holds as many values as fit its registers, since each program has a fixed cost.
 
-    Weights, masks, rounding to a half and the scalar loads of odd layouts all take registers.
-    ``benchmarks/test_triton_code.py`` counts them.
+    ``benchmarks/test_triton_code.py`` counts the registers, and ``benchmarks/test_gpu.py`` times
+    each kind of call.
     """
-    *fields, weight, mask = operands
-    large = [x for x in fields if x is not None]
-    is_plain, is_half = weight is None and mask is None, large[-1].dtype.itemsize == 2
+    field, cotangent, out, weight, mask = operands
+    assert field is not None
+    large = [x for x in (field, cotangent, out) if x is not None]
     is_dense = all(x.is_aligned and _is_dense(x, dims) for x in large)
-    is_heavy = (
-        is_double
-        or large[0].dtype.is_complex
-        or (weight is not None and mask is not None)
-        or not (is_dense or (is_plain and not is_half))
-        or (is_half and not is_plain)
-    )
-    # Float64 and interleaved rows leave the fewest registers for a weight.
-    is_strided = 1 not in [large[0].strides[axis] for axis in dims]
-    is_heaviest = not is_plain and (is_double or is_strided)
-    if is_half and task == Task.PROJECT:  # A smaller tile would cancel less of the rounding.
-        return (4, 512, MOST_REGISTERS) if is_heaviest else (8, 256, MOST_REGISTERS)
-    if is_heaviest:
-        return 4, 256, MOST_REGISTERS
-    if is_plain and is_dense and not is_heavy:
-        return 16, 256, 64
-    return 8 if is_heavy else 16, 128, MOST_REGISTERS
+    is_simple = is_dense and mask is None and not (field.dtype.is_complex or is_double)
+    is_rounded = task == Task.PROJECT and large[-1].dtype.itemsize == 2
+    of_whole = of_part = 16 if is_double else 32
+    if weight is not None:
+        is_light = is_simple or (is_dense and cotangent is None and not is_double)
+        of_whole = of_part = of_whole // (2 if is_light and not is_rounded else 4)
+    elif cotangent is not None:  # A whole row's two tiles stay in registers while it is solved.
+        of_whole, of_part = of_whole // 2, of_part if is_simple else of_part // 2
+    elif not is_dense and field.strides[max(dims)] == 1:  # Each scalar load needs an address.
+        of_part //= 2
+    if is_rounded:  # A smaller tile, or a shorter part of each row, would cancel less rounding.
+        return Effort(of_whole, of_part, max(128, 1024 // of_part), 8)
+    return Effort(of_whole, of_part, 128, 32)
 
 
 def _is_dense(operand: Operand, dims: Sequence[int]) -> bool:
@@ -247,7 +225,6 @@ def run_task(
         cells.dims,
         kind,
         rows.tolerance,
-        _cache_share,
         field.device,
         *map(_described, operands),
     )
@@ -260,8 +237,7 @@ def run_task(
         arguments = _real(cotangent), _real(out), *shared, plan.new_work(field.device), unit_number
     else:
         arguments = _real(out), *shared, unit_number
-    for _ in range(plan.repeats):
-        plan.launch(_real(field), *arguments)
+    plan.launch(_real(field), *arguments)
     return Outcome()
 
 
@@ -294,7 +270,7 @@ class PlannedProjection:
         self._field, result, *self._cells, of_linear, of_quadratic = map(_described, given)
         self._unit = _described(weight) if self._is_unit else None
         self._states = _described(field.new_empty(self._states_size, dtype=torch.float64))
-        self._choice = dims, kind, tolerance, _cache_share, self._device
+        self._choice = dims, kind, tolerance, self._device
         operands = self._field, None, result, *self._cells, of_linear, of_quadratic, self._unit
         self._forward = [
             _plan(Task.PROJECT, *self._choice, *operands, x) for x in (None, self._states)
@@ -316,7 +292,8 @@ class PlannedProjection:
         if keeps_states:
             states = torch.empty(self._states_size, dtype=torch.float64, device=self._device)
         has_weight, has_linear, has_quadratic = self._in_memory
-        arguments = (
+        plan.launch(
+            field,
             out,
             weight if self._varies else None,
             mask,
@@ -330,9 +307,6 @@ class PlannedProjection:
             0.0,
             0.0 if has_quadratic else float(quadratic or 0),
         )
-        plan.launch(field, *arguments)
-        if plan.repeats == 2:
-            plan.launch(field, *arguments)
         return states
 
     def backward(
@@ -346,6 +320,5 @@ class PlannedProjection:
             self._backward[described] = plan
         cells = weight if self._varies else None, mask, weight if self._is_unit else None
         number, work = 1.0 if self._in_memory[0] else float(weight), plan.new_work(self._device)
-        for _ in range(plan.repeats):
-            plan.launch(field, cotangent, out, *cells, None, None, states, work, number)
+        plan.launch(field, cotangent, out, *cells, None, None, states, work, number)
         return out

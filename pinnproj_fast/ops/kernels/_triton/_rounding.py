@@ -4,6 +4,12 @@ Each cell first rounds by a threshold of its own, as in ops/_rounding.py, so tha
 a step survives. A tile is too small for the errors that are left to average out. So a run of cells
 then changes to its other neighbour in the half format, and a running sum makes that run just long
 enough to cancel them. A value that the format holds has no other neighbour, and never moves.
+
+Finding the run costs far more than the thresholds do. So it is sought in one piece of the tile, and
+in the next piece only if that one had too few cells that could move.
+
+In between, each cell is held as one word: its float32 bits plus its threshold. The word's high bits
+are the rounded value, and taking the threshold away again tells the other neighbour.
 """
 
 import triton
@@ -12,11 +18,10 @@ from triton.language import tensor
 
 from ... import _rounding
 from ._float32 import exponent_of, power_of_two, usable
-from ._tiles import over_cells
+from ._tiles import is_any, over_cells, two_sums
 
-GOLDEN_RATIO = tl.constexpr(
-    round(_rounding.GOLDEN_RATIO * 2**32) - 2**32
-)  # As 32 bits of fraction.
+# As 32 bits of fraction.
+GOLDEN_RATIO = tl.constexpr(round(_rounding.GOLDEN_RATIO * 2**32) - 2**32)
 
 
 @triton.jit
@@ -24,72 +29,134 @@ def round_balanced(
     y: tensor,
     w: tensor,
     counted: tensor,
-    cell: tensor,
+    tile_number: tensor,
     HALF: tl.constexpr,
     HAS_LINEAR: tl.constexpr,
     HAS_QUADRATIC: tl.constexpr,
+    PIECES: tl.constexpr,
 ) -> tensor:
-    """Float32 values that ``HALF`` holds. Cells that do not count come back as they are."""
+    """Float32 values that ``HALF`` holds. Cells that do not count are rounded to nearest."""
+    # The bits that the half lacks, its largest value, and a factor that gives its subnormal values
+    # the bits of float32's.
+    FORMAT: tl.constexpr = (
+        (16, 3.3895313892515355e38, 1.0) if tl.bfloat16 == HALF else (13, 65504.0, 2.0**-112)
+    )
     y = y.to(tl.float32)
-    LARGEST: tl.constexpr = 3.3895313892515355e38 if tl.bfloat16 == HALF else 65504.0
-    is_rounded = counted & (w > 0) & (tl.abs(y) <= LARGEST)
-    if w.shape[2] > 1:  # noqa: SIM108
-        w = (w * _near_one(w)).to(tl.float32)
-    else:
-        w = tl.full((1, 1, 1), 1, tl.float32)
-    value = tl.where(is_rounded, y, 0.0)
-    unit, bits = _near_one(value), value.to(tl.int32, bitcast=True)
+    counted &= w > 0
+    w = tl.where(counted, (w * _near_one(w)).to(tl.float32), 0.0)
+    unit = _near_one(tl.where(counted, y, 0.0))
     # The thresholds depend on the field, or a rollout would round the same cells up each time.
-    seed = over_cells(bits ^ (bits >> 16))
-    phase = (seed * GOLDEN_RATIO * GOLDEN_RATIO >> 8).to(tl.float32) * 2.0**-24 + 0.5
-    rounded, step = _by_thresholds(value, (cell.to(tl.int32) + seed) * GOLDEN_RATIO, HALF)
-    error, z = (rounded - value) * unit, value * unit
-    linear = over_cells(w * error)
-    y = tl.where(is_rounded, rounded, y)
-
+    seed = over_cells(y.to(tl.int32, bitcast=True))
+    seed = (seed ^ (seed >> 16)) + tile_number * y.shape[2]
+    # This NaN has room for a threshold in its bits. Others would carry it into the sign.
+    bits = tl.where(y == y, (y * FORMAT[2]).to(tl.int32, bitcast=True), 0x7FC00000)
+    nearest = ((bits >> FORMAT[0]) & 1) + (2 ** (FORMAT[0] - 1) - 1)
+    words = bits + tl.where(counted, _thresholds(seed, y.shape[2], FORMAT), nearest)
+    z = tl.where(counted, y, 0.0) * unit
+    error = tl.where(counted, _value_of(words, FORMAT), 0.0) * unit - z
     if HAS_QUADRATIC:
-        mean = tl.zeros_like(linear)
-        if HAS_LINEAR:  # About the mean, the two errors can be cancelled in turn.
-            volume = tl.maximum(over_cells(tl.where(is_rounded, w, 0.0)), 1e-30)
-            mean = over_cells(w * z) / volume
-            variance = tl.maximum(over_cells(w * z * z) / volume - mean * mean, 1e-4 * mean * mean)
-        quadratic = over_cells(w * error * (z + 0.5 * error)) - mean * linear
-        near = (y + 0.5 * step) * unit - mean
-        # A cell within a few steps of the mean would change the linear error far more than this.
-        is_far = (step != 0) & (tl.abs(near) > 4 * unit * tl.abs(step))
-        moves = _cancelling(tl.where(is_far, w * (step * unit) * near, 0.0), quadratic, phase)
-        y = tl.where(moves, y + step, y)
-        if HAS_LINEAR:  # Cells near the mean change the linear error with least harm to the other.
-            linear += over_cells(tl.where(moves, w * (step * unit), 0.0))
-            is_near = (y * unit - mean) * (y * unit - mean) <= 1.1 * variance
-            step = tl.where(is_near, tl.where(moves, -step, step), 0.0)
-    if HAS_LINEAR:
-        y = tl.where(_cancelling(w * (step * unit), linear, 1 - phase), y + step, y)
-    return y
+        errors = two_sums(w * error, w * error * (z + 0.5 * error))
+    else:
+        errors = over_cells(w * error), tl.zeros_like(unit)
+
+    phase = (seed * GOLDEN_RATIO * GOLDEN_RATIO >> 8).to(tl.float32) * 2.0**-24 + 0.5
+    tile, piece = (w, seed, unit, phase), (tl.max(phase) * 4093).to(tl.int32) % PIECES
+    if PIECES == 1:  # A loop would take more registers.
+        words, _, _ = _cancel(words, errors, tile, piece, 1, FORMAT, HAS_LINEAR, HAS_QUADRATIC)
+    else:
+        untried = tl.full((), PIECES, tl.int32)
+        while untried > 0:
+            words, errors, is_short = _cancel(
+                words, errors, tile, piece, PIECES, FORMAT, HAS_LINEAR, HAS_QUADRATIC
+            )
+            piece, untried = (piece + 1) % PIECES, tl.where(is_short, untried - 1, 0)
+    return _value_of(words, FORMAT)
 
 
 @triton.jit
-def _by_thresholds(value: tensor, turns: tensor, HALF: tl.constexpr) -> tl.tuple:
-    """The rounded values, and the step to each one's other neighbour if it may change to that.
+def _thresholds(seed: tensor, CELLS: tl.constexpr, FORMAT: tl.constexpr) -> tensor:
+    turns = tl.arange(0, CELLS)[None, None, :] * GOLDEN_RATIO + seed * GOLDEN_RATIO
+    return (turns >> (32 - FORMAT[0])) & (2 ** FORMAT[0] - 1)
 
-    Only cells near their threshold may, so that each is as likely to go up as down.
-    """
-    DROPPED: tl.constexpr = 16 if tl.bfloat16 == HALF else 13
-    LOW_BITS: tl.constexpr = 2**DROPPED - 1
-    lift = tl.zeros((1, 1, 1), tl.float32)
-    if (
-        tl.float16 == HALF
-    ):  # Subnormal values are lifted into the lowest binade, which has their step.
-        lift = tl.where(tl.abs(value) < 2.0**-14, tl.where(value < 0, -(2.0**-14), 2.0**-14), 0.0)
-        value += lift
-    bits, threshold = value.to(tl.int32, bitcast=True), (turns >> (32 - DROPPED)) & LOW_BITS
-    chosen = (bits + threshold) & ~LOW_BITS
-    other = (bits & ~LOW_BITS) + ((bits + LOW_BITS) & ~LOW_BITS) - chosen
-    step = other.to(tl.float32, bitcast=True) - chosen.to(tl.float32, bitcast=True)
+
+@triton.jit
+def _value_of(words: tensor, FORMAT: tl.constexpr) -> tensor:
+    return (words & -(2 ** FORMAT[0])).to(tl.float32, bitcast=True) * (1 / FORMAT[2])
+
+
+@triton.jit
+def _piece_of(values: tensor, piece: tensor, PIECES: tl.constexpr) -> tensor:
+    WIDTH: tl.constexpr = values.shape[2] // PIECES
+    pieces = tl.reshape(values, (values.shape[0], values.shape[1], PIECES, WIDTH))
+    return tl.sum(tl.where(tl.arange(0, PIECES)[None, None, :, None] == piece, pieces, 0), 2)
+
+
+@triton.jit
+def _with_piece(values: tensor, piece: tensor, new: tensor, PIECES: tl.constexpr) -> tensor:
+    pieces = tl.reshape(values, (values.shape[0], values.shape[1], PIECES, new.shape[2]))
+    is_chosen = tl.arange(0, PIECES)[None, None, :, None] == piece
+    return tl.reshape(tl.where(is_chosen, new[:, :, None, :], pieces), values.shape)
+
+
+@triton.jit
+def _cancel(
+    all_words: tensor,
+    errors: tl.tuple,
+    tile: tl.tuple,
+    piece: tensor,
+    PIECES: tl.constexpr,
+    FORMAT: tl.constexpr,
+    HAS_LINEAR: tl.constexpr,
+    HAS_QUADRATIC: tl.constexpr,
+) -> tl.tuple:
+    """The words with one piece's runs moved, and whether a run fell short, with the errors left."""
+    linear, quadratic = errors
+    w, seed, unit, phase = tile
+    words, w = _piece_of(all_words, piece, PIECES), _piece_of(w, piece, PIECES)
+    thresholds = _thresholds(seed + piece * words.shape[2], words.shape[2], FORMAT)
+    rounded = _value_of(words, FORMAT)
+    is_usable = (w > 0) & (tl.abs(rounded) < FORMAT[1])
+    other = _other_neighbour(words, thresholds, FORMAT)
+    z = tl.where(is_usable, rounded, 0.0) * unit
+    step = tl.where(is_usable, _value_of(other, FORMAT) - rounded, 0.0) * unit
+    moves, is_short = step != step, linear != linear
+    effect, left = w * step, linear
+    if HAS_QUADRATIC:
+        mean = tl.zeros_like(linear)
+        if HAS_LINEAR:  # About the mean, the two errors can be cancelled in turn.
+            volume = tl.maximum(over_cells(tl.where(is_usable, w, 0.0)), 1e-30)
+            total, squares = two_sums(w * z, w * z * z)
+            mean = total / volume
+            variance = tl.maximum(squares / volume - mean * mean, 1e-4 * mean * mean)
+        near = z + 0.5 * step - mean
+        # A cell within a few steps of the mean would change the linear error far more than this.
+        of_far = tl.where(tl.abs(near) > 4 * tl.abs(step), effect * near, 0.0)
+        moves, is_short = _cancelling(of_far, quadratic - mean * linear, phase)
+        if HAS_LINEAR:  # Cells near the mean change the linear error with least harm to the other.
+            left += over_cells(tl.where(moves, effect, 0.0))
+            effect = tl.where(near * near <= 1.1 * variance, tl.where(moves, -effect, effect), 0.0)
+    if HAS_LINEAR:
+        also, is_left = _cancelling(effect, left, 1 - phase)
+        moves, is_short = moves != also, is_short | is_left
+    has_more = is_any(is_short)
+    if has_more:
+        change = tl.where(moves, w * step, 0.0)
+        linear += over_cells(change)
+        quadratic += over_cells(change * (z + 0.5 * step))
+    moved = _with_piece(all_words, piece, tl.where(moves, other, words), PIECES)
+    return moved, (linear, quadratic), has_more
+
+
+@triton.jit
+def _other_neighbour(words: tensor, thresholds: tensor, FORMAT: tl.constexpr) -> tensor:
+    """Only cells near their threshold may change, so that each is as likely to go up as down."""
+    LOW_BITS: tl.constexpr = 2 ** FORMAT[0] - 1
+    bits = words - thresholds
+    other = (bits & ~LOW_BITS) + ((bits + LOW_BITS) & ~LOW_BITS) - (words & ~LOW_BITS)
     fraction = bits & LOW_BITS
     margin = tl.minimum(fraction, LOW_BITS + 1 - fraction)
-    may_change = tl.abs(2 * (fraction + threshold - LOW_BITS) - 1) < 2 * margin
-    return chosen.to(tl.float32, bitcast=True) - lift, tl.where(may_change, step, 0.0)
+    may_change = tl.abs(2 * (fraction + thresholds - LOW_BITS) - 1) < 2 * margin
+    return tl.where(may_change, other, words)
 
 
 @triton.jit
@@ -100,9 +167,13 @@ def _near_one(values: tensor) -> tensor:
 
 
 @triton.jit
-def _cancelling(effect: tensor, error: tensor, phase: tensor) -> tensor:
-    """A run of cells whose effects cancel the error. It starts ``phase`` of the way along."""
+def _cancelling(effect: tensor, error: tensor, phase: tensor) -> tl.tuple:
+    """A run of cells whose effects cancel the error, and whether all of them are too few.
+
+    The run starts ``phase`` of the way along.
+    """
     share = tl.maximum(tl.where(error < 0, effect, -effect), 0.0)
     total = over_cells(share)
     along = tl.cumsum(share, 2) - 0.5 * share - phase * total
-    return (share > 0) & (tl.where(along < 0, along + total, along) < tl.abs(error))
+    is_in_run = tl.where(along < 0, along + total, along) < tl.abs(error)
+    return (share > 0) & is_in_run, total < tl.abs(error)

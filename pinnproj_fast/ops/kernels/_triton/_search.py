@@ -20,7 +20,7 @@ from triton.language import tensor
 from .. import _passes
 from .._passes import Table
 from ._fallback import choose_cell, fall_back
-from ._launch import MOST_REGISTERS, Launch
+from ._launch import Launch
 from ._records import (
     MEASURE,
     MEMORY,
@@ -49,7 +49,15 @@ from ._table import (
     store_sums,
     tiles_of,
 )
-from ._tickets import arrives_last, load_shared, next_ticket, publish, wait_for, work_size
+from ._tickets import (
+    arrives_last,
+    load_shared,
+    next_ticket,
+    publish,
+    signal_of,
+    wait_for,
+    work_size,
+)
 from ._tiles import is_any, over_cells, wide
 
 FINISHED = tl.constexpr(2**30)  # Until then, a block's signal is PHASES · round + phase.
@@ -78,7 +86,7 @@ def search(
     programs = min(tiles.total, _PROGRAMS_A_MULTIPROCESSOR * _multiprocessors(field.device))
     kind = kind_of(linear is not None, quadratic is not None, scales)
     close = _passes.SETTLED[field.dtype]
-    Launch(search_rows, programs, tiles.warps, MOST_REGISTERS, *tiles.arguments)(
+    Launch(search_rows, programs, tiles.warps, *tiles.arguments)(
         field, linear, quadratic, records, work, tiles.total, tiles.blocks, tolerance, close,
         kind, is_bounded, parts,
     )  # fmt: skip
@@ -128,7 +136,7 @@ def search_rows(
         turn = (ticket // tiles).to(tl.int32)
         place = place_of(number, starts, cells, segments, slots, CELLS)
         block = place.row_block * segments + place.segment
-        signal = wait_for(work, block, turn * PHASES)
+        signal = wait_for(signal_of(work, block, blocks), turn * PHASES)
         if signal == FINISHED:
             has_work = tl.atomic_add(work + FINISHED_BLOCKS, 0, sem="acquire") < blocks
         else:
@@ -169,10 +177,10 @@ def search_rows(
                 if following == MEASURE:
                     if is_any(live & (status == FAILED)):
                         tl.atomic_add(work + FAILED_BLOCKS, 1, sem="relaxed")
-                    publish(work, block, FINISHED)
+                    publish(signal_of(work, block, blocks), FINISHED)
                     has_work = tl.atomic_add(work + FINISHED_BLOCKS, 1, sem="relaxed") + 1 < blocks
                 else:
-                    publish(work, block, (turn + 1) * PHASES + following)
+                    publish(signal_of(work, block, blocks), (turn + 1) * PHASES + following)
 
 
 @triton.jit

@@ -18,8 +18,9 @@ from .._passes import Table
 from ._tickets import merged, partial_sums
 from ._tiles import is_finite, over_cells
 
-_LONG_TILE, _SHARED_TILE = 1024, 512  # The cells of a tile of one row, and of several.
-_LENGTHS = 32, 128, 512  # Each is a variant to compile, so there are few.
+_SHARED_TILE = 512  # The cells of a tile of several short rows.
+_LENGTHS = 32, 128, 512, 1024, 2048  # Each is a variant to compile, so there are few.
+_CELLS_TO_FILL_A_GPU = 1 << 20
 _MOST_CHANNELS = 8
 SUM_COUNT = 4
 _SUMS = tl.constexpr(SUM_COUNT)
@@ -55,7 +56,10 @@ def tiles_of(table: Table, parts: int = 1, is_rounded: bool = False) -> TableTil
     (rows, cells), segments = table.field.shape, table.segments
     count = 1 if segments is None else segments.total
     varies = tuple(x.shape[1] > 1 for x in table.tensors()[1:])
-    length = next((n for n in _LENGTHS if cells <= n * count), _LONG_TILE)
+    # The longest tile has no registers for more than the field, and needs enough cells for a GPU.
+    is_plain_and_large = not (any(varies) or is_rounded) and rows * cells >= _CELLS_TO_FILL_A_GPU
+    lengths = _LENGTHS if is_plain_and_large else _LENGTHS[:-1]
+    length = next((n for n in lengths if cells <= n * count), lengths[-1])
     tile_rows = max(1, _SHARED_TILE // length)
     if (
         segments is not None
@@ -64,11 +68,13 @@ def tiles_of(table: Table, parts: int = 1, is_rounded: bool = False) -> TableTil
         side_by_side = 1 if is_rounded or table.field.is_contiguous() else _MOST_CHANNELS
         tile_rows = min(triton.next_power_of_2(rows), max(tile_rows, side_by_side))
     tile_rows = max(tile_rows, parts)
-    if tile_rows > 1:  # A thread then holds only a row or two, and their float64 arithmetic.
+    if length > _SHARED_TILE:
+        length, warps = length // tile_rows, 4
+    elif tile_rows > 1:  # A thread then holds only a row or two, and their float64 arithmetic.
         length = min(length, _SHARED_TILE // tile_rows)
         warps = max(1, tile_rows * length // 64)
     else:
-        warps = max(1, min(4, length // 128))
+        warps = max(1, length // 128)
     slots = triton.cdiv(cells, length) if segments is None else cells // length + count
     row_blocks = triton.cdiv(rows, tile_rows)
     strides = tuple(Strides(*x.expand(rows, cells).stride()) for x in table.tensors())
@@ -192,6 +198,5 @@ def store_sums(work: tensor, number: tensor, place: Place, blocks: tensor, sums:
 def merge_sums(
     work: tensor, place: Place, blocks: tensor, live: tensor, CELLS: tl.constexpr
 ) -> tl.tuple:
-    return merged(
-        _records(work, place, blocks, live.shape[0]), place.tiles, live, _SUMS, CELLS // 4
-    )
+    records = _records(work, place, blocks, live.shape[0])
+    return merged(records, place.tiles, live, _SUMS, min(CELLS // 4, 128))

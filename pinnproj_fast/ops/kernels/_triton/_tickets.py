@@ -3,13 +3,14 @@
 Each program draws a ticket, which names a tile and says whether to sum it or to write it. The
 program that is last to sum a block of rows merges the partial sums, in a fixed order, and publishes
 the result. A writer waits for that. It waits only for earlier tickets, whose programs are already
-running, so the launch cannot deadlock. The tickets that write a block come ``lag`` blocks after
-those that sum it, while its cells are still in the L2 cache.
+running, so the launch cannot deadlock. The ticket that writes a tile comes ``lag`` tiles after the
+one that sums it, while its cells are still in the L2 cache. The lag is at least a block's tiles.
 
 A row that is too long for a program's registers, but still short, needs no tickets: one program
 sums its tiles in turn and then writes them.
 
-``work`` starts as int64 zeros: the next ticket, two counters for each block, and the partial sums.
+``work`` starts as int64 zeros: the next ticket, each block's count of summed tiles, each block's
+signal, and the partial sums. The signals lie apart from the counts, since writers poll them.
 """
 
 import triton
@@ -18,7 +19,7 @@ from triton.language import tensor
 
 from ._tiles import over_cells
 
-HEADER = 16  # The ticket has a cache line to itself, away from the counters that writers poll.
+HEADER = 16  # The ticket has a cache line to itself.
 _HEADER = tl.constexpr(HEADER)
 
 
@@ -35,19 +36,15 @@ def next_ticket(work: tensor) -> tensor:
 def _draw(work: tensor, blocks: tensor, chunks: tensor, lag: tensor) -> tl.tuple:
     """Whether this program writes, and its block and chunk.
 
-    The order is: sum ``lag`` blocks, then sum one and write one by turns, then write the rest. If
-    every block is summed first, the writers go backward, since the cache still holds the end.
+    The order is: sum ``lag`` tiles, then write one and sum one by turns, then write the rest.
     """
-    ticket = next_ticket(work).to(tl.int32)
-    turn = ticket // chunks
-    chunk = ticket - turn * chunks
-    is_first, is_last = turn < lag, turn >= 2 * blocks - lag
-    writes = is_last | (~is_first & ((turn - lag) % 2 == 1))
-    block = tl.where(writes, 0, lag) + (turn - lag) // 2
-    block = tl.where(is_first, turn, tl.where(is_last, turn - blocks, block))
-    is_reversed = writes & (lag == blocks)
-    block = tl.where(is_reversed, blocks - 1 - block, block)
-    return writes, block, tl.where(is_reversed, chunks - 1 - chunk, chunk)
+    ticket, tiles = next_ticket(work).to(tl.int32), blocks * chunks
+    is_first, is_last = ticket < lag, ticket >= 2 * tiles - lag
+    writes = is_last | (~is_first & ((ticket - lag) % 2 == 0))
+    number = tl.where(writes, 0, lag) + (ticket - lag) // 2
+    number = tl.where(is_first, ticket, tl.where(is_last, ticket - tiles, number))
+    block = number // chunks
+    return writes, block, number - block * chunks
 
 
 @triton.jit
@@ -88,8 +85,12 @@ def records_of(
 
 @triton.jit
 def load_shared(pointers: tensor, present: tensor) -> tensor:
-    """Values that another program wrote. They are read from L2, since L1 may hold older ones."""
-    return tl.load(pointers, mask=present, other=0.0, cache_modifier=".cg")
+    """Values that another program wrote, before a signal or a count that this one has acquired.
+
+    That acquisition clears L1 of older values, so the loads may go through it. They should: if
+    every warp asked L2 for the same few numbers, that one line would limit the whole kernel.
+    """
+    return tl.load(pointers, mask=present, other=0.0)
 
 
 @triton.jit
@@ -116,13 +117,18 @@ def merged(
 def arrives_last(work: tensor, block: tensor, arrivals: tensor) -> tensor:
     """Counts this program's partial sums as stored, and says if that makes ``arrivals`` of them."""
     tl.debug_barrier()  # One thread counts for all, so all must have stored.
-    return tl.atomic_add(work + _HEADER + 2 * block, 1, sem="acq_rel") == arrivals - 1
+    return tl.atomic_add(work + _HEADER + block, 1, sem="acq_rel") == arrivals - 1
 
 
 @triton.jit
-def publish(work: tensor, block: tensor, signal: tensor) -> None:
+def signal_of(work: tensor, block: tensor, blocks: tensor) -> tensor:
+    return work + _HEADER + blocks + block
+
+
+@triton.jit
+def publish(place: tensor, signal: tensor) -> None:
     tl.debug_barrier()
-    tl.atomic_xchg(work + _HEADER + 2 * block + 1, signal, sem="release")
+    tl.atomic_xchg(place, signal, sem="release")
 
 
 @triton.jit
@@ -137,18 +143,18 @@ def has_all_sums(work: tensor, block: tensor, chunks: tensor, IS_SHARED: tl.cons
 
 
 @triton.jit
-def hand_over(work: tensor, block: tensor, IS_SHARED: tl.constexpr) -> None:
+def hand_over(work: tensor, block: tensor, blocks: tensor, IS_SHARED: tl.constexpr) -> None:
     """Lets whoever writes the block read what this program has just stored."""
     if IS_SHARED:
-        publish(work, block, 1)
+        publish(signal_of(work, block, blocks), 1)
     else:
         tl.debug_barrier()
 
 
 @triton.jit
-def wait_for(work: tensor, block: tensor, least: tensor) -> tensor:
-    """The block's signal, once it is at least this one."""
-    signal = tl.atomic_add(work + _HEADER + 2 * block + 1, 0, sem="acquire")
+def wait_for(place: tensor, least: tensor) -> tensor:
+    """A block's signal, once it is at least this one."""
+    signal = tl.atomic_add(place, 0, sem="acquire")
     while signal < least:
-        signal = tl.atomic_add(work + _HEADER + 2 * block + 1, 0, sem="acquire")
+        signal = tl.atomic_add(place, 0, sem="acquire")
     return signal

@@ -176,6 +176,21 @@ def over_cells(values: tensor) -> tensor:
 
 
 @triton.jit
+def two_sums(first: tensor, second: tensor) -> tl.tuple:
+    """Sums over the cells. One after the other, they would keep the second's terms in registers."""
+    if IS_INTERPRETED:  # The interpreter would call _add_pairs for every cell.
+        sums = over_cells(first), over_cells(second)
+    else:
+        sums = tl.reduce((first, second), 2, _add_pairs, keep_dims=True)
+    return sums
+
+
+@triton.jit
+def _add_pairs(first: tensor, second: tensor, to_first: tensor, to_second: tensor) -> tl.tuple:
+    return first + to_first, second + to_second
+
+
+@triton.jit
 def over_parts(values: tensor) -> tensor:
     if values.shape[1] == 2:
         values = tl.sum(values, 1, keep_dims=True)
