@@ -26,4 +26,5 @@ def describe_processor() -> str:
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     name = names[0] if names else platform.processor() or platform.machine()
     kernels = native.instruction_set() if HAS_NATIVE else "no C++"
-    return f"{name}, {torch.get_num_threads()} threads, {kernels} kernels"
+    card = f"{torch.cuda.get_device_name()} on " if torch.cuda.is_initialized() else ""
+    return f"{card}{name}, {torch.get_num_threads()} threads, {kernels} kernels"

@@ -120,6 +120,7 @@ def tiling_for(
         tile_threads *= 1 + (tile_rows >= _FEWEST_LANES)  # Each row of a tile has sums to merge.
     elif is_interleaved:
         tile_rows = min(lanes, max(_FEWEST_LANES, _SHARED_TILE // (cells * parts)))
+        of_part, tile_threads = min(of_part, 16), _MOST_THREADS  # One program takes every tile.
     else:
         tile_rows = 1 if cells >= _LEAST_ROW else _SHARED_TILE // (cells * parts)
     if tile_rows * parts * cells > _MOST_THREADS * a_thread:
