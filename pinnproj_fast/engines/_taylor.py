@@ -124,12 +124,7 @@ class TaylorPlan:
         """The same, and each layer's inputs with their products by its weights."""
         channels, layers = list(inputs), []
         for depth, (weight, bias) in enumerate(self.network.layers(parameters)):
-            stacked = torch.stack(self._activate(channels) if depth else channels, dim=1)
-            # One product for all channels. A batch of them would leave most of a GPU idle in the
-            # weight's gradient, since cuBLAS shares out a long sum only for a single product.
-            flat = weight @ stacked.flatten(1)
-            products = flat.unflatten(1, stacked.shape[1:]).transpose(0, 1)
-            layers.append((stacked.transpose(0, 1), products))
+            layers.append(_products(weight, self._activate(channels) if depth else channels))
             channels = list(layers[-1][1])
             channels[0] = channels[0] + bias[:, None]
         return channels, layers
@@ -157,6 +152,20 @@ class TaylorPlan:
                 merged = merged + sum(weight * j / k * z[j] * slope[k - j] for j in range(1, k))
             result += y[1:]
         return [*result, merged] if self._merged else result
+
+
+def _products(weight: Tensor, channels: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """The stacked channels, and their products by the weight.
+
+    A batch of products is faster on a CPU. It would leave most of a GPU idle in the weight's
+    gradient, since cuBLAS shares out a long sum only for a single product.
+    """
+    if weight.is_cpu:
+        stacked = torch.stack(channels)
+        return stacked, torch.bmm(weight.expand(len(channels), -1, -1), stacked)
+    stacked = torch.stack(channels, dim=1)
+    products = (weight @ stacked.flatten(1)).unflatten(1, stacked.shape[1:])
+    return stacked.transpose(0, 1), products.transpose(0, 1)
 
 
 def _polarise(derivative: Derivative, rates: Sequence[float]) -> dict[Direction, float]:
