@@ -172,7 +172,7 @@ def _effort(task: Task, dims: Sequence[int], is_double: bool, *operands: Operand
     elif not is_dense and field.strides[max(dims)] == 1:  # Each scalar load needs an address.
         of_part //= 2
     if is_rounded:  # A smaller tile, or a shorter part of each row, would cancel less rounding.
-        return Effort(of_whole, of_part, max(128, 1024 // of_part), 8)
+        return Effort(of_part, of_part, max(128, 1024 // of_part), 8)
     return Effort(of_whole, of_part, 128, 32)
 
 
