@@ -1,5 +1,6 @@
 """What the Triton kernels' compiled code shows, without a GPU."""
 
+import itertools
 import json
 import math
 import os
@@ -75,21 +76,28 @@ def compiled_figures():
 def register_figures():
     from compile_ahead import both_ways, compiling_for, registers_and_spills
 
+    def most_used(launches):
+        usage = [registers_and_spills(kernel) for kernel in {x for x, _ in launches}]
+        launches.clear()
+        return [max(column) for column in zip(*usage, strict=True)]
+
     found = {}
     with compiling_for("sm_90") as launches:
         for name, shape in SHAPES.items():
-            launches.clear()
             project(torch.empty(shape), (1, 2))
             count = len(launches)
-            for dtype in DTYPES:
-                for arguments in kinds_of_call(shape):
+            found[name] = [count]
+            for dtypes in (DTYPES[:2], DTYPES[2:]):
+                for dtype, arguments in itertools.product(dtypes, kinds_of_call(shape)):
                     both_ways(torch.empty(shape, dtype=dtype), dim=(1, 2), **arguments)
-            usage = [registers_and_spills(kernel) for kernel in {x for x, _ in launches}]
-            found[name] = count, *map(max, zip(*usage, strict=True))
-        launches.clear()
-        both_ways(torch.empty(2, 512**2), lower=0, weight=torch.ones(512**2))
-        usage = [registers_and_spills(kernel) for kernel, _ in launches]
-        found["`lower=0`, both targets and weights"] = None, *map(max, zip(*usage, strict=True))
+                found[name] += most_used(launches)
+        searches = {
+            "`lower=0` on a million cells": (4, {"quadratic": None}),
+            "`lower=0`, both targets and weights": (2, {"weight": torch.ones(512**2)}),
+        }
+        for name, (rows, arguments) in searches.items():
+            both_ways(torch.empty(rows, 512**2), lower=0, **arguments)
+            found[name] = [None, *most_used(launches), None, None]
     return found
 
 
@@ -173,8 +181,9 @@ def test_compiled_code(benchmark, report):
 def test_registers(benchmark, report):
     for name, figures in benchmark.pedantic(in_a_fresh_process, ("registers", False)).items():
         is_short = name in SHAPES and math.prod(SHAPES[name][1:3]) <= 8192
-        goals = "≤ 1" if is_short else "≤ 3", "≤ 96", "≤ 0"
+        goals = "≤ 1" if is_short else "≤ 3", *["≤ 96", "≤ 0"] * 2
         columns = "Triton's launches", "Most registers", "Most bytes spilled"
+        columns += "Registers of a half", "Bytes spilled by a half"
         for column, value, goal in zip(columns, figures, goals, strict=True):
             if value is not None:
                 report("Triton's registers", name, column, value, goal=goal)
