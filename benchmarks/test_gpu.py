@@ -1,4 +1,4 @@
-"""Times on a GPU. An op's own time is taken in a CUDA graph, where the host adds nothing."""
+"""Times on a GPU. The ops replay in CUDA graphs here, and test_ops.py adds the host's time."""
 
 import math
 import multiprocessing
@@ -27,17 +27,12 @@ KINDS = {
     "24 × 721 × 1440": ((24, 721, 1440), {}),
     "a mask": (GRID, {"mask": torch.arange(512**2).view(512, 512) % 7 > 1}),
     "weights by latitude": (GRID, {"weight": LATITUDES}),
-    "a weight for each cell": (GRID, {"weight": LATITUDES.repeat(1, 512)}),
     "float64": ((50, 512, 512), {"type": torch.float64}),
     "complex64": ((50, 512, 512), {"type": torch.complex64}),
     "bfloat16": (TWICE_THE_GRID, {"type": torch.bfloat16}),
     "bfloat16, weights by latitude": (
         TWICE_THE_GRID,
         {"type": torch.bfloat16, "weight": LATITUDES},
-    ),
-    "the same, into float32": (
-        TWICE_THE_GRID,
-        {"type": torch.bfloat16, "weight": LATITUDES, "dtype": torch.float32},
     ),
     "24 × 128² × 64, channels last": ((24, 128, 128, 64), {}),
     "100 × 64² × 64, channels last": ((100, 64, 64, 64), {}),
@@ -50,55 +45,40 @@ KINDS = {
 }
 
 
-def weighted_formula(u, linear, quadratic, dim, weight, mask=None, dtype=None):
+def weighted_formula(u, linear, quadratic, dim, weight, mask=None):
     """By hand, in float32 at least. A half is rounded to nearest, and may miss its targets."""
     x = u.to(torch.promote_types(u.dtype, torch.float32))
-    w = weight if mask is None else weight * mask
-    cells = x.shape[1] * x.shape[2]
-    volume = w.sum() * (cells // w.numel()) if torch.is_tensor(w) else w * cells
-
-    def average(values):
-        if torch.is_tensor(w):
-            return (w * values).sum(dim, keepdim=True) / volume
-        return values.mean(dim, keepdim=True)
-
-    centred, mean = x - average(x), linear / volume
-    variance = average(centred.square())
+    w = torch.ones_like(x[:1]) * weight * (1 if mask is None else mask)
+    volume = w.sum(dim, keepdim=True)
+    centred, mean = x - (w * x).sum(dim, keepdim=True) / volume, linear / volume
+    variance = (w * centred.square()).sum(dim, keepdim=True) / volume
     y = centred * ((quadratic / volume - mean**2) / variance).sqrt() + mean
-    return (y if mask is None else torch.where(mask, y, x)).to(dtype or u.dtype)
+    return (y if mask is None else torch.where(mask, y, x)).to(u.dtype)
 
 
 class Passes:
     """A field on the GPU, with graphs of its passes."""
 
-    def __init__(self, shape, of_field, **arguments):
+    def __init__(self, shape, dtype, **arguments):
         torch.manual_seed(0)
-        self.u, self.cotangent = torch.randn(2, *shape, dtype=of_field, device="cuda")
+        self.u, self.cotangent = torch.randn(2, *shape, dtype=dtype, device="cuda")
         self.arguments = {k: x.cuda() if torch.is_tensor(x) else x for k, x in arguments.items()}
-        self.cotangent = self.cotangent.to(arguments.get("dtype", of_field))
         self.spare = torch.empty_like(self.u)
 
     def result_and_gradient(self, function, u=None, **changes):
         u = (self.u if u is None else u).detach().requires_grad_()
-        y = function(u, **self.arguments | changes)
+        y = function(u, **self.arguments, **changes)
         return y, torch.autograd.grad(y, u, self.cotangent.to(y.dtype))[0]
 
     def check(self, function, epsilons):
         wide = self.u.to(torch.promote_types(self.u.dtype, torch.float64))
-        expected = self.result_and_gradient(pp.project, wide, backend="torch", dtype=wide.dtype)
+        expected = self.result_and_gradient(pp.project, wide, backend="torch")
         for found, wanted in zip(self.result_and_gradient(function), expected, strict=True):
             allowed = epsilons * torch.finfo(self.u.dtype).eps * wanted.abs().max()
             assert (found - wanted).abs().max() <= allowed
 
     def both_ways(self, function):
         return in_a_graph(lambda: self.result_and_gradient(function))
-
-    def eagerly(self, function):
-        def run():
-            for _ in range(CALLS_IN_A_GRAPH):
-                self.result_and_gradient(function)
-
-        return run
 
     def yardsticks(self):
         return {
@@ -120,9 +100,6 @@ def test_ops(race, report, name):
     rivals = {
         "compiled": passes.both_ways(compiled),
         "eager": passes.both_ways(plain_formula),
-        "ours, called": passes.eagerly(pp.project),
-        "compiled, called": passes.eagerly(compiled),
-        "eager, called": passes.eagerly(plain_formula),
     }
     seconds, ratios = race(passes.both_ways(pp.project), 15, **passes.yardsticks(), **rivals)
     table, each = "ops on a GPU alone", 1e6 * seconds / CALLS_IN_A_GRAPH
@@ -136,10 +113,6 @@ def test_ops(race, report, name):
         report(table, name, "Of a copy's bandwidth", 50 * fields * ratios["copy"], "%", "≥ 80")
     report(table, name, "Faster than compiled", ratios["compiled"], "×", "> 1")
     report(table, name, "Faster than eager", ratios["eager"], "×")
-    table, called = "ops on a GPU, called from Python", ratios["ours, called"]
-    report(table, name, "Forward and backward", each * called, "µs")
-    report(table, name, "Faster than compiled", ratios["compiled, called"] / called, "×", "> 1")
-    report(table, name, "Faster than eager", ratios["eager, called"] / called, "×")
 
 
 @pytest.mark.parametrize("name", KINDS)

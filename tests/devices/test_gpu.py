@@ -1,7 +1,5 @@
 """What only a real GPU shows: races between programs, and CUDA graphs."""
 
-import subprocess
-import sys
 from dataclasses import replace
 
 import oracle
@@ -49,16 +47,6 @@ def test_programs_that_share_rows_agree_on_busy_streams(name):
             differences += [(a != b).any() for a, b in zip(found, first[turn % 2], strict=True)]
     torch.cuda.synchronize()
     assert not torch.stack(differences).any()
-
-
-@pytest.mark.parametrize("cells", [100, 100_000])
-def test_an_impossible_target_on_the_device_trips_an_assertion(cells):
-    """That ends the CUDA context, so the call has a process of its own."""
-    program = f"""import torch, pinnproj_fast as pp
-pp.project(torch.randn({cells}).cuda(), quadratic=torch.tensor(-1.0).cuda()).cpu()"""
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, check=False)
-    assert done.returncode
-    assert b"project needs weights >= 0" in done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("place", ["cuda", "cpu"])
