@@ -143,6 +143,6 @@ run_flags = _all_of(
         show_default=True,
         help="Between checkpoints.",
     ),
-    click.option("--strict", is_flag=True, help="Exit with status 3 unless the run is solved."),
+    click.option("--strict", is_flag=True, help="Exit with status 3 for an unfinished run too."),
     click.option("--json", "as_json", is_flag=True, help="Print the metrics as one JSON object."),
 )

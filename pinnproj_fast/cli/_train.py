@@ -14,12 +14,12 @@ import click
 from ..problems import read_toml
 from ..results import Result
 from ..training import SaveError, train
-from ._display import live_progress, print_summary
+from ._display import live_progress, print_note, print_summary
 from ._problem_file import is_problem_file, options_of_table
 from ._problem_flags import PROBLEM_FLAGS, build_problem, by_field
 from ._ranks import is_rank_zero, launched_group, own_device
 
-_NOT_SOLVED = 3  # The exit status under --strict.
+_NOT_SOLVED = 3  # The exit status of a suspect run, and under --strict of an unfinished one.
 
 
 def run_train(problem: str | None, as_json: bool, **options: Any) -> None:
@@ -34,6 +34,8 @@ def run_train(problem: str | None, as_json: bool, **options: Any) -> None:
     try:
         with live_progress(shorten(problem or "training", 30)) as progress:
             chosen = build_problem(problem, flags, of_file)
+            if out is None:
+                print_note("The model will not be saved. To keep it, add --out FOLDER.")
             with launched_group() as group, _surviving_sigterm(out is not None) as terminated:
                 result = train(chosen, progress=progress, out=out, group=group, **options)
     except SaveError as error:  # The figures are worth having even if the disk is full.
@@ -52,9 +54,13 @@ def run_train(problem: str | None, as_json: bool, **options: Any) -> None:
 def _exit_status(result: Result, is_strict: bool) -> int:
     if result.stop_reason == "interrupted":
         return 128 + signal.SIGINT
-    if is_strict and result.metrics["status"] != "solved":
+    status = result.metrics["status"]
+    if is_strict and status != "solved":
         return _NOT_SOLVED
-    return int(result.stop_reason == "not_finite")
+    if result.stop_reason == "not_finite":
+        return 1
+    # Errors of a few percent are the paper's own, so its preset does not fail for them.
+    return _NOT_SOLVED * (status == "suspect" and result.metrics["preset"] != "paper")
 
 
 @contextmanager

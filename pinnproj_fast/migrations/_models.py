@@ -4,7 +4,7 @@ from typing import Any
 
 from ._versions import require_version
 
-MODEL_VERSION = 5
+MODEL_VERSION = 6
 
 
 def upgrade_model(contents: dict[str, Any], path: object) -> dict[str, Any]:
@@ -20,4 +20,6 @@ def upgrade_model(contents: dict[str, Any], path: object) -> dict[str, Any]:
         contents["windows"] = [window | {"harmonics": contents["periodic"]}]
     if version < 5:
         contents["unknowns"] = []
+    if version < 6:  # Its verdict was only in metrics.json.
+        contents["outcome"] = {}
     return contents

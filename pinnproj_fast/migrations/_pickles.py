@@ -62,7 +62,8 @@ def upgrade_pickled_result(state: State) -> State:
 
 
 def upgrade_pickled_model(state: State) -> State:
-    return {"_earlier": (), "_end": None, "_estimates": ()} | state
+    verdict = dict.fromkeys(("status", "verdict", "checked_error"))
+    return {"_earlier": (), "_end": None, "_estimates": (), **verdict} | state
 
 
 def upgrade_pickled_solution(state: State) -> State:

@@ -19,10 +19,12 @@ from ._chunks import is_transformed, map_rows
 from ._fitted import FittedUnknown
 from ._network import Network, at_times
 from ._projection import output_maps
+from ._range import TrainedRange
 from ._windows import evaluate_windows
 
 # Network points in one chunk, times the neurons that each passes: about 20 MB of activations.
 _CHUNK_ACTIVATIONS = 2_500_000
+VERDICT_KEYS = ("status", "verdict", "checked_error")
 
 
 @public
@@ -36,6 +38,8 @@ class Model(torch.nn.Module):
     Attributes:
         fields: the fields' names. With several, the result has a last axis over them.
         theta: the parameters of all windows, one after another.
+        status, verdict, checked_error: as in its run's metrics. They are None in a model that was
+            stored without them.
     """
 
     def __init__(
@@ -56,6 +60,9 @@ class Model(torch.nn.Module):
         self.fields = self._fields.names
         self.theta = torch.nn.Parameter(torch.tensor(parameters))
         self._network, self._grid, self._targets = network, grid, dict(targets)
+        self.status: str | None = None
+        self.verdict: str | None = None
+        self.checked_error: float | None = None
         self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.layer_sizes))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -71,6 +78,11 @@ class Model(torch.nn.Module):
         """The first and last time of each window."""
         *earlier, (start, end) = (network.spans[0] for network in (*self._earlier, self._network))
         return (*earlier, (start, end if self._end is None else self._end))
+
+    @property
+    def reached(self) -> float:
+        """The last time that was trained. It is before the problem's if the run stopped short."""
+        return min(self._network.spans[0][1], self.windows[-1][1])
 
     @property
     @on_host
@@ -91,11 +103,16 @@ class Model(torch.nn.Module):
         return torch.as_tensor(values, dtype=dtype).to(self._device_of(*coords))
 
     @on_host
-    def forward(self, t: Tensor | ArrayLike, *coords: Tensor | ArrayLike) -> Tensor:
+    def forward(
+        self, t: Tensor | ArrayLike, *coords: Tensor | ArrayLike, extrapolate: bool = False
+    ) -> Tensor:
         """u at the points that the arguments give when broadcast together.
 
         Each distinct time costs one pass over the grid. To differentiate by ``t`` it is each entry
         of ``t``, so pass a column of times and a row of places in preference to a full mesh.
+
+        A place or a time that was not trained raises, or is NaN under ``torch.compile``. With
+        ``extrapolate`` it gets the network's guess, and the targets keep their values at the ends.
 
         Returns:
             A tensor of the broadcast shape, with a last axis over the fields if there are several.
@@ -104,6 +121,9 @@ class Model(torch.nn.Module):
         if len(coords) != len(axes) - 1:
             raise TypeError(f"Call this model as model({', '.join(axes)}), one argument an axis.")
         arguments, dtype = self._as_tensors(t, *coords)
+        given, trained = list(map(_as_tensor, (t, *coords))), self._trained_range()
+        if not (extrapolate or torch.compiler.is_compiling()):
+            trained.require_inside(given)
         try:
             points = torch.stack(torch.broadcast_tensors(*arguments), dim=-1)
         except RuntimeError as error:
@@ -114,10 +134,20 @@ class Model(torch.nn.Module):
         theta = self.theta.double()
         (u,) = map_rows(self._raw, points.reshape(-1, len(axes)), theta, self._chunk)
         u = u.reshape(*points.shape[:-1], self._fields.outputs)
-        u = self._project(u, arguments[0], theta) if self._targets else u
+        u = self._project(u, arguments[0], theta, extrapolate) if self._targets else u
+        if torch.compiler.is_compiling() and not extrapolate:
+            for axis, values in enumerate(given):
+                u = torch.where(trained.outside(axis, values).to(u.device)[..., None], torch.nan, u)
         if self._fields.is_complex:  # Torch has no complex bfloat16.
             dtype = torch.promote_types(dtype, torch.float32)
         return self._fields.join(u.to(self._device_of(t, *coords), dtype))
+
+    def _trained_range(self) -> TrainedRange:
+        network, (start, _), (_, end) = self._network, self.windows[0], self.windows[-1]
+        space = [
+            None if network.periodic[k] else network.spans[k] for k in range(1, len(self.axes))
+        ]
+        return TrainedRange(self.axes, [(start, self.reached), *space], end)
 
     def _device_of(self, *given: Tensor | ArrayLike) -> torch.device:
         """The answer goes to the arguments' accelerator, if they are on one."""
@@ -126,7 +156,7 @@ class Model(torch.nn.Module):
 
     def _as_tensors(self, *given: Tensor | ArrayLike) -> tuple[list[Tensor], torch.dtype]:
         """The arguments in float64, and the precision of the result. Numbers have no say in it."""
-        tensors = [x if isinstance(x, Tensor) else torch.from_numpy(np.array(x)) for x in given]
+        tensors = list(map(_as_tensor, given))
         if any(x.is_complex() for x in tensors):
             raise TypeError("Times and coordinates must be real.")
         precisions = [
@@ -140,8 +170,7 @@ class Model(torch.nn.Module):
     def _raw(self, points: Tensor, theta: Tensor) -> tuple[Tensor]:
         return (evaluate_windows((*self._earlier, self._network), theta, points),)
 
-    def _project(self, u: Tensor, t: Tensor, theta: Tensor) -> Tensor:
-        self._check_span(t)
+    def _project(self, u: Tensor, t: Tensor, theta: Tensor, extrapolate: bool) -> Tensor:
         times, index = t.reshape(-1), None
         if not (is_transformed(t) or (t.requires_grad and torch.is_grad_enabled())):
             times, index = times.unique(return_inverse=True)
@@ -159,27 +188,25 @@ class Model(torch.nn.Module):
         means, variances, remainders = (
             (x if index is None else x[index]).reshape(shape).unbind(-1) for x in found
         )
-        wanted = {name: target(t) / self._grid.volume for name, target in self._targets.items()}
+        known = t.clamp(self.windows[0][0], self.windows[-1][1]) if extrapolate else t
+        wanted = {name: target(known) / self._grid.volume for name, target in self._targets.items()}
         maps = output_maps(self._fields, means, variances, wanted, remainders)
         outputs = enumerate(u.unbind(-1))
         return torch.stack([maps[k].apply(x) if k in maps else x for k, x in outputs], -1)
 
-    def _check_span(self, t: Tensor) -> None:
-        if all(target.is_constant for target in self._targets.values()):
-            return
-        first, last = self.windows[0][0], self.windows[-1][1]
-        slack = 1e-6 * max(abs(first), abs(last))  # The ends themselves, rounded to float32.
-        times = t if torch.compiler.is_compiling() else torch.func.debug_unwrap(t)
-        outside = times[(times < first - slack) | (times > last + slack)]
-        if outside.numel():
-            raise InputError(
-                f"The targets c(t) are known from t = {first:g} to {last:g}, not at "
-                f"t = {outside[0].item():g}. Stay within that span, or train on a longer one."
-            )
-
     def extra_repr(self) -> str:
         windows = f"windows={len(self.windows)}, " if self._earlier else ""
         return f"{windows}widths={self._network.layer_sizes}, conserves={list(self._targets)}"
+
+
+def _as_tensor(given: Tensor | ArrayLike) -> Tensor:
+    return given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+
+
+def give_verdict(model: Model, facts: Mapping[str, Any]) -> None:
+    """``facts`` are a run's metrics, or what a file keeps of them."""
+    for name in VERDICT_KEYS:
+        setattr(model, name, facts.get(name))
 
 
 class ModelParts(NamedTuple):

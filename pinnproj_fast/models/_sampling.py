@@ -26,7 +26,7 @@ def predict_on_grid(model: Model, times: Array | None, cells: Sequence[int]) -> 
     counts = [require_count("--cells", count, 3, MAX_VALUES) for count in counts]
     times = np.linspace(*spans["t"], USUAL_TIMES) if times is None else np.unique(times)
     _require_room(model, times.size * prod(counts))
-    _require_inside({"t": times}, spans)
+    _evaluate(model, times[[0, -1]], *(np.array(low) for low, _ in space))  # Refuses at once.
     coords = tuple(map(cell_centres, space, counts))
     edges = tuple(np.linspace(*span, count + 1) for span, count in zip(space, counts, strict=True))
     grid = Grid(coords, tuple(map(np.diff, edges)), _volume_element(own, space, coords), own.axes)
@@ -52,11 +52,17 @@ def predict_at(model: Model, points: Mapping[str, Array], times: Array | None) -
     if times is not None:
         tiled = {name: np.tile(x, times.size) for name, x in points.items()}
         points = {"t": times.repeat(count), **tiled}
-    _require_inside(points, _spans(model))
     columns = {name: points[name] for name in model.axes}
     return Prediction(
         columns, dict(parts_of(model).fields.each(_evaluate(model, *columns.values())))
     )
+
+
+def field_at(model: Model, field: str, points: Array) -> np.ndarray:
+    """For a run's own checks and plots, at rows of (t, x, …) that it may not have reached."""
+    with torch.no_grad():
+        u = model(*points.T, extrapolate=True)
+    return u.reshape(len(points), -1)[:, model.fields.index(field)].numpy()
 
 
 def _evaluate(model: Model, *axes: Array) -> np.ndarray:
@@ -65,7 +71,7 @@ def _evaluate(model: Model, *axes: Array) -> np.ndarray:
 
 
 def _spans(model: Model) -> dict[str, Span]:
-    time = model.windows[0][0], model.windows[-1][1]
+    time = model.windows[0][0], model.reached
     return dict(zip(model.axes, (time, *parts_of(model).networks[0].spans[1:]), strict=True))
 
 
@@ -74,18 +80,6 @@ def _require_room(model: Model, points: int) -> None:
         raise InputError(
             f"That is {values:,} values, and the limit is {MAX_VALUES:,}. Ask for fewer."
         )
-
-
-def _require_inside(columns: Mapping[str, Array], spans: Mapping[str, Span]) -> None:
-    """Beyond them a network gives numbers too, but they mean nothing."""
-    for name, values in columns.items():
-        low, high = spans[name]
-        slack = 1e-6 * (high - low)  # The ends themselves, as text rounds them.
-        for outside in values[(values < low - slack) | (values > high + slack)][:1]:
-            raise InputError(
-                f"{name} = {outside:g} is outside the model's range, {low:g} to {high:g}. Stay "
-                "within it, or train on a larger one."
-            )
 
 
 def _volume_element(own: Grid, spans: Sequence[Span], coords: Sequence[Array]) -> Array | None:

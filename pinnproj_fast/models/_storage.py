@@ -11,13 +11,13 @@ import numpy as np
 import torch
 
 from .._disk import check_archive, replacing
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._host import on_host
 from ..conservation import NearestFrameTarget, PiecewiseTarget, SmoothTarget, SplineTarget, Target
 from ..grids import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
 from ..migrations import MODEL_VERSION, upgrade_model
 from ._fitted import pack_estimates, unpack_estimates
-from ._model import Model, parts_of
+from ._model import VERDICT_KEYS, Model, give_verdict, parts_of
 from ._network import Network
 
 FORMAT = "pinnproj-fast model"
@@ -42,6 +42,7 @@ def save_model(model: Model, path: Path) -> None:
         "widths": list(map(torch.tensor, grid.widths)),
         "targets": {name: _pack(target) for name, target in targets.items()},
         "unknowns": pack_estimates(estimates),
+        "outcome": {name: getattr(model, name) for name in VERDICT_KEYS},
     }
     buffer = io.BytesIO()  # torch.save would hide a full disk behind an error of its own.
     torch.save(contents, buffer)
@@ -51,7 +52,10 @@ def save_model(model: Model, path: Path) -> None:
 
 @on_host
 def load_model(path: str | os.PathLike[str]) -> Model:
-    """Reads the model.pt that ``Result.save`` or ``pinnproj train --out`` wrote, or its folder."""
+    """Reads the model.pt that ``Result.save`` or ``pinnproj train --out`` wrote, or its folder.
+
+    It warns with the run's verdict, unless that run was solved.
+    """
     file = Path(path, "model.pt") if os.path.isdir(path) else Path(path)
     remedy = "Give the model.pt that Result.save or `pinnproj train --out` wrote."
     if not file.is_file():
@@ -63,11 +67,14 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     if not isinstance(contents, dict) or contents.get("format") != FORMAT:
         raise InputError(f"{file} was not written by pinnproj-fast. {remedy}")
     try:
-        return _unpack_model(upgrade_model(contents, file))
+        model = _unpack_model(upgrade_model(contents, file))
     except InputError:
         raise
     except (AttributeError, LookupError, TypeError, ValueError) as error:
         raise InputError(f"{file} is damaged: {error!r}. {remedy}") from error
+    if model.status not in (None, "solved"):
+        warn(f"The run of {file} was not solved. {model.verdict}")
+    return model
 
 
 def _read(file: Path) -> Any:
@@ -105,7 +112,13 @@ def _unpack_model(contents: dict[str, Any]) -> Model:
         raise ValueError("its parts do not fit together")
     targets = {name: _unpack(packed, spans[0]) for name, packed in contents["targets"].items()}
     more = networks[:-1], spans[0][1], unpack_estimates(contents["unknowns"])
-    return Model(networks[-1], parameters, grid, targets, fields, *more)
+    model = Model(networks[-1], parameters, grid, targets, fields, *more)
+    give_verdict(model, contents["outcome"])
+    if not (
+        isinstance(model.verdict, str | None) and isinstance(model.checked_error, float | None)
+    ):
+        raise ValueError("its verdict is not one that training gives")
+    return model
 
 
 def _pack_window(network: Network) -> dict[str, Any]:

@@ -4,12 +4,11 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 
 from ..grids import Array
-from ..models import Model
+from ..models import Model, field_at
 from ..problems import Definition
 
 _MOST_POINTS = 2000  # Observations drawn for each field in 1D. Fewer are drawn in 2D and 3D.
@@ -31,7 +30,7 @@ def draw_fit(
         # Evaluating the model at each distinct time costs a pass over the grid.
         count = _MOST_POINTS // problem.dimensions**2
         points, values = data.points[:count], data.values[:count]
-        fitted = _values(model, field, points)
+        fitted = field_at(model, field, points)
         facts = metrics["observations"][field]
         _draw_measurements(row[0], problem, model, field, points, _shown(values))
         row[1].plot(_shown(fitted), _shown(values), ".", color="#0072B2", markersize=4)
@@ -47,11 +46,6 @@ def draw_fit(
 
 def _functions(metrics: Mapping[str, Any]) -> dict[str, Any]:
     return {name: x for name, x in metrics["unknowns"].items() if isinstance(x["value"], list)}
-
-
-def _values(model: Model, field: str, points: Array) -> np.ndarray:
-    with torch.no_grad():
-        return model(*points.T).reshape(len(points), -1)[:, model.fields.index(field)].numpy()
 
 
 def _shown(values: np.ndarray) -> Array:
@@ -78,7 +72,7 @@ def _draw_measurements(
             markersize=4,
             alpha=0.6,
         )
-        axes.plot(problem.times, _shown(_values(model, field, line)), color=f"C{k}", label=label)
+        axes.plot(problem.times, _shown(field_at(model, field, line)), color=f"C{k}", label=label)
     axes.set(title=f"Measured {field} (dots) and the fit", xlabel="t")
     axes.legend(fontsize="small")
 

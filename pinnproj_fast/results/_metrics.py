@@ -14,9 +14,12 @@ from ..problems import Definition
 
 
 def predict(problem: Definition, model: Model, dtype: str) -> np.ndarray:
-    """The model's values at every frame and cell, in the precision of the training."""
+    """The model's values at every frame and cell, in the precision of the training.
+
+    A run that stopped short is measured at every frame too, so that its errors do not flatter it.
+    """
     with torch.no_grad():
-        prediction = model(*np.ix_(problem.times, *problem.grid.coords)).numpy()
+        prediction = model(*np.ix_(problem.times, *problem.grid.coords), extrapolate=True).numpy()
     is_complex = problem.fields.is_complex
     return prediction.astype(np.promote_types(dtype, np.complex64) if is_complex else dtype)
 

@@ -19,7 +19,7 @@ from ..engines import Engine, select_engine
 from ..grids import INTEGRAL_NAMES, Array, naming_arrays, write_arrays
 from ..loss import Ansatz, Formulation, Objective, Window
 from ..migrations import PICKLE_VERSION, upgrade_pickled_result
-from ..models import FittedUnknown, save_model
+from ..models import FittedUnknown, give_verdict, save_model
 from ..problems import Definition, Problem, definition_of
 from ..settings import FILE_NAMES, Settings
 from ._metrics import measure_errors, predict
@@ -93,6 +93,7 @@ class Result:
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state := upgrade_pickled_result(state))
         self._windows = tuple(TrainedWindow(Window(**x), rest) for x, rest in state["_windows"])
+        give_verdict(self.model, self.metrics)
 
     @on_host
     def save(self, folder: str | os.PathLike[str], *, overwrite: bool = False) -> None:

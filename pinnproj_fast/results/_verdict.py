@@ -5,13 +5,8 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
-import torch
-
 from ..conservation import Analysis, Constraints, Sampler, contradictions
-from ..equations import as_tensor
-from ..grids import Array
-from ..models import Model
+from ..models import field_at
 from ..problems import Definition, count_conditions
 from ._estimate import TOLERANCE, ErrorEstimate, estimate_error, percent
 from ._fit_report import FitEvidence, fit_faults
@@ -61,7 +56,7 @@ def judge(
     if limit is None and fit is not None:
         faults += fit_faults(problem, fit, error)
     elif limit is None and not analysis.counting.lacking:  # An inflow may have begun later.
-        faults += count_conditions(problem, partial(_at, result.model)).lacking
+        faults += count_conditions(problem, partial(field_at, result.model)).lacking
     # Halfway through training even a true law may seem to drift, and a fit's targets are guesses.
     if constraints is not None and not (limit and fit):
         contradicted = contradictions(problem, constraints, sample).items()
@@ -147,9 +142,3 @@ def _outcome(
         "checks": estimate and {name: finite(part) for name, part in estimate.parts.items()},
         "warnings": warnings,
     }
-
-
-def _at(model: Model, field: str, points: Array) -> np.ndarray:
-    with torch.no_grad():
-        u = model(*points.T).reshape(len(points), -1)[:, model.fields.index(field)]
-    return as_tensor(u, u.real).numpy()

@@ -128,6 +128,7 @@ def test_ctrl_c_saves_the_best_model(flags, folder):
         # A shell's background jobs inherit an ignored SIGINT.
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
+        assert flags or "will not be saved" in process.stderr.readline()
         assert "loss" in process.stderr.readline()
         process.send_signal(signal.SIGINT)
         output, messages = process.communicate(timeout=60)

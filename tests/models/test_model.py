@@ -83,7 +83,7 @@ def test_derivatives_are_the_same_in_chunks_and_under_transforms(result, monkeyp
 
 
 def test_bad_calls_are_explained(result):
-    with pytest.raises(pp.InputError, match=r"not at t = 1\.5"):
+    with pytest.raises(pp.InputError, match=r"t = 1\.5 is outside"):
         result.model(1.5, X)
     with pytest.raises(pp.InputError, match="broadcast"):
         result.model(X[:3], X)
@@ -92,7 +92,7 @@ def test_bad_calls_are_explained(result):
 
 
 def test_saved_files_agree_with_each_other(result, folder):
-    assert torch.load(folder / "model.pt", weights_only=True)["format_version"] == 5
+    assert torch.load(folder / "model.pt", weights_only=True)["format_version"] == 6
     assert json.loads((folder / "metrics.json").read_text()) == result.metrics
     assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
     saved, model = np.load(folder / "prediction.npz"), pp.load_model(folder / "model.pt")
@@ -174,12 +174,13 @@ def test_loading_runs_no_code(tmp_path, save):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 6}, "Upgrade"),
+        ({"format_version": 7}, "Upgrade"),
         ({"format": "other"}, "not written by"),
         ({"windows": []}, "damaged"),
         ({"parameters": torch.ones(3)}, "damaged"),
         ({"spans": [[-9, 9], [0, 2]]}, "damaged"),
         ({"coords": None}, "damaged"),
+        ({"outcome": {"verdict": 3}}, "damaged"),
     ],
 )
 def test_wrong_contents_are_explained(folder, tmp_path, change, message):

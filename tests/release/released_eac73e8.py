@@ -96,7 +96,8 @@ def attributes(samples):
 
 def values_of(samples):
     return {
-        "fit_result": samples["fit"].model(T, X),
+        # The fit's observations begin after T does, and end before it.
+        "fit_result": samples["fit"].model(T, X, extrapolate=True),
         "solve_result": samples["solve"].model(T, X),
         "layer": samples["layer"](FIELD + 1, 3.0),
         "conserving": samples["conserving"](ROWS),
@@ -129,7 +130,7 @@ def store():
             (STORED / name).mkdir()
             for file in ("model.pt", "checkpoint.npz", "metrics.json", "prediction.npz"):
                 (STORED / name / file).write_bytes(Path(run, file).read_bytes())
-        values[name] = pp.load_model(STORED / name)(T, X)
+        values[name] = pp.load_model(STORED / name)(T, X, extrapolate=name == "fit")
     (STORED / "objects.pickle").write_bytes(pickle.dumps(samples))
     torch.save({k: samples[k].state_dict() for k in ("layer", "conserving")}, STORED / "states.pt")
     for module in (Meshes(), Scaled()):

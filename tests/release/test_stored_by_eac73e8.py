@@ -28,7 +28,7 @@ def pickled():
 @pytest.mark.parametrize("name", release.COMMANDS)
 def test_a_model_and_its_prediction(name):
     model = pp.load_model(STORED / name)
-    assert_same(model(T, X), name)
+    assert_same(model(T, X, extrapolate=name == "fit"), name)
     stored = pp.load_solution(STORED / name / "prediction.npz")
     found = model(stored.t[:, None], stored.coords[0]).detach()
     np.testing.assert_allclose(found, stored.u, rtol=0, atol=1e-6)
@@ -57,7 +57,8 @@ def test_a_pickled_problem_trains_and_its_result_saves(tmp_path, problem, result
     torch.testing.assert_close(found.model.theta, fresh.model.theta)
     objects[result].save(tmp_path)
     assert json.loads((tmp_path / "metrics.json").read_bytes()) == objects[result].metrics
-    assert_same(pp.load_model(tmp_path)(T, X), f"{result}_result")
+    assert_same(pp.load_model(tmp_path)(T, X, extrapolate=result == "fit"), f"{result}_result")
+    assert pp.load_model(tmp_path).verdict == objects[result].metrics["verdict"]
 
 
 def test_state_dicts_load_strictly():

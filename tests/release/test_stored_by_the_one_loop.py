@@ -31,7 +31,9 @@ def test_a_checkpoint_goes_on_from_where_it_was(tmp_path, name):
     assert header["format_version"] == 5
     same = release.run_command(name, tmp_path, STOP, "--resume")
     known = np.load(STORED / "values.npz")[name]
-    np.testing.assert_allclose(pp.load_model(tmp_path)(T, X).detach(), known, rtol=0, atol=1e-6)
+    np.testing.assert_allclose(
+        pp.load_model(tmp_path)(T, X, extrapolate=name == "fit").detach(), known, rtol=0, atol=1e-6
+    )
     later = release.run_command(name, tmp_path, END, "--resume")
     assert same["evaluations"] <= STOP < later["evaluations"]
 
@@ -49,7 +51,7 @@ if __name__ == "__main__":
     values = {}
     for name in release.COMMANDS:
         release.run_command(name, STORED / name, STOP)
-        values[name] = pp.load_model(STORED / name)(T, X).detach()
+        values[name] = pp.load_model(STORED / name)(T, X, extrapolate=name == "fit").detach()
         (STORED / name / "checkpoint.npz").rename(STORED / f"{name}.npz")
         shutil.rmtree(STORED / name)
     problem = pp.Problem("u_t = 0.1*u_xx", {"x": (0, 2)}, (0, 1), start, "neumann", cells=16)

@@ -159,7 +159,9 @@ class Round:
         *earlier, last = (objective.ansatz for objective in self.windows.objectives)
         model = last.model(np.concatenate(networks), [ansatz.network for ansatz in earlier])
         problem = self.formulation.problem
-        frames = model(*np.ix_(problem.times, *problem.grid.coords)).detach().numpy()
+        frames = (
+            model(*np.ix_(problem.times, *problem.grid.coords), extrapolate=True).detach().numpy()
+        )
         return self.setup.targets.matching(shared[: self.action.coefficients.size], frames)
 
     def _pose(self, index: int) -> tuple[Objective, Array]:
