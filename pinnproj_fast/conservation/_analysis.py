@@ -11,6 +11,7 @@ from ..problems import (
     Forecast,
     count_conditions,
     follow_characteristics,
+    ill_posedness,
 )
 from ._laws import Laws, derive_laws
 
@@ -25,7 +26,9 @@ class Analysis(NamedTuple):
 def analyse(problem: Definition) -> Analysis:
     # Observations take the place of any condition that is lacking.
     counting = Counting([], [], []) if problem.observations else count_conditions(problem)
-    warnings = list(counting.lacking)
+    # A fit's coefficients and initial values are only guesses so far.
+    ill_posed = [] if problem.observations else ill_posedness(problem)
+    warnings = ill_posed or list(counting.lacking)  # The count means nothing for such an equation.
     if problem.reference is not None:  # Its integrals are known, and so is the error.
         return Analysis(Laws({}, {}, []), counting, Forecast(), warnings)
     forecast = Forecast() if problem.open_starts else follow_characteristics(problem)

@@ -18,6 +18,7 @@ from ._formulas import (
 )
 from ._observations import Observations
 from ._partition import Partition, find_partition, gauss_points, joined
+from ._posedness import ill_posedness
 from ._problem import Problem, definition_of, problem_at, problem_of_file, restated
 from ._scales import Scales
 from ._sides import split_outside_brackets
@@ -52,6 +53,7 @@ __all__ = [
     "follow_characteristics",
     "gauss_points",
     "generate",
+    "ill_posedness",
     "joined",
     "problem",
     "problem_at",

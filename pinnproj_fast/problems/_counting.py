@@ -5,15 +5,12 @@ solution decays away from that wall needs one condition there (Kreiss, 1970). Th
 inflow, one a side for diffusion, two a side for a beam, and one and two for KdV.
 """
 
-from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from collections.abc import Mapping, Sequence
 from itertools import product
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.polynomial import polynomial
 from scipy.stats import qmc
 from torch import Tensor
 
@@ -21,11 +18,8 @@ from ..equations import Equation, Symbol
 from ..grids import Array
 from ._boundary import Side
 from ._definition import Definition
+from ._frozen import MAX_FROZEN_FIELDS, State, as_value, frozen_rows, roots_along
 
-# A field's values at rows of (t, x, …).
-State = Callable[[str, Array], np.ndarray]
-
-MAX_COUNTED_FIELDS = 10  # Larger systems are not checked: the determinant would cost too much.
 _SAMPLES = 8  # Points on each side at which the coefficients are frozen.
 # A solution that decays within this fraction of the axis is too thin a layer to need a condition.
 _THINNEST = 1e-3
@@ -54,7 +48,7 @@ def count_conditions(problem: Definition, state: State | None = None) -> Countin
     The default state is the initial values. Sides with the boundary "data" are not counted.
     """
     counting = Counting([], [], [])
-    if len(problem.fields.names) > MAX_COUNTED_FIELDS:
+    if len(problem.fields.names) > MAX_FROZEN_FIELDS:
         return counting
     walls = [side for side in problem.boundary.walls if side not in problem.boundary.data_sides]
     roots = {side: _Roots.at(problem, side, state or problem.initial_at) for side in walls}
@@ -97,12 +91,7 @@ class _Roots(NamedTuple):
 
     @classmethod
     def at(cls, problem: Definition, side: Side, state: State) -> "_Roots | None":
-        points = _points_on(problem, side)
-        known = {
-            u: _as_value(problem, np.nan_to_num(state(u.field, points)) * (not any(u.derivative)))
-            for u in problem.equation.symbols
-        }
-        rows = [row for _, row in problem.equation.linearise(known, torch.tensor(points).unbind(1))]
+        rows = frozen_rows(problem, _points_on(problem, side), state)
         if not all(bool(slope.isfinite().all()) for row in rows for slope in row.values()):
             return None
         samples = []
@@ -140,11 +129,6 @@ def _points_on(problem: Definition, side: Side) -> Array:
     return points
 
 
-def _as_value(problem: Definition, values: np.ndarray) -> Tensor:
-    tensor = torch.tensor(values)
-    return tensor + 0j if problem.fields.is_complex else tensor
-
-
 def _fastest_reaction(problem: Definition, row: Mapping[Symbol, Tensor]) -> float:
     rates = [0.0]
     for field in problem.evolving:
@@ -164,46 +148,9 @@ def _roots(
     Returns None if every κ is a root.
     """
     lengths = [high - low for low, high in problem.spans]
-    fields = problem.fields.names
     rates = [s, *(1j * np.pi / length for length in lengths[1:])]
     rates[side.axis] = 1 / lengths[side.axis]
-    matrix = np.zeros((len(rows), len(fields), 5), complex)
-    for i, row in enumerate(rows):
-        for u, slope in row.items():
-            factor = prod(rate**order for rate, order in zip(rates, u.derivative, strict=True))
-            matrix[i, fields.index(u.field), u.derivative[side.axis]] += complex(slope[k]) * factor
-    for axes in ((1, 2), (0, 2)):
-        sizes = np.abs(matrix).max(axes, keepdims=True)
-        matrix /= np.where(sizes > 0, sizes, 1)
-    coefficients = _determinant(matrix)
-    kept = np.flatnonzero(coefficients)
-    if not kept.size:
-        return None
-    return np.append(polynomial.polyroots(coefficients[kept[0] : kept[-1] + 1]), [0] * kept[0])
-
-
-def _determinant(matrix: np.ndarray) -> np.ndarray:
-    """The determinant of a matrix of polynomials.
-
-    It is expanded by minors, so that coefficients which cancel can be set to exactly zero.
-    """
-    size = len(matrix)
-
-    @cache
-    def minor(columns: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        row = size - len(columns)
-        total, bound = np.zeros((2, 4 * len(columns) + 1), complex)
-        if not columns:
-            return total + 1, bound + 1
-        for k, column in enumerate(columns):
-            if matrix[row, column].any():
-                value, magnitude = minor(columns[:k] + columns[k + 1 :])
-                total = total + (-1) ** k * np.convolve(matrix[row, column], value)
-                bound = bound + np.convolve(np.abs(matrix[row, column]), magnitude)
-        return total, bound
-
-    total, bound = minor(tuple(range(size)))
-    return np.where(np.abs(total) > 1e-12 * bound.real, total, 0)
+    return roots_along(side.axis, problem, rows, k, rates)
 
 
 def _independent(problem: Definition, side: Side) -> int:
@@ -213,7 +160,7 @@ def _independent(problem: Definition, side: Side) -> int:
     symbols = sorted({u for condition in conditions for u in condition.symbols})
     rng = np.random.default_rng(0)
     at = torch.tensor(points).unbind(1)
-    known = {u: _as_value(problem, rng.uniform(1, 2, _SAMPLES)) for u in symbols}
+    known = {u: as_value(problem, rng.uniform(1, 2, _SAMPLES)) for u in symbols}
     rows = [row for condition in conditions for _, row in condition.linearise(known, at)]
     matrices = np.array([[row.get(u, at[0] * 0).numpy() + 0j for u in symbols] for row in rows])
     if not rows or not np.isfinite(matrices).all():
