@@ -42,7 +42,7 @@ def upgrade_checkpoint(contents: Contents, path: object) -> Contents:
         },
         "fingerprint": hashlib.sha256(text.encode()).hexdigest()[:16],
         # A run that began with version 1 kept that identity in each later checkpoint.
-        "origin": None if "version" in identity else {"conserve": choices.get("conserve")},
+        "origin": {} if "version" in identity else {"conserve": choices.get("conserve")},
         "limits": dict(zip(("max_evaluations", "max_seconds"), limits, strict=True)),
         "last": None,
         "result": None,
@@ -59,12 +59,15 @@ def upgrade_checkpoint(contents: Contents, path: object) -> Contents:
 
 
 def as_first_requested(request: "Request", header: Mapping[str, Any]) -> "Request":
-    """A run that began with version 1 goes on with the problem as that release posed it.
+    """A run that began with an older version goes on with the problem as that release posed it.
 
-    Its points were even, it had the usual cells, and it knew no law whose integral moves.
+    Its scales did not follow the fields' values. With version 1, its points were also even, it had
+    the usual cells, and it knew no law whose integral moves.
     """
     if (origin := header["origin"]) is None:
         return request
+    if "conserve" not in origin:
+        return request.restated(sizes_by_values=False)
 
     def constant_laws(laws: "Laws") -> "Laws":
         return laws._replace(found={pair: x for pair, x in laws.found.items() if x.is_constant})
@@ -72,7 +75,7 @@ def as_first_requested(request: "Request", header: Mapping[str, Any]) -> "Reques
     conserve = request.conserve
     if request.is_automatic and request.problem.reference is None:
         conserve = origin["conserve"] or "none"
-    request = request.restated(finds_features=False)
+    request = request.restated(finds_features=False, sizes_by_values=False)
     return replace(request, conserve=conserve, usable_laws=constant_laws)
 
 

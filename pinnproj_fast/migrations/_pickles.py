@@ -46,6 +46,7 @@ def upgrade_pickled_problem(state: State) -> State:
 def upgrade_pickled_result(state: State) -> State:
     if require_version("This pickle", state.pop("format_version", 1), PICKLE_VERSION) > 1:
         return state
+    state = state | {"_sizes_by_values": False}
     if (loss := state.pop("_loss", None)) is None:
         return state | {"_windows": [(vars(window), x) for window, x in state["_windows"]]}
     # The first release had one window, and pickled its whole loss.

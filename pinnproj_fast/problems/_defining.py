@@ -52,6 +52,7 @@ def define(statement: Statement) -> Definition:
         cell_error=0.0,
         features=Features.none(spans),
         reference=reference,
+        sizes_by_values=statement.sizes_by_values,
         observations=statement.observations,
         unknowns=statement.unknowns.with_axes(axes, spans, boundary.periodic),
     )

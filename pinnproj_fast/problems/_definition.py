@@ -37,6 +37,7 @@ class Definition:
     cell_error: float  # The relative error of the grid's sums for the initial integrals.
     features: Features
     reference: Solution | None
+    sizes_by_values: bool  # As in ``Statement``.
     is_window: bool = False  # This definition covers only a part of the problem's time.
     # The remaining attributes are for a fit. The attributes above are then evaluated at the
     # unknowns' current values.

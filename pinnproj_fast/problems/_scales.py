@@ -19,6 +19,7 @@ from ._formulas import values_at
 
 _SAMPLES = 256  # Points at which each equation is evaluated to find its size.
 _NEAR_UNIT = 30.0  # If all sizes are within this factor of one, "auto" does not rescale.
+_MUCH_FURTHER = 30.0  # A network makes up for a scale that is off by less than this factor.
 # An evolution equation's residual is averaged over time before it affects the field. A constraint's
 # residual goes directly into the field that it defines, so it counts this many times as much.
 _CONSTRAINT_FACTOR = 8.0
@@ -41,11 +42,14 @@ class Scales:
             level = self.levels[field] = complex(*middle)
             spread = float(np.abs(values - level).max())
             self.spreads[field] = spread if spread > 1e-12 * abs(level) else 0.0
+        uniform = [field for field in problem.evolving if not self.spreads[field]]
         self._widen(driven_by_others=False)
         self._balance_algebraic_fields()
         if not all(self.spreads.values()):
             self._widen(driven_by_others=True)
             self._balance_algebraic_fields()
+        if problem.sizes_by_values and len(self.spreads) > 1:
+            self._follow_values(uniform)
         for field, spread in self.spreads.items():
             self.spreads[field] = spread or abs(self.levels[field]) or 1.0
 
@@ -111,10 +115,7 @@ class Scales:
             for symbol in equation.symbols:
                 if driven_by_others and any(symbol.derivative[1:]) and not symbol.derivative[0]:
                     known[symbol] += self.spreads[symbol.field] * self._problem.rate_of(symbol)
-            # A short pulse drives a field as far as a longer and weaker one of the same area.
-            brevity = problem.features.stretches[0].density(at[0].numpy())
-            duration = torch.tensor(1 / brevity) if equation is problem.equation else 1.0
-            drives = np.array([_size(x * duration, at[0]) for x in equation.residuals(known, at)])
+            drives = self._drives(equation, known, at)
             for field, sensitivity in self._sensitivities(equation, at).items():
                 rows = sensitivity > 0
                 if equation is problem.equation:
@@ -125,6 +126,51 @@ class Scales:
             shortest = np.abs(velocity).max() * (problem.time[1] - problem.time[0]) / 10
             spreads[field] = max(spreads[field], shortest)
         self.spreads = {field: float(spread) for field, spread in spreads.items()}
+
+    def _follow_values(self, uniform: list[str]) -> None:
+        """Widens the fields that start uniform, if the others' values drive them much further.
+
+        A source such as u or a·b is zero at the fields' levels, and is not once they vary.
+        """
+        for _ in uniform:  # Each round reaches at least the next field of a chain.
+            before = dict(self.spreads)
+            for field in uniform:
+                spread = self._driven_by_values(field)
+                if spread > max(
+                    _MUCH_FURTHER * self.spreads[field], 1e-12 * abs(self.levels[field])
+                ):
+                    self.spreads[field] = spread
+            if self.spreads == before:
+                break
+            self._balance_algebraic_fields()
+
+    def _driven_by_values(self, field: str) -> float:
+        problem = self._problem
+        spread = 0.0
+        for equation, at in self._sampled_equations():
+            known, rng = self._at_rest(equation, at), np.random.default_rng(0)
+            # These slopes are exact, since the field has no size yet from which to take a step.
+            rows = [row for _, row in equation.linearise(known, at)]
+            # The others move at random, so that two of one size do not cancel in a − b.
+            for u in (u for u in sorted(equation.symbols) if u.field != field):
+                share = torch.tensor(rng.uniform(-1, 1, len(at[0])))
+                known[u] = known[u] + share * (self.spreads[u.field] * problem.rate_of(u))
+            is_inside = equation is problem.equation
+            shares = self._shares(at) if is_inside else 1.0
+            for row, drive in zip(rows, self._drives(equation, known, at), strict=True):
+                own = [(u, slope) for u, slope in row.items() if u.field == field]
+                sensitivity = sum(_size(x * shares, at[0]) * problem.rate_of(u) for u, x in own)
+                if sensitivity and (not is_inside or equation.leading(field) in row):
+                    spread = max(spread, float(drive / sensitivity))
+        return spread
+
+    def _drives(
+        self, equation: Equation, known: Mapping[Symbol, Any], at: tuple[Tensor, ...]
+    ) -> np.ndarray:
+        """The residuals' sizes. A short pulse counts as a longer, weaker one of the same area."""
+        brevity = self._problem.features.stretches[0].density(at[0].numpy())
+        duration = torch.tensor(1 / brevity) if equation is self._problem.equation else 1.0
+        return np.array([_size(x * duration, at[0]) for x in equation.residuals(known, at)])
 
     def _balance_algebraic_fields(self) -> None:
         """Sizes each field that has no time derivative and no spread yet, such as a pressure.

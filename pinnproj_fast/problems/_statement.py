@@ -26,6 +26,8 @@ class Statement:
             brings its own.
         finds_features: the formulas are searched for narrow features. Otherwise the points are
             spread evenly, and the initial values are known on the cells alone.
+        sizes_by_values: a field that starts uniform may be sized by others' values. Stored runs
+            that were begun without this need their own scales, to go on or to rebuild their loss.
     """
 
     pde: Pde
@@ -43,6 +45,7 @@ class Statement:
     observations: Observations | None
     unknowns: Unknowns = field(default_factory=lambda: read_unknowns(None, ()))
     finds_features: bool
+    sizes_by_values: bool = True
 
     @property
     def axes(self) -> tuple[str, ...]:

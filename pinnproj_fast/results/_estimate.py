@@ -8,6 +8,7 @@ up over a long run. It is not a bound: it misses any instability that the averag
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ class ErrorEstimate(NamedTuple):
 
 
 def estimate_error(problem: Definition, sample: Sampler) -> ErrorEstimate:
-    spreads = Scales(problem, "always").spreads
+    spreads = Scales(replace(problem, sizes_by_values=True), "always").spreads
     survey = take_survey(problem, sample, spreads)
     with np.errstate(all="ignore"):
         errors = _Errors(problem, survey, spreads)

@@ -12,6 +12,8 @@ from ..grids import INTEGRAL_NAMES
 from ..models import Model
 from ..problems import Definition
 
+_CONSTANT = 1e-5  # Float32 could not hold a smaller variation, relative to the size, to 1%.
+
 
 def predict(problem: Definition, model: Model, dtype: str) -> np.ndarray:
     """The model's values at every frame and cell, in the precision of the training.
@@ -51,6 +53,17 @@ def measure_errors(
 
 def _relative_error(predicted: np.ndarray, known: np.ndarray) -> float:
     return float(np.linalg.norm(predicted - known) / (np.linalg.norm(known) or math.nan))
+
+
+def error_of_variation(problem: Definition, prediction: np.ndarray, known: np.ndarray) -> float:
+    """The worst field's L2 error, relative to how much it varies, or to its size if it does not."""
+    errors = [0.0]
+    for (_, found), (_, u) in zip(*map(problem.fields.each, (prediction, known)), strict=True):
+        size, variation = np.linalg.norm(u), np.linalg.norm(u - u.mean())
+        if size:
+            scale = variation if variation > _CONSTANT * size else size
+            errors.append(float(np.linalg.norm(found - u) / scale))
+    return float(np.max(errors))
 
 
 def report_estimate(

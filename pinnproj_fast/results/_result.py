@@ -48,6 +48,8 @@ class Result:
         stop_reason: why the optimizer stopped, such as ``"no_progress"``.
     """
 
+    _sizes_by_values = True  # False in an older pickle, whose networks have its release's scales.
+
     def __init__(
         self,
         problem: Problem,
@@ -165,6 +167,8 @@ class WindowLoss(NamedTuple):
 def losses_of(result: Result) -> Iterator[WindowLoss]:
     """Each window's objective as the run left it, in float64, and projected as its model is."""
     problem = definition_of(result._problem)
+    if not result._sizes_by_values:
+        problem = replace(problem, sizes_by_values=False)
     settings = replace(result._settings, dtype="float64")
     if problem.observations is not None:
         raise InputError(

@@ -10,7 +10,8 @@ from ..models import field_at
 from ..problems import Definition, count_conditions
 from ._estimate import TOLERANCE, ErrorEstimate, estimate_error, percent
 from ._fit_report import FitEvidence, fit_faults
-from ._result import Result
+from ._metrics import error_of_variation
+from ._result import Result, details_of
 
 _OVERFIT = 10.0  # A network overfits if its residual is this many times larger at fresh points.
 _STALLED = 1e-4  # The loss of a residual that is a hundredth of the equation's terms.
@@ -43,8 +44,8 @@ def judge(
 
     # A fit may not use its reference, and its observations take the place of lacking conditions.
     estimate = None
-    if fit is None and metrics["error_u"] is not None:
-        error = max(x or 0.0 for key, x in metrics.items() if key.startswith("error_u"))
+    if fit is None and problem.reference is not None and metrics["error_u"] is not None:
+        error = error_of_variation(problem, details_of(result).prediction, problem.reference.u)
         amount = f"it is {percent(error)} from the reference"
     else:
         estimate = estimate_error(problem, sample)
