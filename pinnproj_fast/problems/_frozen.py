@@ -25,12 +25,15 @@ def as_value(problem: Definition, values: np.ndarray) -> Tensor:
     return tensor + 0j if problem.fields.is_complex else tensor
 
 
-def frozen_rows(problem: Definition, points: Array, state: State) -> Rows:
-    """The equations are linearised about the state's values, with its derivatives taken as zero."""
-    known = {
-        u: as_value(problem, np.nan_to_num(state(u.field, points)) * (not any(u.derivative)))
-        for u in problem.equation.symbols
-    }
+def frozen_rows(problem: Definition, points: Array, state: State, gradient: float = 0.0) -> Rows:
+    """The equations, linearised about the state's values. Every derivative is ``gradient``."""
+
+    def value(u: Symbol) -> np.ndarray:
+        if any(u.derivative):
+            return np.full(len(points), gradient)
+        return np.nan_to_num(state(u.field, points))
+
+    known = {u: as_value(problem, value(u)) for u in problem.equation.symbols}
     return [row for _, row in problem.equation.linearise(known, torch.tensor(points).unbind(1))]
 
 

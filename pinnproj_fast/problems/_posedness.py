@@ -5,6 +5,9 @@ finer, no solution depends continuously on the initial values (Hadamard; Petrovs
 residual can then be tiny while the answer means nothing, so no check after training would tell.
 """
 
+from collections.abc import Iterator
+from itertools import combinations, product
+
 import numpy as np
 from scipy.stats import qmc
 
@@ -34,26 +37,52 @@ def ill_posedness(problem: Definition) -> list[str]:
         values = problem.initial_at(field, points)
         return np.where(np.abs(values) < _NOISE * sizes[field], 0, values)
 
+    def other_state(field: str, points: Array) -> np.ndarray:
+        values = state(field, points)
+        return values if field in problem.evolving else 1.7 * values + 0.6
+
+    # The gradients, and the fields that have no time derivative, are not known before training.
     rows = frozen_rows(problem, points, state)
-    for axis in range(1, low.size):
+    if not _share_highest_terms(rows, frozen_rows(problem, points, other_state, gradient=0.7)):
+        return []
+    for name, direction in _directions(problem):
         fine, finer = (
-            np.array([_growth(problem, rows, point, axis, k) for point in range(_SAMPLES)])
+            np.array([_growth(problem, rows, point, k * direction) for point in range(_SAMPLES)])
             for k in (_FINE, _FINER)
         )
         is_unbounded = (fine > _EXPLOSIVE) & (finer > 5 * fine)
         if is_unbounded.mean() >= _LEAST_SHARE:
             is_diffusive = np.median(finer[is_unbounded] / fine[is_unbounded]) > 50
-            return [_message(problem.axes[axis], bool(is_diffusive))]
+            return [_message(name, bool(is_diffusive))]
     return []
 
 
-def _growth(problem: Definition, rows: Rows, point: int, axis: int, wavenumber: float) -> float:
-    """The largest Re s, times the duration, of a ripple along this axis."""
+def _share_highest_terms(rows: Rows, others: Rows) -> bool:
+    """Whether each equation's derivatives in space of the highest order have the same slopes."""
+    for row, other in zip(rows, others, strict=True):
+        orders = {u: sum(u.derivative[1:]) for u in {*row, *other}}
+        for u in (u for u, order in orders.items() if order == max(orders.values()) > 0):
+            if u not in row or u not in other or not row[u].allclose(other[u], 1e-9, 0, True):
+                return False
+    return True
+
+
+def _directions(problem: Definition) -> Iterator[tuple[str, Array]]:
+    """Each axis, and each diagonal of two, as wavenumbers of about one over the domain's length."""
+    names = problem.axes[1:]
+    units = np.diag([np.pi / (high - low) for low, high in problem.spans[1:]])
+    yield from zip(names, units, strict=True)
+    for (i, j), sign in product(combinations(range(len(names)), 2), (1, -1)):
+        diagonal = units[i] + sign * units[j]
+        for direction in (diagonal, np.sign(diagonal) * np.abs(diagonal).max()):
+            yield f"a diagonal of {names[i]} and {names[j]}", direction
+
+
+def _growth(problem: Definition, rows: Rows, point: int, wavenumbers: Array) -> float:
+    """The largest Re s of a ripple, times the duration."""
     if not all(bool(slope[point].isfinite()) for row in rows for slope in row.values()):
         return 0.0
-    duration, *lengths = (high - low for low, high in problem.spans)
-    rates = [1 / duration, *(1j * np.pi / length for length in lengths)]
-    rates[axis] *= wavenumber
+    rates = [1 / (problem.time[1] - problem.time[0]), *(1j * wavenumbers)]
     roots = roots_along(0, problem, rows, point, rates)
     if roots is None or not roots.size:
         return 0.0
@@ -62,8 +91,8 @@ def _growth(problem: Definition, rows: Rows, point: int, axis: int, wavenumber: 
     return float(np.where(roots.real > rounding, roots.real, 0).max())
 
 
-def _message(axis: str, is_diffusive: bool) -> str:
-    start = f"The problem is ill-posed: the finer a ripple along {axis}, the faster it grows"
+def _message(direction: str, is_diffusive: bool) -> str:
+    start = f"The problem is ill-posed: the finer a ripple along {direction}, the faster it grows"
     if is_diffusive:
         return (
             f"{start}, as in diffusion with the backward sign. Check that term's sign. If the "
@@ -72,5 +101,5 @@ def _message(axis: str, is_diffusive: bool) -> str:
         )
     return (
         f"{start}, as in an elliptic equation that is posed as a wave. Check the signs: a wave has "
-        f"u_tt = c^2*u_{axis * 2}. A steady problem has no time, and cannot be solved here."
+        "u_tt = c^2*u_xx. A steady problem has no time, and cannot be solved here."
     )

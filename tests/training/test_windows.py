@@ -29,14 +29,16 @@ def advection(speed=20):
 
 def error_of(model, problem, exact):
     t, x = np.linspace(*problem.time, 61)[:, None], np.linspace(*problem.domain["x"], 47)
-    return np.linalg.norm(model(t, x).detach().numpy() - exact(t, x)) / np.linalg.norm(exact(t, x))
+    found = model(t, x, extrapolate=True).detach().numpy()
+    return np.linalg.norm(found - exact(t, x)) / np.linalg.norm(exact(t, x))
 
 
 def assert_conserves(model):
     """At times that no frame has, and on both sides of each edge."""
     edges = np.array([start for start, _ in model.windows[1:]])
     t = np.concatenate([np.random.default_rng(0).random(20), edges, np.nextafter(edges, 0), [1]])
-    u = model(t[:, None], (np.arange(256) + 0.5) * (2 * pi / 256)).detach().numpy()
+    x = (np.arange(256) + 0.5) * (2 * pi / 256)
+    u = model(t[:, None], x, extrapolate=True).detach().numpy()  # A run may have stopped short.
     np.testing.assert_allclose([u.mean(1), (u**2).mean(1) - 0.5], 0, atol=1e-13)
     assert (model.windows[0][0], model.windows[-1][1]) == (0, 1)
 
