@@ -199,4 +199,6 @@ def merge_sums(
     work: tensor, place: Place, blocks: tensor, live: tensor, CELLS: tl.constexpr
 ) -> tl.tuple:
     records = _records(work, place, blocks, live.shape[0])
-    return merged(records, place.tiles, live, _SUMS, min(CELLS // 4, 128))
+    # Triton 3.4 takes `min` of two constants for a tensor.
+    WIDTH: tl.constexpr = CELLS // 4 if CELLS < 512 else 128
+    return merged(records, place.tiles, live, _SUMS, WIDTH)
