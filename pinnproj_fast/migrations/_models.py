@@ -20,6 +20,6 @@ def upgrade_model(contents: dict[str, Any], path: object) -> dict[str, Any]:
         contents["windows"] = [window | {"harmonics": contents["periodic"]}]
     if version < 5:
         contents["unknowns"] = []
-    if version < 6:  # Its verdict was only in metrics.json.
+    if version < 6:  # The run's verdict was only in metrics.json.
         contents["outcome"] = {}
     return contents

@@ -9,7 +9,8 @@ from torch import Tensor
 from .._errors import InputError
 from ..grids import Span
 
-_SLACK = 1e-6  # Of an axis's length, for its ends as text rounds them.
+# A value may lie this share of an axis's length beyond it, since text rounds the axis's ends.
+_SLACK = 1e-6
 
 
 class TrainedRange(NamedTuple):

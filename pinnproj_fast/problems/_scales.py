@@ -149,7 +149,7 @@ class Scales:
         spread = 0.0
         for equation, at in self._sampled_equations():
             known, rng = self._at_rest(equation, at), np.random.default_rng(0)
-            # These slopes are exact, since the field has no size yet from which to take a step.
+            # Autograd gives the slopes, since a finite difference would need the field's size.
             rows = [row for _, row in equation.linearise(known, at)]
             # The others move at random, so that two of one size do not cancel in a − b.
             for u in (u for u in sorted(equation.symbols) if u.field != field):
