@@ -98,7 +98,8 @@ class Model(torch.nn.Module):
         unknown, coefficients, _ = found[name]
         if len(coords) != len(unknown.axes):
             raise TypeError(f"Call this as unknown({', '.join([repr(name), *unknown.axes])}).")
-        arguments, dtype = self._as_tensors(*coords)
+        tensors, dtype = _as_tensors(*coords)
+        arguments = self._widened(tensors)
         values = evaluate(unknown.at(coefficients), dict(zip(unknown.axes, arguments, strict=True)))
         return torch.as_tensor(values, dtype=dtype).to(self._device_of(*coords))
 
@@ -120,8 +121,8 @@ class Model(torch.nn.Module):
         axes = self.axes
         if len(coords) != len(axes) - 1:
             raise TypeError(f"Call this model as model({', '.join(axes)}), one argument an axis.")
-        arguments, dtype = self._as_tensors(t, *coords)
-        given, trained = list(map(_as_tensor, (t, *coords))), self._trained_range()
+        given, dtype = _as_tensors(t, *coords)
+        arguments, trained = self._widened(given), trained_range(self)
         if not (extrapolate or torch.compiler.is_compiling()):
             trained.require_inside(given)
         try:
@@ -142,30 +143,13 @@ class Model(torch.nn.Module):
             dtype = torch.promote_types(dtype, torch.float32)
         return self._fields.join(u.to(self._device_of(t, *coords), dtype))
 
-    def _trained_range(self) -> TrainedRange:
-        network, (start, _), (_, end) = self._network, self.windows[0], self.windows[-1]
-        space = [
-            None if network.periodic[k] else network.spans[k] for k in range(1, len(self.axes))
-        ]
-        return TrainedRange(self.axes, [(start, self.reached), *space], end)
-
     def _device_of(self, *given: Tensor | ArrayLike) -> torch.device:
         """The answer goes to the arguments' accelerator, if they are on one."""
         devices = [x.device for x in given if isinstance(x, Tensor) and not x.is_cpu]
         return devices[0] if devices else self.theta.device
 
-    def _as_tensors(self, *given: Tensor | ArrayLike) -> tuple[list[Tensor], torch.dtype]:
-        """The arguments in float64, and the precision of the result. Numbers have no say in it."""
-        tensors = list(map(_as_tensor, given))
-        if any(x.is_complex() for x in tensors):
-            raise TypeError("Times and coordinates must be real.")
-        precisions = [
-            tensor.dtype
-            for tensor, x in zip(tensors, given, strict=True)
-            if tensor.is_floating_point() and not isinstance(x, float)
-        ]
-        dtype = reduce(torch.promote_types, precisions or [torch.float64])
-        return [x.to(self.theta.device, torch.float64) for x in tensors], dtype
+    def _widened(self, tensors: Sequence[Tensor]) -> list[Tensor]:
+        return [x.to(self.theta.device, torch.float64) for x in tensors]
 
     def _raw(self, points: Tensor, theta: Tensor) -> tuple[Tensor]:
         return (evaluate_windows((*self._earlier, self._network), theta, points),)
@@ -199,8 +183,23 @@ class Model(torch.nn.Module):
         return f"{windows}widths={self._network.layer_sizes}, conserves={list(self._targets)}"
 
 
-def _as_tensor(given: Tensor | ArrayLike) -> Tensor:
-    return given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+def _as_tensors(*given: Tensor | ArrayLike) -> tuple[list[Tensor], torch.dtype]:
+    """The arguments in their own types, and the result's precision. Numbers have no say in it."""
+    tensors = [x if isinstance(x, Tensor) else torch.from_numpy(np.array(x)) for x in given]
+    if any(x.is_complex() for x in tensors):
+        raise TypeError("Times and coordinates must be real.")
+    precisions = [
+        tensor.dtype
+        for tensor, x in zip(tensors, given, strict=True)
+        if tensor.is_floating_point() and not isinstance(x, float)
+    ]
+    return tensors, reduce(torch.promote_types, precisions or [torch.float64])
+
+
+def trained_range(model: Model) -> TrainedRange:
+    windows, network = model.windows, model._network
+    spans = (windows[0][0], model.reached), *network.spans[1:]
+    return TrainedRange(model.axes, spans, (False, *network.periodic[1:]), windows[-1][1])
 
 
 def give_verdict(model: Model, facts: Mapping[str, Any]) -> None:

@@ -15,14 +15,15 @@ _SLACK = 1e-6
 
 class TrainedRange(NamedTuple):
     axes: Sequence[str]
-    spans: Sequence[Span | None]  # None for a periodic axis, which wraps.
+    spans: Sequence[Span]
+    periodic: Sequence[bool]  # A periodic axis wraps, so no value lies beyond it.
     planned_end: float  # The problem's last time. A run that stopped short did not reach it.
 
     def outside(self, axis: int, values: Tensor) -> Tensor:
         """Which values lie beyond the axis, by more than their own type would round its ends."""
-        if (span := self.spans[axis]) is None:
+        if self.periodic[axis]:
             return torch.zeros_like(values, dtype=torch.bool)
-        low, high = span
+        low, high = self.spans[axis]
         rounding = torch.finfo(values.dtype).eps if values.is_floating_point() else 0.0
         slack = _SLACK * (high - low) + rounding * max(abs(low), abs(high))
         values = values.double()
@@ -35,7 +36,7 @@ class TrainedRange(NamedTuple):
                 raise InputError(self._refusal(axis, found[0].item()))
 
     def _refusal(self, axis: int, value: float) -> str:
-        low, high = self.spans[axis] or (value, value)
+        low, high = self.spans[axis]
         if axis == 0 and high < min(value, self.planned_end):
             remedy = f"Its run stopped before {self.planned_end:.12g}, so train it further"
         else:

@@ -9,24 +9,24 @@ import torch
 from .._errors import InputError, require_count
 from ..grids import MAX_VALUES, Array, Grid, Prediction, Span, cell_centres
 from ..settings import USUAL_TIMES
-from ._model import Model, parts_of
+from ._model import Model, parts_of, trained_range
 
 _POINTS_AT_ONCE = 1 << 20
 
 
 def predict_on_grid(model: Model, times: Array | None, cells: Sequence[int]) -> Prediction:
     """At the centres of even cells: by default as many as the model's own grid has."""
-    parts, spans = parts_of(model), _spans(model)
-    own, (_, *space) = parts.grid, spans.values()
+    parts, trained = parts_of(model), trained_range(model)
+    own, (time, *space) = parts.grid, trained.spans
     if len(cells) not in (0, 1, len(space)):
         raise InputError(
             f"--cells has {len(cells)} numbers. Give one, or one for each of {', '.join(own.axes)}."
         )
     counts = [*cells] * len(space) if len(cells) == 1 else cells or own.shape
     counts = [require_count("--cells", count, 3, MAX_VALUES) for count in counts]
-    times = np.linspace(*spans["t"], USUAL_TIMES) if times is None else np.unique(times)
+    times = np.linspace(*time, USUAL_TIMES) if times is None else np.unique(times)
     _require_room(model, times.size * prod(counts))
-    _evaluate(model, times[[0, -1]], *(np.array(low) for low, _ in space))  # Refuses at once.
+    trained.require_inside([torch.from_numpy(times)])
     coords = tuple(map(cell_centres, space, counts))
     edges = tuple(np.linspace(*span, count + 1) for span, count in zip(space, counts, strict=True))
     grid = Grid(coords, tuple(map(np.diff, edges)), _volume_element(own, space, coords), own.axes)
@@ -68,11 +68,6 @@ def field_at(model: Model, field: str, points: Array) -> np.ndarray:
 def _evaluate(model: Model, *axes: Array) -> np.ndarray:
     with torch.no_grad():
         return model(*axes).cpu().numpy()
-
-
-def _spans(model: Model) -> dict[str, Span]:
-    time = model.windows[0][0], model.reached
-    return dict(zip(model.axes, (time, *parts_of(model).networks[0].spans[1:]), strict=True))
 
 
 def _require_room(model: Model, points: int) -> None:

@@ -46,10 +46,10 @@ def ill_posedness(problem: Definition) -> list[str]:
     if not _share_highest_terms(rows, frozen_rows(problem, points, other_state, gradient=0.7)):
         return []
     for name, direction in _directions(problem):
-        fine, finer = (
-            np.array([_growth(problem, rows, point, k * direction) for point in range(_SAMPLES)])
-            for k in (_FINE, _FINER)
-        )
+        fine = _growths(problem, rows, _FINE * direction)
+        if (fine > _EXPLOSIVE).mean() < _LEAST_SHARE:
+            continue
+        finer = _growths(problem, rows, _FINER * direction)
         is_unbounded = (fine > _EXPLOSIVE) & (finer > 5 * fine)
         if is_unbounded.mean() >= _LEAST_SHARE:
             is_diffusive = np.median(finer[is_unbounded] / fine[is_unbounded]) > 50
@@ -74,8 +74,14 @@ def _directions(problem: Definition) -> Iterator[tuple[str, Array]]:
     yield from zip(names, units, strict=True)
     for (i, j), sign in product(combinations(range(len(names)), 2), (1, -1)):
         diagonal = units[i] + sign * units[j]
-        for direction in (diagonal, np.sign(diagonal) * np.abs(diagonal).max()):
-            yield f"a diagonal of {names[i]} and {names[j]}", direction
+        # The diagonal of the domain, and that at 45° if it is another.
+        at_45_degrees = np.sign(diagonal) * np.abs(diagonal).max()
+        for direction in dict.fromkeys(map(tuple, (diagonal, at_45_degrees))):
+            yield f"a diagonal of {names[i]} and {names[j]}", np.array(direction)
+
+
+def _growths(problem: Definition, rows: Rows, wavenumbers: Array) -> Array:
+    return np.array([_growth(problem, rows, point, wavenumbers) for point in range(_SAMPLES)])
 
 
 def _growth(problem: Definition, rows: Rows, point: int, wavenumbers: Array) -> float:

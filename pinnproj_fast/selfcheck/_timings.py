@@ -80,14 +80,16 @@ def _time_ops(shape: Sequence[int], device: torch.device) -> dict[str, float]:
 
     calls = {
         "ours": both_ways(project),
-        "both ways": both_ways(project),
         "forward": lambda: project(u, linear, quadratic, **cells, out=spare),
         "copy": lambda: spare.copy_(u),
         "layer_norm": both_ways(lambda x, *_, **__: torch.layer_norm(x, x.shape[1:])),
     }
+    for_bandwidth = "ours"
     if device.type == "cuda":
+        for_bandwidth = "replayed"
+        calls["replayed"] = calls["ours"]
         with torch.cuda.device(device):
-            calls |= {name: in_a_graph(calls[name]) for name in ("both ways", "forward", "copy")}
+            calls |= {name: in_a_graph(calls[name]) for name in ("replayed", "forward", "copy")}
     torch.compiler.reset()
     with suppress(*compiler_errors()):  # Without a compiler there is no such rival.
         compiled = both_ways(torch.compile(plain_formula, fullgraph=True, dynamic=False))
@@ -106,7 +108,7 @@ def _time_ops(shape: Sequence[int], device: torch.device) -> dict[str, float]:
         "ms": 1e3 * seconds,
         "forward, of a copy's bandwidth": ratio("copy", "forward"),
         # A copy moves two fields, and the two passes must move five.
-        "both ways, of a copy's bandwidth": 2.5 * ratio("copy", "both ways"),
+        "both ways, of a copy's bandwidth": 2.5 * ratio("copy", for_bandwidth),
     }
     figures |= {
         f"faster than {x}": ratio(x, "ours") for x in ("compiled", "layer_norm") if x in calls
