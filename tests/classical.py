@@ -6,8 +6,13 @@ from scipy.interpolate import CubicSpline
 from scipy.sparse import diags
 
 
-def finite_volumes(flux, initial, span, t, x, cells=2000, weight=np.ones_like, walls=(None, None)):
-    """weight · u_t = (weight · flux(x, u, u_x))_x. A wall is a fixed value, or None if closed."""
+def finite_volumes(
+    flux, initial, span, t, x, cells=2000, weight=np.ones_like, walls=(None, None), source=None
+):
+    """u_t = (weight · flux(x, u, u_x))_x / weight + source(x, u).
+
+    A wall is a fixed value, or None if it is closed.
+    """
     edges = np.linspace(*span, cells + 1)
     centres = (edges[1:] + edges[:-1]) / 2
     gaps = np.diff([span[0], *centres, span[1]])
@@ -16,7 +21,8 @@ def finite_volumes(flux, initial, span, t, x, cells=2000, weight=np.ones_like, w
     def rate(_, u):
         padded = np.concatenate([[walls[0] or 0], u, [walls[1] or 0]])
         fluxes = flux(edges, (padded[1:] + padded[:-1]) / 2, np.diff(padded) / gaps)
-        return np.diff(weight(edges) * fluxes * is_open) / (weight(centres) * np.diff(edges))
+        change = np.diff(weight(edges) * fluxes * is_open) / (weight(centres) * np.diff(edges))
+        return change + source(centres, u) if source else change
 
     start, pattern = initial(centres), diags([1.0] * 3, [-1, 0, 1], (cells, cells))
     options = {"rtol": 1e-8, "atol": 1e-10 * np.abs(start).max(), "jac_sparsity": pattern}

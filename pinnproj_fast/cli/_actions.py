@@ -13,7 +13,7 @@ from .._errors import InputError, require_count
 from ..conservation import facts_of_problem
 from ..files import facts_of, load_points, require_plain_names, writer_for
 from ..grids import MAX_VALUES, Array, write_arrays
-from ..models import load_model, predict_at, predict_on_grid
+from ..models import load_model, predict_at, predict_on_grid, with_errors
 from ..problems import (
     check_request,
     definition_of,
@@ -60,6 +60,7 @@ def run_predict(
     cells: str | None,
     points: Path | None,
     decimal: str | None,
+    error: bool,
     overwrite: bool,
 ) -> None:
     write, moments = writer_for(out), None if times is None else _times(times)
@@ -77,8 +78,9 @@ def run_predict(
     else:
         prediction = predict_at(model, load_points(points, model.axes, decimal), moments)
         where = f"{prediction.axes['t'].size:,} points"
+    prediction = with_errors(model, prediction) if error else prediction
     write(prediction)
-    click.echo(f"Wrote {out}: {', '.join(prediction.fields)} at {where}.")
+    click.echo(f"Wrote {out}: {', '.join([*prediction.fields, *prediction.errors])} at {where}.")
 
 
 def _times(text: str) -> Array:

@@ -119,6 +119,7 @@ def train_command(**flags: Any) -> None:
     help="A CSV file with a column for each axis. Without t, each is taken at all --times.",
 )
 @decimal_flag
+@click.option("--error", is_flag=True, help="Add each field's estimated error, as u_error.")
 @click.option("--overwrite", is_flag=True, help="Replace what is already at --out.")
 def predict_command(**flags: Any) -> None:
     """Write a trained model's values to NetCDF, CSV or NPZ.

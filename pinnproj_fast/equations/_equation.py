@@ -104,14 +104,18 @@ class Equation:
         return [(after - before) / step for after, before in pairs]
 
     def linearise(
-        self, known: Mapping[Symbol, Any], coordinates: Sequence[Tensor]
+        self, known: Mapping[Symbol, Any], coordinates: Sequence[Tensor], direction: complex = 1
     ) -> list[tuple[Tensor, dict[Symbol, Tensor]]]:
-        """Each residual, with its derivative by the real part of each symbol that it reads."""
+        """Each residual, with its derivative by each symbol that it reads.
+
+        The symbols move in this direction of the complex plane.
+        """
         like, found = coordinates[0], []
         with torch.inference_mode(False), torch.enable_grad():
             shifts = {u: torch.zeros_like(like).requires_grad_() for u in self.symbols}
             state = {
-                u: (Complex.of(known[u]) if is_complex(known[u]) else known[u]) + shift
+                u: (Complex.of(known[u]) if is_complex(known[u]) else known[u])
+                + (shift if direction == 1 else Complex.of(direction) * shift)
                 for u, shift in shifts.items()
             }
             for value in self.residuals(state, coordinates):

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -34,9 +34,9 @@ def require_plain_names(names: Iterable[str]) -> None:
         )
 
 
-def _real_parts(fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _real_parts(prediction: Prediction) -> dict[str, np.ndarray]:
     parts: dict[str, np.ndarray] = {}
-    for name, u in fields.items():
+    for name, u in {**prediction.fields, **prediction.errors}.items():
         parts |= (
             {f"{name}_real": u.real, f"{name}_imag": u.imag} if np.iscomplexobj(u) else {name: u}
         )
@@ -45,7 +45,7 @@ def _real_parts(fields: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _write_csv(path: Path, prediction: Prediction) -> None:
     """Long form, with the digits that give each number back exactly."""
-    axes, parts = [*prediction.axes.values()], _real_parts(prediction.fields)
+    axes, parts = [*prediction.axes.values()], _real_parts(prediction)
     places = axes if prediction.grid is None else np.meshgrid(*axes, indexing="ij", copy=False)
     columns = [*places, *parts.values()]
     with replacing(path) as file:
@@ -62,9 +62,9 @@ def _write_npz(path: Path, prediction: Prediction) -> None:
     """A grid is laid out as prediction.npz is, and points as one column for each name."""
     fields, grid = prediction.fields, prediction.grid
     if grid is None:
-        return write_npz(path, {**prediction.axes, **fields})
+        return write_npz(path, {**prediction.axes, **fields, **prediction.errors})
     u = np.stack([*fields.values()], axis=-1) if len(fields) > 1 else next(iter(fields.values()))
-    names = naming_arrays(list(fields), grid, ())
+    names = naming_arrays(list(fields), grid, prediction.errors) | dict(prediction.errors)
     write_arrays(path, prediction.axes["t"], grid.coords, u, weight=grid.weight, **names)
 
 
@@ -82,7 +82,7 @@ def _new_netcdf(path: Path) -> Iterator[Any]:
 
 
 def _write_netcdf(path: Path, prediction: Prediction) -> None:
-    axes, parts, grid = prediction.axes, _real_parts(prediction.fields), prediction.grid
+    axes, parts, grid = prediction.axes, _real_parts(prediction), prediction.grid
     roles = [*axes] if {*axes} <= {*AXIS_NAMES} else AXIS_NAMES
 
     def unused(name: str) -> str:

@@ -23,6 +23,7 @@ class Prediction(NamedTuple):
     fields: dict[str, np.ndarray]
     grid: Grid | None = None
     edges: tuple[Array, ...] = ()
+    errors: Mapping[str, np.ndarray] = {}  # Shaped as the fields, under names such as u_error.
 
 
 def write_arrays(

@@ -4,7 +4,7 @@ from typing import Any
 
 from ._versions import require_version
 
-MODEL_VERSION = 6
+MODEL_VERSION = 7
 
 
 def upgrade_model(contents: dict[str, Any], path: object) -> dict[str, Any]:
@@ -22,4 +22,6 @@ def upgrade_model(contents: dict[str, Any], path: object) -> dict[str, Any]:
         contents["unknowns"] = []
     if version < 6:  # The run's verdict was only in metrics.json.
         contents["outcome"] = {}
+    if version < 7:
+        contents["error_map"] = None
     return contents

@@ -64,7 +64,7 @@ def upgrade_pickled_result(state: State) -> State:
 
 def upgrade_pickled_model(state: State) -> State:
     verdict = dict.fromkeys(("status", "verdict", "checked_error"))
-    return {"_earlier": (), "_end": None, "_estimates": (), **verdict} | state
+    return {"_earlier": (), "_end": None, "_estimates": (), "_error_map": None, **verdict} | state
 
 
 def upgrade_pickled_solution(state: State) -> State:

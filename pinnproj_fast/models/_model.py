@@ -16,6 +16,7 @@ from ..equations import evaluate
 from ..grids import Array, Fields, Grid, Span
 from ..migrations import upgrade_pickled_model
 from ._chunks import is_transformed, map_rows
+from ._error_map import ErrorMap
 from ._fitted import FittedUnknown
 from ._network import Network, at_times
 from ._projection import output_maps
@@ -63,6 +64,7 @@ class Model(torch.nn.Module):
         self.status: str | None = None
         self.verdict: str | None = None
         self.checked_error: float | None = None
+        self._error_map: ErrorMap | None = None
         self._chunk = max(1, _CHUNK_ACTIVATIONS // sum(network.layer_sizes))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -208,12 +210,17 @@ def give_verdict(model: Model, facts: Mapping[str, Any]) -> None:
         setattr(model, name, facts.get(name))
 
 
+def give_error_map(model: Model, error_map: ErrorMap | None) -> None:
+    model._error_map = error_map
+
+
 class ModelParts(NamedTuple):
     networks: tuple[Network, ...]
     grid: Grid
     targets: Mapping[str, Target]
     fields: Fields
     estimates: tuple[FittedUnknown, ...]
+    error_map: ErrorMap | None
 
 
 def parts_of(model: Model) -> ModelParts:
@@ -223,4 +230,5 @@ def parts_of(model: Model) -> ModelParts:
         model._targets,
         model._fields,
         model._estimates,
+        model._error_map,
     )

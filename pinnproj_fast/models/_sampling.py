@@ -58,6 +58,26 @@ def predict_at(model: Model, points: Mapping[str, Array], times: Array | None) -
     )
 
 
+def with_errors(model: Model, prediction: Prediction) -> Prediction:
+    """The prediction with each field's estimated error: the model less the true solution."""
+    parts, trained = parts_of(model), trained_range(model)
+    if parts.error_map is None:
+        raise InputError(
+            "This model has no map of its error. A fit has none, nor has a run whose error could "
+            "not be solved for, or one from an older release. Drop --error, or train again."
+        )
+    axes = [*prediction.axes.values()]
+    axes = axes if prediction.grid is None else [*np.ix_(*axes)]
+    for k in np.flatnonzero(trained.periodic).tolist():
+        low, high = trained.spans[k]
+        axes[k] = low + (axes[k] - low) % (high - low)
+    errors = parts.fields.join(torch.from_numpy(parts.error_map.at(*axes))).numpy()
+    named = {f"{name}_error": values for name, values in parts.fields.each(errors)}
+    for name in named.keys() & {*prediction.axes, *prediction.fields}:
+        raise InputError(f"The model has the name {name} already. Drop --error, or rename that.")
+    return prediction._replace(errors=named)
+
+
 def field_at(model: Model, field: str, points: Array) -> np.ndarray:
     """For a run's own checks and plots, at rows of (t, x, …) that it may not have reached."""
     with torch.no_grad():

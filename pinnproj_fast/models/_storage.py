@@ -16,8 +16,9 @@ from .._host import on_host
 from ..conservation import NearestFrameTarget, PiecewiseTarget, SmoothTarget, SplineTarget, Target
 from ..grids import INTEGRAL_NAMES, MAX_VALUES, Array, Fields, Grid, Span
 from ..migrations import MODEL_VERSION, upgrade_model
+from ._error_map import ErrorMap
 from ._fitted import pack_estimates, unpack_estimates
-from ._model import VERDICT_KEYS, Model, give_verdict, parts_of
+from ._model import VERDICT_KEYS, Model, give_error_map, give_verdict, parts_of
 from ._network import Network
 
 FORMAT = "pinnproj-fast model"
@@ -25,7 +26,7 @@ MAX_BYTES = 1 << 30
 
 
 def save_model(model: Model, path: Path) -> None:
-    networks, grid, targets, fields, estimates = parts_of(model)
+    networks, grid, targets, fields, estimates, error_map = parts_of(model)
     whole = model.windows[0][0], model.windows[-1][1]
     contents = {
         "format": FORMAT,
@@ -43,6 +44,7 @@ def save_model(model: Model, path: Path) -> None:
         "targets": {name: _pack(target) for name, target in targets.items()},
         "unknowns": pack_estimates(estimates),
         "outcome": {name: getattr(model, name) for name in VERDICT_KEYS},
+        "error_map": error_map and _pack_error_map(error_map),
     }
     buffer = io.BytesIO()  # torch.save would hide a full disk behind an error of its own.
     torch.save(contents, buffer)
@@ -114,11 +116,25 @@ def _unpack_model(contents: dict[str, Any]) -> Model:
     more = networks[:-1], spans[0][1], unpack_estimates(contents["unknowns"])
     model = Model(networks[-1], parameters, grid, targets, fields, *more)
     give_verdict(model, contents["outcome"])
+    if contents["error_map"] is not None:
+        give_error_map(model, _unpack_error_map(contents["error_map"], len(spans), fields.outputs))
     if not (
         isinstance(model.verdict, str | None) and isinstance(model.checked_error, float | None)
     ):
         raise ValueError("its verdict is not one that training gives")
     return model
+
+
+def _pack_error_map(error_map: ErrorMap) -> dict[str, Any]:
+    coords, values = error_map
+    return {"coords": list(map(torch.tensor, coords)), "values": torch.tensor(values).flatten()}
+
+
+def _unpack_error_map(packed: dict[str, Any], axes: int, outputs: int) -> ErrorMap:
+    coords = tuple(map(_row, packed["coords"]))
+    if len(coords) != axes or not all((np.diff(x) > 0).all() and x.size > 1 for x in coords):
+        raise ValueError("the axes of its error's map do not increase")
+    return ErrorMap(coords, _row(packed["values"]).reshape(*(x.size for x in coords), outputs))
 
 
 def _pack_window(network: Network) -> dict[str, Any]:

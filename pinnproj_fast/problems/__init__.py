@@ -22,11 +22,13 @@ from ._posedness import ill_posedness
 from ._problem import Problem, definition_of, problem_at, problem_of_file, restated
 from ._scales import Scales
 from ._sides import split_outside_brackets
+from ._statement import FRAMES
 from ._stretch import Stretch
 from ._toml import read_toml
 from ._unknowns import MAX_COEFFICIENTS, Unknown, Unknowns, read_unknowns
 
 __all__ = [
+    "FRAMES",
     "MAX_COEFFICIENTS",
     "RECIPES",
     "UNRESOLVED",

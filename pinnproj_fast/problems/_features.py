@@ -58,6 +58,16 @@ class Features:
     def are_narrow(self) -> bool:
         return any(stretch.features for stretch in self.stretches)
 
+    @property
+    def jumps(self) -> list[tuple[int, float]]:
+        """The axis and the place of each jump in a formula, or between a wall and the start."""
+        return [
+            (axis, x.centre)
+            for axis, stretch in enumerate(self.stretches)
+            for x in stretch.features
+            if x.width == _JUMP_WIDTH * (stretch.span[1] - stretch.span[0])
+        ]
+
     def during(self, span: Span) -> "Features":
         """The features for a window in time.
 

@@ -5,14 +5,17 @@ from ._metrics import report_estimate
 from ._misfit import Misfit
 from ._result import Result, TrainedWindow, WindowLoss, details_of, losses_of
 from ._verdict import judge
+from .error import ErrorEstimate, estimate_error
 
 __all__ = [
+    "ErrorEstimate",
     "FitEvidence",
     "Misfit",
     "Result",
     "TrainedWindow",
     "WindowLoss",
     "details_of",
+    "estimate_error",
     "estimates_in_words",
     "estimates_of",
     "judge",

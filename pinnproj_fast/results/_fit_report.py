@@ -9,7 +9,7 @@ import numpy as np
 from ..grids import Array
 from ..models import FittedUnknown
 from ..problems import Definition, Unknowns
-from ._estimate import TOLERANCE, percent
+from ._metrics import TOLERANCE, percent
 from ._misfit import Misfit
 
 _ENTANGLED = 0.95  # An unknown that correlates more with an undetermined one is named with it.

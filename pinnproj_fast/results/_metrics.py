@@ -12,7 +12,7 @@ from ..grids import INTEGRAL_NAMES
 from ..models import Model
 from ..problems import Definition
 
-_CONSTANT = 1e-5  # Float32 could not hold a smaller variation, relative to the size, to 1%.
+TOLERANCE = 0.01  # The relative error below which a run is solved.
 
 
 def predict(problem: Definition, model: Model, dtype: str) -> np.ndarray:
@@ -55,31 +55,31 @@ def _relative_error(predicted: np.ndarray, known: np.ndarray) -> float:
     return float(np.linalg.norm(predicted - known) / (np.linalg.norm(known) or math.nan))
 
 
-def error_of_variation(problem: Definition, prediction: np.ndarray, known: np.ndarray) -> float:
-    """The worst field's L2 error, relative to how much it varies, or to its size if it does not."""
-    errors = [0.0]
-    for (_, found), (_, u) in zip(*map(problem.fields.each, (prediction, known)), strict=True):
-        size, variation = np.linalg.norm(u), np.linalg.norm(u - u.mean())
-        if size:
-            scale = variation if variation > _CONSTANT * size else size
-            errors.append(float(np.linalg.norm(found - u) / scale))
-    return float(np.max(errors))
-
-
 def report_estimate(
-    error: float, sizes: Mapping[str, float] | None, prediction: np.ndarray
+    solved: float | None, error: float, sizes: Mapping[str, float] | None, prediction: np.ndarray
 ) -> dict[str, Any]:
-    """The error estimate for metrics.json, rescaled to be comparable with Error u.
+    """The estimate of Error u for metrics.json, which is relative to the RMS of the fields.
 
-    ``error`` is relative to ``sizes``, which give how much each field varies. Error u is relative
-    to the RMS of the fields.
+    ``solved`` is that figure from the solve for the error, if there was one. Otherwise the windows'
+    own ``error`` is rescaled, which is relative to ``sizes``.
     """
     if sizes is None:  # The run had no tolerance, and so measured nothing.
         return {"error_estimate": None, "error_estimate_note": None}
-    variation = math.sqrt(np.mean(np.square(list(sizes.values()))))
-    estimate = error * variation / max(math.sqrt(np.mean(np.abs(prediction) ** 2)), variation)
+    note = "It leaves out any error in the problem's data."
+    if solved is None:
+        variation = math.sqrt(np.mean(np.square(list(sizes.values()))))
+        solved = error * variation / max(math.sqrt(np.mean(np.abs(prediction) ** 2)), variation)
+        note = (
+            "It leaves out how errors grow from one window to the next, as they do under chaos or "
+            "an instability, and any error in the problem's data or targets."
+        )
     return {
-        "error_estimate": estimate if math.isfinite(estimate) else None,
-        "error_estimate_note": "It leaves out how errors grow from one window to the next, as they "
-        "do under chaos or an instability, and any error in the problem's data or targets.",
+        "error_estimate": solved if math.isfinite(solved) else None,
+        "error_estimate_note": note,
     }
+
+
+def percent(error: float) -> str:
+    if not error < 1:
+        return "100% or more"
+    return f"{100 * error:.2g}%" if 1e-4 <= error < 0.995 else f"{error:.0e}".replace("e-0", "e-")

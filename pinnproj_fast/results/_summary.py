@@ -6,12 +6,13 @@ from textwrap import fill, shorten
 from typing import Any
 
 import numpy as np
+import torch
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 
 from ..grids import Array
-from ..models import Model
+from ..models import Model, parts_of
 from ..problems import Definition
 from ._fit_plots import count_rows, draw_fit
 from ._fit_report import estimates_in_words
@@ -50,9 +51,15 @@ def draw_summary(
         title += "\n" + fill("; ".join(estimates_in_words(metrics)), 140)
     figure.suptitle(title, parse_math=False)
     references = dict(fields.each(problem.reference.u)) if problem.reference else {}
+    estimated = {} if references else _estimated_errors(problem, model)
     for (field, values), (above, below) in zip(fields.each(u), panels, strict=True):
         error = metrics.get(f"error_u_{field}", metrics["error_u"])
-        _draw_solution(above, problem, field, values, references.get(field), error)
+        _draw_solution(above, problem, field, values, references.get(field))
+        if field in references:
+            size = "" if error is None else f", relative L2 {error:.1e}"
+            _draw_error(above[1], problem, values - references[field], f"Error{size}")
+        else:
+            _draw_error(above[1], problem, estimated.get(field), "Estimated error")
         _draw_integrals(below, problem, field, values, targets)
     return figure
 
@@ -79,28 +86,30 @@ def _thinned(problem: Definition, u: Array) -> tuple[list[Array], Array]:
     return coords, u[(slice(None), *kept)]
 
 
+def _estimated_errors(problem: Definition, model: Model) -> dict[str, np.ndarray]:
+    """At the cells, and at the frames that are drawn."""
+    if (error_map := parts_of(model).error_map) is None:
+        return {}
+    times = problem.times if problem.dimensions == 1 else problem.times[-1:]
+    outputs = torch.from_numpy(error_map.at(*np.ix_(times, *problem.grid.coords)))
+    return dict(problem.fields.each(problem.fields.join(outputs).numpy()))
+
+
 def _draw_solution(
-    row: np.ndarray,
-    problem: Definition,
-    field: str,
-    u: np.ndarray,
-    reference: np.ndarray | None,
-    relative_error: float | None,
+    row: np.ndarray, problem: Definition, field: str, u: np.ndarray, reference: np.ndarray | None
 ) -> None:
-    solution, error, profiles = row
+    solution, _, profiles = row
     name = f"|{field}|" if problem.fields.is_complex else field
     _draw_field(solution, problem, u, f"Solution {name}", cmap="viridis")
-    if reference is None:
-        error.set_axis_off()
-        error.text(
-            0.5, 0.5, "No reference solution,\nso no error to show", ha="center", va="center"
-        )
-    else:
-        size = "" if relative_error is None else f", relative L2 {relative_error:.1e}"
-        _draw_field(
-            error, problem, u - reference, f"Error{size}", cmap="RdBu_r", norm=CenteredNorm()
-        )
     _draw_profiles(profiles, problem, _shown(u), None if reference is None else _shown(reference))
+
+
+def _draw_error(axes: Axes, problem: Definition, error: np.ndarray | None, title: str) -> None:
+    if error is None:
+        axes.set_axis_off()
+        axes.text(0.5, 0.5, "The error is not known", ha="center", va="center")
+    else:
+        _draw_field(axes, problem, error, title, cmap="RdBu_r", norm=CenteredNorm())
 
 
 def _draw_integrals(

@@ -14,7 +14,6 @@ from .._disk import deferred_signals
 from .._errors import InputError, require_amount, warn
 from .._host import on_host
 from ..conservation import Conserve
-from ..models import give_verdict
 from ..problems import Formulas, Problem, definition_of
 from ..results import Result
 from ..settings import DEFAULT_PRESET
@@ -124,7 +123,6 @@ def train(
 
         history, end, facts = task.lead(run)
         result = task.result(history, end, facts)
-        give_verdict(result.model, result.metrics)
         ranks.from_first(partial(folder.finish, result, history[-1], end))
     later = [message for message in result.metrics["warnings"] if message not in task.warnings]
     ranks.from_first(partial(_warn_of, later))

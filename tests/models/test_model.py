@@ -92,7 +92,7 @@ def test_bad_calls_are_explained(result):
 
 
 def test_saved_files_agree_with_each_other(result, folder):
-    assert torch.load(folder / "model.pt", weights_only=True)["format_version"] == 6
+    assert torch.load(folder / "model.pt", weights_only=True)["format_version"] == 7
     assert json.loads((folder / "metrics.json").read_text()) == result.metrics
     assert (folder / "summary.png").read_bytes().startswith(b"\x89PNG")
     saved, model = np.load(folder / "prediction.npz"), pp.load_model(folder / "model.pt")
@@ -174,7 +174,7 @@ def test_loading_runs_no_code(tmp_path, save):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 7}, "Upgrade"),
+        ({"format_version": 8}, "Upgrade"),
         ({"format": "other"}, "not written by"),
         ({"windows": []}, "damaged"),
         ({"parameters": torch.ones(3)}, "damaged"),

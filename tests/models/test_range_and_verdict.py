@@ -129,3 +129,15 @@ def test_the_exit_status_follows_the_verdict(tmp_path, flags, status, exit_codes
     found = [CliRunner().invoke(main, command + x).exit_code for x in ([], ["--strict"])]
     assert found == exit_codes
     assert json.loads((tmp_path / "metrics.json").read_bytes())["status"] == status
+
+
+def test_stored_models_have_a_map_of_their_error_or_say_that_they_lack_one(tmp_path):
+    """The model of version 7 is of u_t = 0.1*u_xx, from 1 + cos(πx) between insulated walls."""
+    out = tmp_path / "u.npz"
+    done = CliRunner().invoke(main, ["predict", str(STORED / "v5"), "--error", "--out", str(out)])
+    assert "has no map of its error" in done.output
+    CliRunner().invoke(main, ["predict", str(STORED / "v7"), "--error", "--out", str(out)])
+    with np.load(out) as saved:
+        decay = np.exp(-0.1 * np.pi**2 * saved["t"][:, None])
+        error = saved["u"] - 1 - decay * np.cos(np.pi * saved["x"])
+        assert np.linalg.norm(saved["u_error"] - error) < 0.1 * np.linalg.norm(error)

@@ -6,11 +6,11 @@ import numpy as np
 import ordinary
 import pytest
 import torch
+from stand_ins import sampler_of
 
 import pinnproj_fast as pp
 from pinnproj_fast.conservation import Constraints, contradictions, known_targets
 from pinnproj_fast.problems import definition_of
-from pinnproj_fast.results._estimate import estimate_error
 
 UNIT = {"x": (0, 1)}
 SMALL = {"collocation_points": 300, "data_points": 96, "hidden_layers": 2, "width": 14}
@@ -107,63 +107,6 @@ def test_a_false_formal_law_is_dropped_and_the_run_goes_on():
 def test_a_constant_field_has_no_quadratic_projection():
     with pytest.raises(pp.InputError, match="constant field"):
         pp.train(pp.Problem("u_t = u_xx", UNIT, (0, 1), "2", "neumann"), conserve="both")
-
-
-def sampler_of(problem, solution):
-    """Any function in place of a network."""
-
-    def sample(wanted, coords):
-        points = torch.cartesian_prod(*map(torch.tensor, coords)).requires_grad_()
-        found = {}
-        for symbol in wanted:
-            value = solution(*points.T)
-            value = value[problem.fields.index(symbol.field)] if len(problem.fields) > 1 else value
-            for axis in np.repeat(range(len(coords)), symbol.derivative):
-                value = torch.autograd.grad(value.sum(), points, create_graph=True)[0][:, axis]
-            found[symbol] = value.detach()
-        return found
-
-    return sample
-
-
-def estimate_for(problem, solution):
-    return estimate_error(definition_of(problem), sampler_of(problem, solution))
-
-
-def wave(t, x):
-    return torch.sin(2 * np.pi * (x - 20 * t))
-
-
-@pytest.mark.parametrize(
-    ("wrong", "error"),
-    [
-        (wave, 0),
-        (lambda t, x: wave(t, x) * (1 - 0.03 * t), 0.03 / 3**0.5),
-        (lambda t, x: wave(t, x) * 1.02, 0.02),
-        (lambda t, x: wave(t, x) * (0.95 - 0.05 * torch.tanh(1e5 * (t - 0.0123))), 0.1),
-    ],
-    ids=["exact", "slow decay", "initial", "hidden layer"],
-)
-def test_the_estimate_is_near_the_error_of_a_known_fault(wrong, error):
-    problem = pp.Problem("u_t + 20*u_x", UNIT, (0, 1), "sin(2*pi*x)", "periodic")
-    assert error <= estimate_for(problem, wrong).total <= 10 * error + 6e-3
-
-
-@pytest.mark.parametrize(
-    "pde", ["a_t = 6*b; b_t = 6*a", "a_t = 6*b; b_t = c; c = 6*a", "a_tt = -36*b; b_tt = -36*a"]
-)
-def test_the_estimate_sees_an_instability_between_fields(pde):
-    """The true solution decays. This one starts 1e-4 off, and then follows the equations."""
-    start = {"a": "1.0001*sin(2*pi*x)", "b": f"-{1.0001 if 'tt' in pde else 0.9999}*sin(2*pi*x)"}
-    velocity = {"a": "-6*sin(2*pi*x)", "b": "6*sin(2*pi*x)"} if "tt" in pde else None
-    problem = pp.Problem(pde, UNIT, (0, 1), start, "periodic", initial_velocity=velocity)
-
-    def decaying(t, x):
-        a = torch.exp(-6 * t) * torch.sin(2 * np.pi * x)
-        return a, -a, 6 * a
-
-    error = 1e-4 * np.exp(6) / (2 if velocity else 1)
-    assert error <= estimate_for(problem, decaying).total <= 10 * error
 
 
 @pytest.mark.parametrize(

@@ -136,7 +136,7 @@ def test_a_target_that_the_network_never_nears_is_announced():
 
 def test_a_stall_far_from_a_solution_is_announced():
     problem = pp.Problem("u_t + u_x^2", UNIT, (0, 1), "x", "dirichlet=5")
-    with pytest.warns(RuntimeWarning, match="stalled at a loss"):
+    with pytest.warns(RuntimeWarning, match="not met.*error of 100% or more"):
         pp.train(problem, "pinn", preset="accurate", stall_window=50, resample_every=25, **QUICK)
 
 

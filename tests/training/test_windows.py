@@ -69,9 +69,8 @@ def test_many_periods_get_windows_and_end_at_the_tolerance():
         error_of(result.model, advection(), lambda t, x: sin(x - 50 * t)),
     )
     assert (metrics["status"], metrics["stop_reason"]) == ("solved", "tolerance")
-    assert error < 3e-4
-    assert error / 10 < metrics["error_estimate"] < 10 * error
-    assert "chaos" in metrics["error_estimate_note"]
+    assert error < 1e-4
+    assert metrics["error_estimate"] == pytest.approx(error, rel=0.2)
     assert metrics["windows"] == len(result.model.windows) > 1
     assert all(a[1] == b[0] for a, b in pairwise(result.model.windows))
     assert sorted({t for t, _ in seen}) == [start for start, _ in result.model.windows]

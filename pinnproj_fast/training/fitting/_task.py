@@ -13,7 +13,15 @@ from ...engines import sample_windows, select_engine
 from ...loss import Formulation
 from ...optimizers import MAX_LEAST_SQUARES_PARAMETERS, Budget, LevenbergMarquardt, Limits
 from ...problems import definition_of
-from ...results import FitEvidence, Result, TrainedWindow, estimates_of, judge, report_fit
+from ...results import (
+    FitEvidence,
+    Result,
+    TrainedWindow,
+    estimate_error,
+    estimates_of,
+    judge,
+    report_fit,
+)
 from ...settings import LEAST_SQUARES
 from .._measuring import initial_modes, pde_loss, traits_of, validate
 from .._ranks import Ranks
@@ -174,12 +182,15 @@ class FitTask(Task[RoundAction, RoundAttempt]):
         targets = objectives[0].ansatz.targets
         estimates = estimates_of(posed.unknowns, reviewed.covariance)
         result = Result(problem, pieces, windows, self.settings, facts, targets, estimates)
-        result.metrics |= judge(
+        sample = partial(sample_windows, self.engine, pieces)
+        networks = [ansatz.network for ansatz, _ in pieces]
+        judge(
             definition,
             analysis,
             constraints if targets else None,
             result,
-            partial(sample_windows, self.engine, pieces),
+            sample,
+            partial(estimate_error, definition, sample, networks),
             FitEvidence(reviewed.covariance, reviewed.misfits),
         )
         return result

@@ -7,6 +7,7 @@ from ._fitting import MAX_FIT_WINDOWS, FitPolicy
 from ._history import (
     Action,
     Attempt,
+    Check,
     Cost,
     End,
     Inquiry,
@@ -30,6 +31,7 @@ __all__ = [
     "MAX_FIT_WINDOWS",
     "Action",
     "Attempt",
+    "Check",
     "Cost",
     "End",
     "FitPolicy",

@@ -37,27 +37,35 @@ class EffortPolicy(Policy[WindowAction, WindowAttempt]):
     def is_lost(self, attempt: WindowAttempt) -> bool:
         return not attempt.facts["loss"] <= self.rules.lost_loss
 
-    def _goal(self, window: Window, floor: float) -> float:
-        """The window's share of the tolerance.
+    def _goal(self, window: Window, action: WindowAction, has_floor: bool = True) -> float:
+        """The window's share of the tolerance, or of a lower one that a check has set for its time.
 
-        The windows' errors add in squares, and at an average time half of them have been made.
         Once one window has missed by far, it is no use for the others to be far better.
         """
-        share = min(1.0, 2 * window.length / self._duration)
-        return max((self._settings.tolerance or 0.0) / 2 * math.sqrt(share), floor / 2)
+        start, end = window.span
+        lower = (x.tolerance for x in action.tightenings if x.start < end and start < x.end)
+        tolerance = min([self._settings.tolerance or 0.0, *lower])
+        return max(tolerance * self._share(window), action.floor / 2 * has_floor)
 
-    def _retry(self, tried: Tried, floor: float) -> Window | None:
+    def _share(self, window: Window) -> float:
+        """The windows' errors add in squares, and at an average time half have been made."""
+        return math.sqrt(min(1.0, 2 * window.length / self._duration)) / 2
+
+    def _retry(self, tried: Tried, action: WindowAction) -> Window | None:
         """Another attempt from the same time, or None if the best so far is to stand."""
         rules = self.rules
         last = tried[-1]
         window = last.window
+        floor = action.floor
         is_stationary = last.stop_reason == "gradient_tolerance"
         if last.traits is None or is_stationary or not self._adapts(window):
             return None
         cost = self._cost(window, self._windows_left(window))
         near = rules.near if cost < rules.long_run else rules.near_in_long_run
         # Apply the looser factor to the goal only. On the error floor it would compound.
-        if last.error <= max(rules.near * floor, near * self._goal(window, 0)):
+        if last.error <= max(
+            rules.near * floor, near * self._goal(window, action, has_floor=False)
+        ):
             return None
         if switched := self._with_other_activation(tried, last.traits):
             return switched
@@ -66,7 +74,7 @@ class EffortPolicy(Policy[WindowAction, WindowAttempt]):
         if self._is_hopeless(last):
             harder = self._after_getting_lost(tried)
         else:
-            miss = last.error / max(self._goal(window, floor), floor)
+            miss = last.error / max(self._goal(window, action), floor)
             harder = self._with_more_effort(tried, last.traits, miss)
         if harder or self._final_error(tried[self._best(tried)]) <= rules.unsolved_error:
             return harder

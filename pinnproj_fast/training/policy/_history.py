@@ -64,9 +64,23 @@ class Inquiry(NamedTuple):
     attempt: int  # The index of the attempt whose solution is to be measured.
 
 
+class Check(NamedTuple):
+    """The true error of a solve's windows, from solving the equation that the error obeys."""
+
+    attempt: int  # The index of the last window's attempt.
+    error: float | None  # None if it could not be solved for.
+    blame: tuple[float, ...]  # The share of the squared error that each window has caused.
+
+
 class End(NamedTuple):
     stop_reason: str
     attempt: int  # The index of the attempt that gives the result.
+
+
+class Tightening(NamedTuple):
+    start: float
+    end: float
+    tolerance: float
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,6 +103,7 @@ class WindowAction(Action):
         fallbacks: the last attempt of each earlier result, which stands unless it is beaten.
         stand_ins: the same for results under a lower limit. They count only if the run stops short
             of the last time, so that it otherwise ends as an unbroken run would.
+        tightenings: where a check has found that errors grow, the lower tolerances for those times.
     """
 
     window: Window
@@ -106,6 +121,7 @@ class WindowAction(Action):
     revisits: int | None = None
     fallbacks: tuple[int, ...] = ()
     stand_ins: tuple[int, ...] = ()
+    tightenings: tuple[Tightening, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -120,6 +136,7 @@ class WindowAttempt(Attempt):
         facts: the window's part of the metrics.
         contradicted: the enforced integrals that the solution contradicts, with the reasons. It is
             None until the policy inquires.
+        check: None until the policy inquires, which it does when the windows reach the last time.
     """
 
     action: WindowAction
@@ -131,6 +148,7 @@ class WindowAttempt(Attempt):
     traits: Traits | None
     facts: Mapping[str, Any]
     contradicted: Mapping[str, str] | None = None
+    check: Check | None = None
 
     @property
     def dropped(self) -> Mapping[str, str]:

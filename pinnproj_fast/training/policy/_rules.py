@@ -60,6 +60,11 @@ class Rules:
     slow_gain: float = 2.0  # Hand over to Broyden if the last growth gained less than this.
     broyden_size: float = 0.4  # In a thin layer, first grow to this share of the largest size.
 
+    # When a solve goes back because its true error has missed the tolerance.
+    tightened_share: float = 0.4  # Aim at this share of the tolerance.
+    most_checks: int = 4
+    improvable_blame: float = 0.6  # Windows that met their goals must bear this share of the blame.
+
     # How a solve spreads a limit over its windows.
     first_extra_shares: float = 3.0  # The first window starts from nothing, so it gets more.
     later_extra_shares: float = 0.5

@@ -10,7 +10,16 @@ import numpy as np
 from ...loss import Formulation, Window
 from ...settings import LEAST_SQUARES
 from ._effort import EffortPolicy
-from ._history import Cost, End, Inquiry, WindowAction, WindowAttempt, chain_to, total_error
+from ._history import (
+    Cost,
+    End,
+    Inquiry,
+    Tightening,
+    WindowAction,
+    WindowAttempt,
+    chain_to,
+    total_error,
+)
 from ._policy import LIMIT_NAMES, Forecast, limit_reached
 from ._rules import Rules
 
@@ -21,7 +30,10 @@ _FORECAST_WINDOWS = 8  # The time that is left is judged by this many of the lat
 
 
 class SolvePolicy(EffortPolicy):
-    """``may_drop`` says that the integrals were chosen automatically, and are enforced."""
+    """``may_drop`` says that the integrals were chosen automatically, and are enforced.
+
+    ``may_check`` says that the run has a tolerance, and that its true error can be solved for.
+    """
 
     action_type = WindowAction
     attempt_type = WindowAttempt
@@ -33,10 +45,12 @@ class SolvePolicy(EffortPolicy):
         rules: Rules,
         has_shock: bool = False,
         may_drop: bool = False,
+        may_check: bool = False,
     ) -> None:
         super().__init__(formulation, initial_modes, rules)
         self._has_shock = has_shock
         self._may_drop = may_drop
+        self._may_check = may_check
 
     def first(self, seed: int) -> WindowAction:
         problem = self._problem
@@ -76,7 +90,7 @@ class SolvePolicy(EffortPolicy):
         return self._best_end(history, reason, candidates)
 
     def renewed(self, history: History, action: WindowAction) -> WindowAction:
-        goal = self._goal(action.window, action.floor)
+        goal = self._goal(action.window, action)
         return replace(action, goal=goal, **self._limits(history, action))
 
     def earlier_action(
@@ -100,7 +114,7 @@ class SolvePolicy(EffortPolicy):
             spent = action.spent
         for attempt in chain_to(history, action.previous):
             # An attempt keeps the reason "tolerance" only if it is within twice its goal.
-            goal = self._goal(attempt.window, attempt.action.floor)
+            goal = self._goal(attempt.window, attempt.action)
             if attempt.stop_reason == "tolerance" and attempt.error > 2 * goal:
                 further = self._revisit(history, history.index(attempt), spent)
                 earlier = replace(further, fallbacks=results, stand_ins=action.stand_ins)
@@ -125,15 +139,24 @@ class SolvePolicy(EffortPolicy):
         last = history[-1]
         every = *last.action.fallbacks, *candidates
         latest_first = (k for k in reversed(every) if history[k].dropped == last.dropped)
-        return End(
-            reason, min(latest_first, key=lambda k: total_error(chain_to(history, k), self._end))
-        )
+        return End(reason, min(latest_first, key=lambda k: self._error(history, k)))
+
+    def _error(self, history: History, last: int) -> float:
+        """The true error of the windows up to this attempt, or else the best guess at it.
+
+        The guess is the windows' own estimate, times what the latest check found that to miss.
+        """
+        checked = _checked_errors(history)
+        if last in checked:
+            return checked[last]
+        factors = [
+            x / (total_error(chain_to(history, k), self._end) or 1) for k, x in checked.items()
+        ]
+        return total_error(chain_to(history, last), self._end) * max([1.0, *factors[-1:]])
 
     def _meets_tolerance(self, history: History, last: int) -> bool:
         tolerance = self._settings.tolerance
-        return (
-            tolerance is not None and total_error(chain_to(history, last), self._end) <= tolerance
-        )
+        return tolerance is not None and self._error(history, last) <= tolerance
 
     def _tried(self, history: History) -> tuple[int, ...]:
         """The attempts from the latest start, less those that enforce an integral now dropped."""
@@ -148,7 +171,7 @@ class SolvePolicy(EffortPolicy):
         )
         tried = [history[index] for index in action.tried]
         limit = last.stop_reason if last.stop_reason in LIMIT_NAMES else None
-        if not limit and (window := self._retry(tried, action.floor)):
+        if not limit and (window := self._retry(tried, action)):
             is_new = window.span != last.window.span
             since = last.spent if is_new else action.spent_before_length
             again = self._planned(
@@ -160,7 +183,7 @@ class SolvePolicy(EffortPolicy):
 
         accepted = action.tried[self._best(tried)]
         best = history[accepted]
-        wanted = max(self._goal(best.window, action.floor), action.floor)
+        wanted = max(self._goal(best.window, action), action.floor)
         if not limit and best.error > self.rules.near * wanted:
             action = replace(action, floor=best.error)
         if best.window.span[1] == self._end:
@@ -186,6 +209,13 @@ class SolvePolicy(EffortPolicy):
         rules = self.rules
         best = history[accepted]
         length = best.window.length
+        # After a check, a window that was trained before keeps its span, and so its network.
+        for earlier in chain_to(history, best.action.revisits if best.action.tightenings else None):
+            if (
+                earlier.window.span[0] == best.window.span[1]
+                and earlier.window.length >= least_length
+            ):
+                return earlier.window
         if best.stop_reason == "tolerance":
             previous = best.action.previous
             since = (best if previous is None else history[previous]).action.spent_before_window
@@ -218,6 +248,8 @@ class SolvePolicy(EffortPolicy):
         chain = chain_to(history, accepted)
         reasons = {attempt.stop_reason for attempt in chain}
         tolerance = self._settings.tolerance
+        if self._may_check and last.check is None and "not_finite" not in reasons:
+            return Inquiry("check", accepted)
         is_met = self._meets_tolerance(history, accepted)
         if limit := action.hurried_by:
             if is_met:
@@ -232,6 +264,7 @@ class SolvePolicy(EffortPolicy):
                     again,
                     revisits=accepted,
                     fallbacks=(*action.fallbacks, accepted),
+                    tightenings=action.tightenings,
                     first_hurried_at=action.first_hurried_at,
                 )
                 return self.renewed(history, again)
@@ -252,8 +285,50 @@ class SolvePolicy(EffortPolicy):
                     spent_before_length=last.spent,
                 )
                 return self.renewed(history, afresh)
+        if has_budget and not is_met and (tighter := self._tightened(history, action, accepted)):
+            return tighter
         worst = next((reason for reason in _WORST_FIRST if reason in reasons), "no_progress")
         return self._best_end(history, "tolerance" if is_met else worst, [accepted])
+
+    def _tightened(
+        self, history: History, action: WindowAction, accepted: int
+    ) -> WindowAction | None:
+        """Goes back to the first window that has caused too much of the error, if that helps."""
+        rules = self.rules
+        check = history[-1].check
+        tolerance = self._settings.tolerance
+        errors = [*_checked_errors(history).values()]
+        if (
+            check is None
+            or check.error is None
+            or not tolerance
+            or len(errors) >= rules.most_checks
+        ):
+            return None
+        # An error that has grown until it spoils the solution says nothing of any gain.
+        if len(errors) > 1 and errors[-2] / rules.least_gain < errors[-1] < rules.hopeless_error:
+            return None
+        chain = chain_to(history, accepted)
+        allowed = (rules.tightened_share * tolerance / check.error) ** 2 / len(chain)
+        tightenings = []
+        improvable = 0.0
+        for attempt, blame in zip(chain, check.blame, strict=False):
+            goal = self._goal(attempt.window, attempt.action, has_floor=False)
+            if blame > allowed and attempt.error <= rules.near * goal:
+                improvable += blame
+                wanted = attempt.error * math.sqrt(allowed / blame) / self._share(attempt.window)
+                tightenings.append(Tightening(*attempt.window.span, wanted))
+        if improvable < rules.improvable_blame:
+            return None
+        first = next(x for x in chain if x.window.span[0] == tightenings[0].start)
+        again = replace(
+            self._revisit(history, history.index(first), history[-1].spent),
+            revisits=accepted,
+            fallbacks=(*action.fallbacks, accepted),
+            tightenings=(*action.tightenings, *tightenings),
+            first_hurried_at=action.first_hurried_at,
+        )
+        return self.renewed(history, again)
 
     def _revisit(self, history: History, index: int, spent: Cost) -> WindowAction:
         """The action that trains an earlier attempt further. All later windows then follow anew."""
@@ -354,6 +429,12 @@ class SolvePolicy(EffortPolicy):
             return 0.0, None
         limit = min(left, key=left.__getitem__)
         return (self._end - start) * self.rules.useful_evaluations / max(left[limit], 1.0), limit
+
+
+def _checked_errors(history: History) -> dict[int, float]:
+    """The true errors that are known, by the last attempt of their windows, in their order."""
+    checks = (attempt.check for attempt in history)
+    return {x.attempt: x.error for x in checks if x and x.error is not None}
 
 
 def _cost_of(attempt: WindowAttempt) -> Cost:

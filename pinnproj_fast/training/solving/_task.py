@@ -12,13 +12,22 @@ from ...grids import Array
 from ...loss import Ansatz, Formulation, Objective, Window
 from ...models import carry_over
 from ...problems import definition_of
-from ...results import Result, TrainedWindow, details_of, judge, report_estimate
+from ...results import (
+    ErrorEstimate,
+    Result,
+    TrainedWindow,
+    details_of,
+    estimate_error,
+    judge,
+    report_estimate,
+)
 from .._data_parallel import DataParallelLoss
 from .._measuring import initial_modes, pde_loss, traits_of, validate
 from .._ranks import Ranks
 from .._refinement import for_validation, node_errors
 from .._task import Clock, Request, Task
 from ..policy import (
+    Check,
     End,
     Inquiry,
     Rules,
@@ -64,12 +73,17 @@ class SolveTask(Task[WindowAction, WindowAttempt]):
         self._constraints = replace(constraints, is_automatic=request.is_automatic)
         self.choices = {"conserve": constraints.choice}
         self.formulation = Formulation(problem, request.method, constraints.targets, self.settings)
+        # Nothing tells how far a wall's values are missed between the frames of data.
+        is_posed = not (self.warnings or problem.boundary.data_sides)
+        self._is_checkable = is_posed and bool(self.settings.tolerance)
+        self._estimated: tuple[Array, ErrorEstimate] | None = None
         self.policy = SolvePolicy(
             self.formulation,
             initial_modes(problem),
             Rules(),
             has_shock=self._analysis.forecast.shock_time is not None,
             may_drop=request.is_automatic and request.method != "pinn",
+            may_check=self._is_checkable,
         )
         self.first_window = self.policy.first(int(request.seed)).window
         self.first_objective = self.formulation.objective(self.first_window)
@@ -175,6 +189,9 @@ class SolveTask(Task[WindowAction, WindowAttempt]):
 
     def answer(self, history: History, training: WindowTraining, inquiry: Inquiry) -> Any:
         chain = chain_to(history, inquiry.attempt)
+        if inquiry.name == "check":
+            estimate = self._estimate(chain)
+            return Check(inquiry.attempt, estimate.total if estimate.map else None, estimate.blame)
         sample = partial(sample_windows, self.engine, self._pieces(chain))
         return reasons_to_drop(self._drifts(chain[-1].dropped, sample))
 
@@ -194,11 +211,23 @@ class SolveTask(Task[WindowAction, WindowAttempt]):
         )
         sizes = chain[-1].traits.sizes if chain[-1].traits else None
         error = total_error(chain, self._problem.time[1])
-        result.metrics |= report_estimate(error, sizes, details_of(result).prediction)
+        solved = self._estimate(chain).overall if self._is_checkable else None
+        result.metrics |= report_estimate(solved, error, sizes, details_of(result).prediction)
         enforced = constraints if pieces[0][0].targets else None
         sample = partial(sample_windows, self.engine, pieces)
-        result.metrics |= judge(self._problem, self._analysis, enforced, result, sample)
+        judge(
+            self._problem, self._analysis, enforced, result, sample, partial(self._estimate, chain)
+        )
         return result
+
+    def _estimate(self, chain: History) -> ErrorEstimate:
+        """The latest one is kept, since the verdict asks for what the policy has just asked for."""
+        if self._estimated is None or self._estimated[0] is not chain[-1].parameters:
+            pieces = self._pieces(chain)
+            sample = partial(sample_windows, self.engine, pieces)
+            networks = [ansatz.network for ansatz, _ in pieces]
+            self._estimated = chain[-1].parameters, estimate_error(self._problem, sample, networks)
+        return self._estimated[1]
 
     def _objective(self, description: _Description) -> Objective:
         window, before, dropped, nodes, may_defer = description
