@@ -1,11 +1,14 @@
 """Fits whose true unknowns and solutions are known in closed form, or from a published file."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy import cos, exp, pi, sin
 from public_files import public_file
+from scipy.optimize import curve_fit
+from scipy.signal import lfilter
 from scipy.special import erfc
 
 import pinnproj_fast as pp
@@ -235,3 +238,67 @@ def conductivity(level=0.01, count=600):
     given = {"observations": columns, "unknowns": {"k(x)": 1}, "boundary": "dirichlet"}
     problem = pp.Problem("u_t = (k(x)*u_x)_x", {"x": (0, 1)}, (0, 2), **given)
     return Case(problem, {}, answer), lambda x: 0.02 * (1 + x) ** 2
+
+
+TRACERS = {
+    "a step": "v*c - D*c_x = v",
+    "a short pulse": "c - D/v*c_x = where(t < 6, 1, 0)",
+    "a smooth pulse": "v*c - D*c_x = v*exp(-((t-40)/10)^2)",
+}
+
+
+def outlet(name, t, v, dispersion):
+    """The concentration at the end of a closed column of length 0.1, by its Laplace transform."""
+
+    def transfer(s):
+        root = np.sqrt(1 + 4 * dispersion * s / v**2)
+        half = 0.1 * v / dispersion / 2
+        echo = (1 - root) ** 2 * exp(-2 * half * root)
+        return 4 * root * exp(half * (1 - root)) / ((1 + root) ** 2 - echo)
+
+    # The inverse is a sum along a line to the right of all poles, as a Fourier series.
+    s = 0.004 + 2j * pi * np.arange(3000) / 6000
+    inlet = {
+        "a step": 1 / s,
+        "a short pulse": (1 - exp(-6 * s)) / s,
+        "a smooth pulse": 10 * pi**0.5 * exp(25 * s**2 - 40 * s),
+    }[name]
+    terms = transfer(s) * inlet * np.where(s.imag, 2, 1) / 6000
+    return (exp(np.outer(t, s)) @ terms).real
+
+
+def tracer(name, seed=0, left=None, guesses=(4e-4, 1e-6)):
+    """A column's outlet is read every 5 s. Returns the case, and its closed form's own fit."""
+    t = np.arange(0, 481, 5.0)
+    columns = noisy({"t": t, "c": outlet(name, t, 5e-4, 2e-6)}, 0.01, seed, "c")
+    problem = pp.Problem(
+        *("c_t + v*c_x = D*c_xx", {"x": (0, 0.1)}, (0, 480), 0),
+        {"left": left or TRACERS[name], "right": "neumann"},
+        observations=columns,
+        sensors={"c": 0.1},
+        unknowns=dict(zip("vD", guesses, strict=True)),
+    )
+    best, covariance = curve_fit(partial(outlet, name), t, columns["c"], [5e-4, 2e-6])
+    errors = np.sqrt(covariance.diagonal())
+    return Case(problem, {"v": 5e-4, "D": 2e-6}), dict(
+        zip("vD", zip(best, errors, strict=True), strict=True)
+    )
+
+
+def drifting(columns, size, correlation, seed):
+    """Adds noise in which each reading of a sensor correlates so with the one before."""
+    sensors = np.unique(columns["x"]).size
+    draws = np.random.default_rng([seed, 2]).normal(size=(sensors, columns["x"].size // sensors))
+    draws[:, 1:] *= np.sqrt(1 - correlation**2)
+    return columns | {"u": columns["u"] + size * lfilter([1], [1, -correlation], draws).ravel()}
+
+
+def open_rod(places=(0.02, 0.05, 0.1, 0.15), correlation=0.0, seed=0, **more):
+    """The README's rod, with noise of 0.2 K and by default with no condition."""
+
+    def answer(t, x):
+        return 20 + 60 * erfc(x / 2 / np.sqrt(1.17e-5 * np.maximum(t, 1e-9)))
+
+    columns = drifting(logged(answer, np.arange(0, 601, 10.0), places), 0.2, correlation, seed)
+    given = {"observations": columns, "unknowns": {"D": 1e-6}}
+    return Case(pp.Problem("u_t = D*u_xx", {"x": (0, 0.5)}, **given | more), {"D": 1.17e-5})

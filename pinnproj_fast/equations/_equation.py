@@ -1,5 +1,6 @@
 """A PDE, a system or a condition, as residuals in the fields' derivatives and the coordinates."""
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -87,6 +88,13 @@ class Equation:
         values.update(zip(self._estimates, fitted, strict=False))
         values.update(zip(self.axes, coordinates, strict=True))
         return self._residuals(values)
+
+    def with_estimate(self, leaf: str, value: float) -> "Equation":
+        """The equation with another value for one of the vocabulary's fitted leaves."""
+        moved = copy.copy(self)
+        estimate = torch.tensor(value, dtype=torch.float64)
+        moved._estimates = self._estimates | {leaf: estimate}  # noqa: SLF001
+        return moved
 
     def order_in_time(self, field: str) -> int:
         return max((orders[0] for name, orders in self.symbols if name == field), default=0)

@@ -3,6 +3,7 @@
 Every operation goes one axis at a time, so no matrix of a whole 2D or 3D grid is ever formed.
 """
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import cache, reduce
 from typing import Any
@@ -44,21 +45,22 @@ class Splines:
         halves = np.diff(edges)[:, None] / 2
         self.points = (edges[:-1, None] + halves * (unit + 1)).ravel()
         self.weights = (halves * weights).ravel()
-        self._keys = np.unique(self._pair_keys(self._nonzero(self.points, 0)[0]))
+        self._keys = np.unique(self._pair_keys(self.nonzero(self.points, 0)[0]))
         self.pairs = np.stack(np.divmod(self._keys, self.size))
 
     def values(self, x: Array, order: int) -> csr_array:
         """The splines' derivatives of this order, shaped points × splines."""
-        return _rows(*self._nonzero(x, order), self.size)
+        return _rows(*self.nonzero(x, order), self.size)
 
     def products(self, x: Array, first: int, second: int) -> csr_array:
         """Each pair's product of derivatives of these orders, shaped points × pairs."""
-        indices, left = self._nonzero(x, first)
-        right = self._nonzero(x, second)[1]
+        indices, left = self.nonzero(x, first)
+        right = self.nonzero(x, second)[1]
         products = (left[:, :, None] * right[:, None, :]).reshape(x.size, -1)
         return _rows(self._keys.searchsorted(self._pair_keys(indices)), products, self._keys.size)
 
-    def _nonzero(self, x: Array, order: int) -> tuple[np.ndarray, Array]:
+    def nonzero(self, x: Array, order: int) -> tuple[np.ndarray, Array]:
+        """For each point, the indices of the splines that reach it, and their derivatives there."""
         cell = (self.edges.searchsorted(x, "right") - 1).clip(0, self.edges.size - 2)
         indices = cell[:, None] + np.arange(self.degree + 1)
         values = np.take_along_axis(self._sums(x, order), indices % (self.degree + 1), 1)
@@ -114,6 +116,16 @@ class Space:
         points[axis] = self.axes[axis].edges[[-end]]
         weights[axis] = np.ones(1)
         return Region(self.axes, points, reduce(np.multiply.outer, weights))
+
+    def at_rows(self, rows: Array) -> csr_array:
+        """The product splines at rows of (x, …), shaped rows × splines."""
+        indices = np.zeros((len(rows), 1), int)
+        values = np.ones((len(rows), 1))
+        for axis, x in zip(self.axes, rows.T, strict=True):
+            own, factors = axis.nonzero(x, 0)
+            indices = (axis.size * indices[:, :, None] + own[:, None]).reshape(len(rows), -1)
+            values = (values[:, :, None] * factors[:, None]).reshape(len(rows), -1)
+        return _rows(indices, values, math.prod(self.shape))
 
     def at(self, points: Sequence[Array]) -> Region:
         return Region(self.axes, points, 1.0)

@@ -45,11 +45,6 @@ def draw_equation_terms(
         sets: int = sets,
     ) -> EquationTerm:
         at = torch.from_numpy(points)
-        is_initial = (points[:, 0] == problem.time[0]).all()
-        for gap in problem.features.gaps if equation is not problem.equation else ():
-            if (gap.side is None) == is_initial:
-                kept = torch.tensor(~gap.holds(points, problem.spans)).double()
-                local_weights = kept if local_weights is None else kept * local_weights
         return EquationTerm(
             name=name,
             role="pde" if name == "pde" else "condition",
@@ -58,6 +53,7 @@ def draw_equation_terms(
             sets=sets,
             equation=equation,
             sizes=scales.of_residuals(equation, at),
+            size_factors=scales.factors_by_unknowns(equation, at),
             values=None if values is None else torch.from_numpy(values),
             local_weights=local_weights,
         )
@@ -72,7 +68,9 @@ def draw_equation_terms(
     else:
         points = place(qmc.LatinHypercube(count, rng=rng).random(settings.collocation_points))
     pde = term("pde", problem.equation, points, 1 / len(points), spread.weights_of_pde(points))
-    pde = pde if forms is None else replace(pde, equation=forms.equation)
+    if forms is not None:
+        factors = scales.factors_by_unknowns(forms.equation, pde.points)
+        pde = replace(pde, equation=forms.equation, size_factors=factors)
 
     conditions = []
     for symbol, equation in forms.initial.items() if forms else ():

@@ -9,7 +9,7 @@ from typing import Any, Literal, Self
 
 from torch import Tensor
 
-from ..equations import Derivative, Equation, is_complex
+from ..equations import Derivative, Equation, Expression, evaluate, is_complex
 from ..models import sum_squares
 from ._ansatz import Ansatz, Fitted, Raw, TargetValues
 from ._moments import Moments
@@ -99,6 +99,8 @@ class EquationTerm(Term):
 
     equation: Equation
     sizes: tuple[float, ...]  # One for each of the equation's residuals.
+    # In a fit, how each size changes as the unknowns move from their present values.
+    size_factors: tuple[Expression, ...] = ()
     values: Tensor | None = None  # A column for each real part of each residual.
     # Weights on the squared residuals that depend on position. ``importance`` comes from
     # resampling.
@@ -120,6 +122,10 @@ class EquationTerm(Term):
         targets = ansatz.followed(self.targets, fitted)
         known = ansatz.symbols(self.equation.symbols, raw, moments, targets)
         residuals = self.equation.residuals(known, self.points.unbind(1), fitted)
+        if fitted and self.size_factors:
+            leaves = dict(zip(self.equation.vocabulary.fitted, fitted, strict=False))
+            pairs = zip(residuals, self.size_factors, strict=True)
+            residuals = [residual / evaluate(factor, leaves) for residual, factor in pairs]
         parts = [
             (part, size)
             for residual, size in zip(residuals, self.sizes, strict=True)

@@ -2,6 +2,7 @@
 
 Versions 1 and 2 held the state of one training. Version 3 added the "course" through the windows,
 and version 4 the state of a fit. Version 5 holds a history, an action and that action's training.
+Version 6 adds what the solve for the error has found.
 """
 
 import hashlib
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from ..conservation import Laws
     from ..training import Request
 
-CHECKPOINT_VERSION = 5
+CHECKPOINT_VERSION = 6
 
 Contents = dict[str, Any]
 
@@ -29,6 +30,8 @@ def upgrade_checkpoint(contents: Contents, path: object) -> Contents:
     version = require_version(path, contents["format_version"], CHECKPOINT_VERSION)
     if version == CHECKPOINT_VERSION:
         return contents
+    if version == 5:
+        return _from_version_5(contents)
     identity = contents["identity"]
     choices = identity["choices"]
     text = json.dumps(identity, sort_keys=True)
@@ -61,13 +64,16 @@ def upgrade_checkpoint(contents: Contents, path: object) -> Contents:
 def as_first_requested(request: "Request", header: Mapping[str, Any]) -> "Request":
     """A run that began with an older version goes on with the problem as that release posed it.
 
-    Its scales did not follow the fields' values. With version 1, its points were also even, it had
-    the usual cells, and it knew no law whose integral moves.
+    Before version 6, a fit's points did not crowd at jumps. Before version 5, the scales did not
+    follow the fields' values. With version 1, all points were even, the run had the usual cells,
+    and it knew no law whose integral moves.
     """
     if (origin := header["origin"]) is None:
         return request
+    if origin == {"version": 5}:
+        return request.restated(finds_jumps_in_fits=False)
     if "conserve" not in origin:
-        return request.restated(sizes_by_values=False)
+        return request.restated(sizes_by_values=False, finds_jumps_in_fits=False)
 
     def constant_laws(laws: "Laws") -> "Laws":
         return laws._replace(found={pair: x for pair, x in laws.found.items() if x.is_constant})
@@ -77,6 +83,19 @@ def as_first_requested(request: "Request", header: Mapping[str, Any]) -> "Reques
         conserve = origin["conserve"] or "none"
     request = request.restated(finds_features=False, sizes_by_values=False)
     return replace(request, conserve=conserve, usable_laws=constant_laws)
+
+
+def _from_version_5(contents: Contents) -> Contents:
+    def padded(attempt: Contents | None) -> Contents | None:
+        if attempt is None or attempt.get("review") is None:
+            return attempt
+        return attempt | {"review": [*attempt["review"], None, None]}
+
+    return contents | {
+        "origin": {"version": 5} if contents["origin"] is None else contents["origin"],
+        "history": list(map(padded, contents["history"])),
+        "last": padded(contents["last"]),
+    }
 
 
 def _nearest_preset(choices: Mapping[str, Any]) -> str:

@@ -53,20 +53,35 @@ class BorderedFactor(NamedTuple):
             return None
 
         def solve(given: Tensor) -> Tensor:
-            sizes = [len(x) for x in (*self.diagonal, corner)]
-            *parts, last = given.reshape(len(given), -1).split(sizes)
-            for k, factor in enumerate(self.diagonal):
-                part = parts[k] - self.below[k - 1] @ parts[k - 1] if k else parts[k]
-                parts[k] = solve_triangular(factor, part, upper=False)
-                last = last - self.border[k] @ parts[k]
-            last = torch.cholesky_solve(last, corner)
-            for k in reversed(range(len(parts))):
-                part = parts[k] - self.border[k].T @ last
-                part = part - self.below[k].T @ parts[k + 1] if k < len(self.below) else part
-                parts[k] = solve_triangular(self.diagonal[k].T, part, upper=True)
-            return torch.cat([*parts, last]).reshape(given.shape)
+            columns = given.reshape(len(given), -1)
+            halves = self.half_solve(columns)
+            last = columns[len(halves) :] - torch.cat(self.border, 1) @ halves
+            return self._back(halves, torch.cholesky_solve(last, corner)).reshape(given.shape)
 
         return solve
+
+    def half_solve(self, columns: Tensor) -> Tensor:
+        """Solves with the factor alone, and so leaves out the corner's rows."""
+        sizes = [len(x) for x in self.diagonal]
+        parts = list(columns[: sum(sizes)].split(sizes))
+        for k, factor in enumerate(self.diagonal):
+            part = parts[k] - self.below[k - 1] @ parts[k - 1] if k else parts[k]
+            parts[k] = solve_triangular(factor, part, upper=False)
+        return torch.cat(parts)
+
+    def directions(self) -> Tensor:
+        """A column for each of the corner's entries: a step of one in it, which the rest follow."""
+        count = len(self.schur)
+        halves = self.schur.new_zeros(sum(map(len, self.diagonal)), count)
+        return self._back(halves, torch.eye(count).to(halves))
+
+    def _back(self, halves: Tensor, last: Tensor) -> Tensor:
+        parts = list(halves.split([len(x) for x in self.diagonal]))
+        for k in reversed(range(len(parts))):
+            part = parts[k] - self.border[k].T @ last
+            part = part - self.below[k].T @ parts[k + 1] if k < len(self.below) else part
+            parts[k] = solve_triangular(self.diagonal[k].T, part, upper=True)
+        return torch.cat([*parts, last])
 
 
 def largest_diagonal(matrix: Tensor | BorderedMatrix) -> float:

@@ -58,7 +58,9 @@ def define(statement: Statement) -> Definition:
     )
     definition = _with_frames(definition, values)
     if statement.finds_features:
-        definition = _with_features(definition, values, statement.cells is None and not reference)
+        may_add_cells = statement.cells is None and not reference
+        finds_jumps = statement.finds_jumps_in_fits or statement.observations is None
+        definition = _with_features(definition, values, may_add_cells, finds_jumps)
     if statement.observations is not None:
         definition = replace(definition, forms=_forms(statement, definition))
     return definition
@@ -124,7 +126,9 @@ def _with_frames(problem: Definition, values: InitialValues) -> Definition:
     )
 
 
-def _with_features(problem: Definition, values: InitialValues, may_add_cells: bool) -> Definition:
+def _with_features(
+    problem: Definition, values: InitialValues, may_add_cells: bool, finds_jumps: bool
+) -> Definition:
     """Finds the narrow features, and then the cells that they and the integrals need."""
     axes = problem.axes
     spans = problem.spans
@@ -140,7 +144,9 @@ def _with_features(problem: Definition, values: InitialValues, may_add_cells: bo
             field: max(u.std(), observed.variation(field) if field in observed.measured else 0)
             for field, u in frames.items()
         }
-    features = find_features(problem.equation, problem.boundary, formulas, frames, spans, sizes)
+    features = find_features(
+        problem.equation, problem.boundary, formulas, frames, spans, sizes, finds_jumps
+    )
     integrals = InitialIntegrals(list(formulas.values()), axes, spans, problem.weight)
     if may_add_cells and not any(isinstance(value, np.ndarray) for value in values.values()):
         grid = grid_of_cells(integrals.choose_cells(features), axes, spans, problem.weight)

@@ -19,8 +19,8 @@ from ..equations import (
 )
 from ..grids import Array, Span
 from ._boundary import Boundary, Side
+from ._corners import disagreeing_sides
 from ._formulas import values_at
-from ._gaps import Gap, disagreements
 from ._partition import Partition, find_partition, gauss_points, joined
 from ._stretch import Feature, Stretch
 
@@ -42,13 +42,10 @@ class Features:
     Attributes:
         stretches: the stretched coordinate of each axis, time first.
         partition: intervals within which every formula of the problem is smooth.
-        gaps: in a fit, the regions around the conditions' jumps, where the conditions are left
-            out. Such a jump is not also a feature.
     """
 
     stretches: tuple[Stretch, ...]
     partition: Partition
-    gaps: tuple[Gap, ...] = ()
 
     @classmethod
     def none(cls, spans: Sequence[Span]) -> "Features":
@@ -83,7 +80,7 @@ class Features:
         edges = self.partition.edges[0]
         edges = np.concatenate([[first], edges[(edges > first) & (edges < last)], [last]])
         partition = Partition((edges, *self.partition.edges[1:]), self.partition.is_resolved)
-        return Features((Stretch(span, near), *self.stretches[1:]), partition, self.gaps)
+        return Features((Stretch(span, near), *self.stretches[1:]), partition)
 
     def place(self, unit: Array) -> Array:
         """Maps rows in the unit cube to rows of (t, x, …), which are densest at the features."""
@@ -98,29 +95,33 @@ def find_features(
     frames: Mapping[str, np.ndarray],
     spans: Sequence[Span],
     sizes: Mapping[str, float] | None = None,
+    finds_jumps: bool = True,
 ) -> Features:
     """Searches the initial values, sources, coefficients and boundary values for features.
 
-    Only a fit passes ``sizes``, the size of each field. Jumps in its conditions then become gaps.
+    Only a fit passes ``sizes``, the size of each field. A jump in a wall's condition, or between
+    that and the start, then gives a feature at the wall. Without ``finds_jumps`` it gives none.
     """
     axes = equation.axes
     partitions = [Features.none(spans).partition]
     by_axis: list[list[Feature]] = [[] for _ in spans]
-    gaps = [] if sizes is None else list(disagreements(boundary, initial, spans, sizes))
+    shocked_walls = (
+        list(disagreeing_sides(boundary, initial, spans, sizes)) if sizes and finds_jumps else []
+    )
+    by_axis[0] += [Feature(spans[0][0], _JUMP_WIDTH * (spans[0][1] - spans[0][0]))] * bool(
+        shocked_walls
+    )
     formulas = [*initial.items(), *_known_parts(equation, boundary, spans)]
     for owner, formula in formulas[:_MOST_FORMULAS]:
         partitions.append(find_partition(formula, axes, spans))
         for axis in (k for k, name in enumerate(axes) if name in leaves_of(formula)):
             features = _features_along(formula, axes, partitions[-1], axis)
             is_condition = isinstance(owner, Symbol) or (owner is not None and axis == 0)
-            if sizes is not None and is_condition:
-                jump_width = _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
-                jumps = [x for x in features if x.width == jump_width]
-                gaps += [
-                    Gap.around(spans, axis, x.centre, owner if isinstance(owner, Side) else None)
-                    for x in jumps
-                ]
-                features = [x for x in features if x not in jumps]
+            jump_width = _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
+            if is_condition and not finds_jumps:
+                features = [x for x in features if x.width != jump_width]
+            elif sizes and axis == 0 and isinstance(owner, Side):
+                shocked_walls += [owner] * any(x.width == jump_width for x in features)
             by_axis[axis] += features
             if features and isinstance(owner, Symbol):
                 width = min(feature.width for feature in features)
@@ -130,6 +131,10 @@ def find_features(
         if in_time := _spreading(equation, frames, spans, field, axis, width):
             by_axis[0] += in_time
             by_axis[axis].append(Feature(wall, width))
+    for axis, end in shocked_walls:
+        by_axis[axis].append(
+            Feature(spans[axis][end], _JUMP_WIDTH * (spans[axis][1] - spans[axis][0]))
+        )
     edges = tuple(
         joined(*each) for each in zip(*(partition.edges for partition in partitions), strict=True)
     )
@@ -139,7 +144,7 @@ def find_features(
             x.size < 16 for x in find_partition(formula, axes, spans).edges
         )
     stretches = tuple(Stretch(span, _distinct(x)) for span, x in zip(spans, by_axis, strict=True))
-    return Features(stretches, Partition(edges, is_resolved), tuple(gaps))
+    return Features(stretches, Partition(edges, is_resolved))
 
 
 def _known_parts(

@@ -12,12 +12,24 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..equations import Complex, Equation, Symbol, as_tensor, symbols_in
+from ..equations import (
+    Complex,
+    Equation,
+    Expression,
+    Symbol,
+    applied,
+    as_tensor,
+    over,
+    symbols_in,
+    times,
+)
 from ._boundary import Side
 from ._definition import Definition
 from ._formulas import values_at
 
 _SAMPLES = 256  # Points at which each equation is evaluated to find its size.
+_NUDGE = 1e-3  # The change in an unknown's coefficient from which its effect on a slope is found.
+_LEAST_POWER = 1e-3  # A slope that goes with a lower power of an unknown does not depend on it.
 _NEAR_UNIT = 30.0  # If all sizes are within this factor of one, "auto" does not rescale.
 _MUCH_FURTHER = 30.0  # A network makes up for a scale that is off by less than this factor.
 # An evolution equation's residual is averaged over time before it affects the field. A constraint's
@@ -91,6 +103,46 @@ class Scales:
         if equation is self._problem.equation:
             sizes[self._constraint_rows()] /= _CONSTRAINT_FACTOR
         return tuple(x or 1.0 for x in sizes.tolist())
+
+    def factors_by_unknowns(self, equation: Equation, points: Tensor) -> tuple[Expression, ...]:
+        """What to divide each residual by as a fit's unknowns move, as a formula of their leaves.
+
+        An unknown that multiplies every term could lower the loss by shrinking. So one term keeps
+        its coefficient: the highest derivative in time, or else the lowest in space.
+        """
+        unknowns = self._problem.unknowns
+        if unknowns is None or not equation.vocabulary.fitted:
+            return ()
+        at = points[:: max(1, len(points) // _SAMPLES)].unbind(1)
+        symbols = sorted(equation.symbols, key=lambda u: (-u.derivative[0], sum(u.derivative)))
+
+        def slopes_of(each: Equation) -> np.ndarray:
+            """Shaped residuals × symbols."""
+            return np.array([self._slopes(each, at, u) for u in symbols]).T
+
+        slopes = slopes_of(equation)
+        powers = {}  # With which the slopes go, by the unknown's ratio to its present value.
+        may_vanish = slopes == 0
+        for unknown, rows in unknowns.slices.items():
+            leaf, now = [*unknowns.leaves.items()][rows.start]  # This sets a function's level.
+            nudged = slopes_of(equation.with_estimate(leaf, now + _NUDGE))
+            changes = np.log((nudged + 1e-300) / (slopes + 1e-300))
+            before, after = unknown.values(np.array([now, now + _NUDGE]))
+            if before and after / before > 0 and after != before:
+                ratio = over(unknown.of_level(leaf), float(before))
+                powers[ratio] = changes / np.log(after / before)
+            may_vanish |= (unknown.low < 0 < unknown.high) & (
+                np.abs(changes) > _NUDGE * _LEAST_POWER
+            )
+        factors: list[Expression] = [1.0] * equation.count
+        for row in np.flatnonzero(slopes.any(1)):
+            # Where it can, the choice avoids a coefficient that may pass through zero.
+            column = np.lexsort([may_vanish[row], slopes[row] == 0])[0]
+            for ratio, by_slope in powers.items():
+                if abs(power := float(by_slope[row, column])) > _LEAST_POWER:
+                    factor = applied("exp", times(power, applied("log", applied("abs", ratio))))
+                    factors[row] = times(factors[row], factor)
+        return tuple(factors)
 
     def _constraint_rows(self) -> list[int]:
         """The equations that have an algebraic field and no time derivative."""

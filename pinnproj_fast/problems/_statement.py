@@ -28,6 +28,8 @@ class Statement:
             spread evenly, and the initial values are known on the cells alone.
         sizes_by_values: a field that starts uniform may be sized by others' values. Stored runs
             that were begun without this need their own scales, to go on or to rebuild their loss.
+        finds_jumps_in_fits: a fit's points crowd at the jumps of its conditions. Stored fits that
+            were begun without this need their own points to go on.
     """
 
     pde: Pde
@@ -46,6 +48,7 @@ class Statement:
     unknowns: Unknowns = field(default_factory=lambda: read_unknowns(None, ()))
     finds_features: bool
     sizes_by_values: bool = True
+    finds_jumps_in_fits: bool = True
 
     @property
     def axes(self) -> tuple[str, ...]:

@@ -63,6 +63,10 @@ class Unknown:
             terms = [reduce(plus, terms[k : k + 2]) for k in range(0, len(terms), 2)]
         return self._mapped(terms[0])
 
+    def of_level(self, leaf: str) -> Expression:
+        """The constant, or the function with its first term alone."""
+        return self._mapped(leaf)
+
     def design(self, coords: Sequence[Array]) -> Array:
         """The matrix that maps the coefficients to z on the grid with these coordinates."""
         parts = (

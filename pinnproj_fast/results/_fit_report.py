@@ -22,6 +22,7 @@ class FitEvidence(NamedTuple):
 
     covariance: Array
     misfits: Mapping[str, Misfit]
+    rival: Array | None  # The coefficients from another start that fits as well, and disagrees.
 
     def in_words(self) -> str:
         misfit = max(x.rms / x.variation for x in self.misfits.values())
@@ -55,11 +56,12 @@ def report_fit(
                 "misfit": x.rms,
                 "noise": x.noise,
                 "noise_is_stated": x.is_stated,
+                "noise_drifts": x.is_drifting,
                 "reduced_chi_square": x.ratio**2 if x.is_stated else None,
             }
             for field, x in misfits.items()
         },
-        "observations_note": " ".join([*observations.notes, *_gap_notes(problem)]) or None,
+        "observations_note": " ".join(observations.notes) or None,
         "error_estimate": max(errors),
         "error_estimate_note": "This is the error that the noise causes near the observations. "
         "Far from them, the error may be much larger.",
@@ -87,6 +89,13 @@ def fit_faults(problem: Definition, fit: FitEvidence, error: float) -> Iterator[
     for field, misfit in fit.misfits.items():
         yield from _misfit_faults(field, misfit)
     yield from _undetermined(problem.unknowns, fit.covariance)
+    if fit.rival is not None:
+        pairs = problem.unknowns.slices.items()
+        values = [f"{x.name} = {x.values(fit.rival[rows][:1])[0]:.3g}" for x, rows in pairs]
+        yield (
+            f"The starts of the fit disagree: one ends at {', '.join(values)}, and fits about as "
+            "well. Give more observations or conditions, or a range for each unknown."
+        )
     if not error <= max(TOLERANCE, *(x.noise / x.variation for x in fit.misfits.values())):
         yield (
             "The fit bends the equation or its conditions, which may mean an error of "
@@ -95,22 +104,8 @@ def fit_faults(problem: Definition, fit: FitEvidence, error: float) -> Iterator[
         )
 
 
-def _gap_notes(problem: Definition) -> Iterator[str]:
-    for axis, place, reach, side in problem.features.gaps:
-        what = (
-            "The initial condition"
-            if side is None
-            else f"The condition at {side.name(problem.axes)}"
-        )
-        yield (
-            f"{what} jumps or meets another at {problem.axes[axis]} = {place:.4g}, and is left "
-            f"out within {reach:.2g} of that."
-        )
-
-
 def _misfit_faults(field: str, misfit: Misfit) -> Iterator[str]:
-    chance = 3 / math.sqrt(2 * misfit.freedom)
-    if misfit.is_stated and misfit.ratio > _WELL_ABOVE + chance:
+    if misfit.is_stated and misfit.ratio > _WELL_ABOVE + misfit.chance:
         yield (
             f"The misfit of {field} is {misfit.ratio:.3g} times its stated noise. Either the noise "
             "is larger than stated, or the equation or a condition does not describe the data."

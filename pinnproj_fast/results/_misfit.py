@@ -16,6 +16,7 @@ class Misfit:
         freedom: the number of values, minus the effective number of parameters fitted to them.
         fitted_share: the effective number of parameters, divided by the number of values.
         correlation: the correlation between the misfits at neighbouring observations.
+        is_drifting: the misfits are correlated as those of drifting sensors are, and so are noise.
     """
 
     count: int
@@ -27,6 +28,7 @@ class Misfit:
     freedom: float
     fitted_share: float
     correlation: float
+    is_drifting: bool = False
 
     @property
     def has_pattern(self) -> bool:
@@ -34,7 +36,7 @@ class Misfit:
 
         Chance gives about 1.3 / √count, since many pairs of points are each other's neighbours.
         """
-        return self.correlation > max(0.1, 4 / math.sqrt(self.count))
+        return not self.is_drifting and self.correlation > max(0.1, 4 / math.sqrt(self.count))
 
     @property
     def is_far(self) -> bool:
@@ -45,8 +47,14 @@ class Misfit:
         return max(self.rms, 0.0 if self.is_stated else self.noise) > 0.5 * self.variation
 
     @property
+    def chance(self) -> float:
+        """How far chance may raise ``ratio``. Drifting values count for fewer independent ones."""
+        square = min(self.correlation**2, 0.99) * self.is_drifting
+        return 3 / math.sqrt(2 * self.freedom * (1 - square) / (1 + square))
+
+    @property
     def is_within_noise(self) -> bool:
-        return self.is_stated and self.ratio <= 1.05 + 3 / math.sqrt(2 * self.freedom)
+        return self.is_stated and self.ratio <= 1.05 + self.chance
 
     @property
     def is_unexplained(self) -> bool:

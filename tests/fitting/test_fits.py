@@ -140,13 +140,6 @@ def test_a_function_is_found_with_its_error(tmp_path):
     np.testing.assert_allclose(pp.load_model(tmp_path).unknown("k", x), k(x), rtol=0.04)
 
 
-def test_a_wall_that_disagrees_with_the_start_does_not_bias_the_fit():
-    case = fit_cases.heated_end(places=[0.1])
-    result = pp.train(case.problem, tolerance=2e-3)
-    assert case.errors(result)["D"][0] < 0.015
-    assert "left out within" in result.metrics["observations_note"]
-
-
 @pytest.mark.parametrize("engine", ["compiled", "reference"])
 def test_the_other_engines(engine):
     small = {"width": 6, "collocation_points": 100, "data_points": 16, "tolerance": 3e-3}

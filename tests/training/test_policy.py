@@ -34,7 +34,7 @@ SMOOTH = Traits({"u": 1.0}, {"u": 1.0}, winding=0.0, thinness=0.1, modes=0, resi
 
 @cache
 def formulation_of(is_fit, **settings):
-    t, x = np.random.default_rng(0).random((2, 30))
+    t, x = np.random.default_rng(0).random((2, 300))
     fitted = {"observations": {"t": t, "x": x, "u": t * x}, "unknowns": {"D": 1}}
     given = fitted if is_fit else {"initial": "sin(pi*x)", "constants": {"D": 1}}
     problem = definition_of(pp.Problem("u_t = D*u_xx", **ROD, **given))

@@ -25,33 +25,42 @@ from ._misses import Misses
 from ._sizes import size_for_errors
 from ._tally import ErrorEstimate, hidden_error, tally, worst_side
 
-_PROBE_POINTS = 2000
+_COARSE_POINTS = 2000  # About so many samples tell the sizes of the terms, and the fastest growth.
 _UNIT_NETWORK = 500  # Training a network of this many parameters counts as one unit of effort.
 _FAINT = 1e-3  # Without a solve, a field that is below this share of its natural size is zero.
 
 
 def estimate_error(
-    problem: Definition, sample: Sampler, networks: Sequence[Network] = ()
+    problem: Definition,
+    sample: Sampler,
+    networks: Sequence[Network] = (),
+    probes: Array | None = None,
 ) -> ErrorEstimate:
-    """``networks`` are those of the solution's windows. Their sizes limit the solve's cost."""
+    """``networks`` are those of the solution's windows. Their sizes limit the solve's cost.
+
+    ``probes`` are rows of (t, x, …) at which the error is wanted too.
+    """
     spreads = Scales(replace(problem, sizes_by_values=True), "always").spreads
     starts = [problem.time[0], *(network.spans[0][0] for network in networks[1:])]
+    probes = np.zeros((0, len(problem.spans))) if probes is None else probes
     effort = sum((network.size / _UNIT_NETWORK) ** 2 for network in networks)
     with np.errstate(all="ignore"):
         maker = MeshMaker(problem, sample, starts, spreads, effort)
         mesh = maker.make()
-        most = round(_PROBE_POINTS ** (1 / len(problem.spans)))
+        most = round(_COARSE_POINTS ** (1 / len(problem.spans)))
         coords, shares = zip(*(spread_points(x, most) for x in mesh.edges), strict=True)
         weights = reduce(np.multiply.outer, shares)
-        probe = Samples.take(problem, sample, problem.equation.symbols, coords)
+        coarse = Samples.take(problem, sample, problem.equation.symbols, coords)
         step, *widths = (float(np.median(np.diff(x))) for x in mesh.edges)
-        equations = ErrorEquations(problem, probe, spreads)
+        equations = ErrorEquations(problem, coarse, spreads)
         misses = Misses(problem, sample, equations)
-        growth = fastest_growth(problem, equations.inside(probe), weights, [2 / x for x in widths])
+        growth = fastest_growth(problem, equations.inside(coarse), weights, [2 / x for x in widths])
         if finer := maker.for_growth(mesh, growth):
-            equations.stabilise(probe, step, widths)
+            equations.stabilise(coarse, step, widths)
             with suppress(Unsolvable):
-                return tally(problem, March(problem, misses, finer, starts), finer, equations.units)
+                return tally(
+                    problem, March(problem, misses, finer, starts), finer, equations.units, probes
+                )
         return _worst_case(problem, misses, mesh, starts, coords, weights, growth)
 
 

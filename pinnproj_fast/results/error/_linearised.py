@@ -89,17 +89,17 @@ class Samples:
 
 
 class ErrorEquations:
-    """Gives the rows in the order and the scale that the stepper needs, which ``probe`` settles.
+    """Gives the rows in the order and the scale that the stepper needs, which ``coarse`` settles.
 
     Attributes:
         units: each output's natural size.
     """
 
-    def __init__(self, problem: Definition, probe: Samples, spreads: Mapping[str, float]) -> None:
+    def __init__(self, problem: Definition, coarse: Samples, spreads: Mapping[str, float]) -> None:
         self._problem = problem
         self._fields = [name for name in problem.fields.names for _ in range(problem.fields.parts)]
         self.units = np.array([spreads[name] for name in self._fields])
-        rows = probe.rows(problem.equation, self.units)
+        rows = coarse.rows(problem.equation, self.units)
         self._order = self._governing(rows)
         self._scales = [1 / (self._size_of(rows[k]) or 1.0) for k in self._order]
         self._extra: dict[int, dict[Key, float]] = {}
@@ -134,10 +134,10 @@ class ErrorEquations:
             scaled.append(_scaled(row, 1 / np.where(sizes > 0, sizes, np.inf)))
         return scaled
 
-    def stabilise(self, probe: Samples, step: float, cell_widths: Sequence[float]) -> None:
+    def stabilise(self, coarse: Samples, step: float, cell_widths: Sequence[float]) -> None:
         """Adds small terms for each field that the splines would leave undetermined."""
         problem = self._problem
-        rows = self.inside(probe)
+        rows = self.inside(coarse)
         axes = range(1, len(problem.spans))
         lowest = [1 / (high - low) for low, high in problem.spans[1:]]
         for output, name in enumerate(self._fields):

@@ -26,6 +26,7 @@ class Frames(NamedTuple):
     """The solution and its error at some times, in each output's natural units."""
 
     times: Array
+    end: float  # That of their step.
     weights: Array  # The times' shares of the whole duration.
     window: int
     values: Array  # times × outputs × points…
@@ -35,6 +36,7 @@ class Frames(NamedTuple):
 
 class _Step(NamedTuple):
     times: Array
+    end: float
     length: float
     values: Array
     equations: list[Row]
@@ -89,7 +91,13 @@ class March:
                 errors = self.space.inside.evaluate(stages, (0,) * len(self._points))
                 weights = STAGE_WEIGHTS * step.length / (last - first)
                 yield Frames(
-                    step.times, weights, window, step.values, errors, stages[: len(CAUSES)].sum(0)
+                    step.times,
+                    step.end,
+                    weights,
+                    window,
+                    step.values,
+                    errors,
+                    stages[: len(CAUSES)].sum(0),
                 )
 
     def _first_frame(self, errors: Array) -> Frames:
@@ -119,7 +127,13 @@ class March:
                 )[0]
         by_set = np.multiply.outer(self._drives["initial"], errors[None])
         return Frames(
-            first, np.array([1 / FRAMES]), 0, values, by_set, self._stepper.nearest(errors[None])
+            first,
+            first[0],
+            np.array([1 / FRAMES]),
+            0,
+            values,
+            by_set,
+            self._stepper.nearest(errors[None]),
         )
 
     def _steps(self, edges: Array) -> Iterator[_Step]:
@@ -140,7 +154,9 @@ class March:
                 stages = slice(k * at.size, (k + 1) * at.size)
                 inside = [self._at(stages, row, "residual") for row in rows]
                 walls = [(wall, self._at(stages, row, "boundary")) for wall, row in conditions]
-                yield _Step(at, lengths[start + k], values[stages], inside, walls)
+                yield _Step(
+                    at, edges[start + k + 1], lengths[start + k], values[stages], inside, walls
+                )
 
     def _at(self, stages: slice, row: Row, cause: str) -> Row:
         constant = np.multiply.outer(self._drives[cause], row.constant[stages])

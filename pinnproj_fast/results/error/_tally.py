@@ -1,10 +1,12 @@
 """The figures that the verdict and the policy read, from the error at each time."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import BarycentricInterpolator
 
 from ...galerkin import Region, Unsolvable
 from ...grids import Array
@@ -34,6 +36,7 @@ class ErrorEstimate:
         overall: the error of all fields together, relative to their size, as Error u is.
         times, history: the error over space alone, at each of these times.
         blame: the share of the squared error that each window has caused.
+        at_probes: the solution less the true one at the points that were asked for, by output.
     """
 
     total: float
@@ -45,6 +48,7 @@ class ErrorEstimate:
     times: Array = field(default_factory=lambda: np.zeros(0))
     history: Array = field(default_factory=lambda: np.zeros(0))
     blame: tuple[float, ...] = ()
+    at_probes: Array | None = None
 
     def last_time_within(self, error: float) -> float | None:
         """The time up to which the error stays below this one, or None if it never is."""
@@ -67,15 +71,24 @@ class _Record(NamedTuple):
     on_map: Array
 
 
-def tally(problem: Definition, march: March, mesh: Mesh, units: Array) -> ErrorEstimate:
+def tally(
+    problem: Definition, march: March, mesh: Mesh, units: Array, probes: Array
+) -> ErrorEstimate:
     fields = problem.fields
     marks = np.linspace(0, 1, ErrorMap.largest_shape(len(problem.spans))[1])
     places = [np.interp(marks, np.linspace(0, 1, x.size), x) for x in mesh.edges[1:]]
     map_region = march.space.at(places)
     records = []
     largest_range = 1.0
+    at_probes = np.zeros((len(probes), fields.outputs))
+    by_time = np.argsort(probes[:, 0])
+    done = 0
     for frames in march.frames():
         records.append(_record(problem, frames, march.weights.ravel(), map_region))
+        rows = by_time[done : probes[:, 0].searchsorted(frames.end, "right", by_time)]
+        if rows.size:
+            at_probes[rows] = _at_rows(march, frames, probes[rows])
+            done += rows.size
         largest_range = max(largest_range, float(np.ptp(frames.values)))
         if not np.isfinite(worst := records[-1].whole.max()):
             raise Unsolvable
@@ -116,6 +129,7 @@ def tally(problem: Definition, march: March, mesh: Mesh, units: Array) -> ErrorE
         times=record.times,
         history=(np.sqrt(by_field(record.whole)) / sizes).max(1),
         blame=_blame(record, np.repeat(sizes, fields.parts) ** -2.0),
+        at_probes=None if is_lost else at_probes * units,
     )
 
 
@@ -152,6 +166,14 @@ def _record(problem: Definition, frames: Frames, weights: Array, map_region: Reg
         variances=np.square(true - means[..., None]) @ weights,
         on_map=on_map,
     )
+
+
+def _at_rows(march: March, frames: Frames, rows: Array) -> Array:
+    """The error at rows of (t, x, …) within one step, by a polynomial through its stages."""
+    in_time = BarycentricInterpolator(frames.times, np.eye(frames.times.size), rng=0)(rows[:, 0])
+    coefficients = frames.coefficients.reshape(-1, math.prod(march.space.shape))
+    by_stage = march.space.at_rows(rows[:, 1:]) @ coefficients.T
+    return np.einsum("rs,rso->ro", in_time, by_stage.reshape(*in_time.shape, -1))
 
 
 def _blame(record: _Record, factors: Array) -> tuple[float, ...]:

@@ -30,6 +30,7 @@ class Review(NamedTuple):
     Attributes:
         noise: the value for ``RoundAction.noise`` that the misfits suggest.
         information: the inverse covariance of the fitted numbers at that noise, without any prior.
+        scaled_misfits: each over the noise that the round assumed, as real parts × observations.
     """
 
     score: Score
@@ -37,14 +38,21 @@ class Review(NamedTuple):
     noise: Mapping[str, float]
     information: Array
     covariance: Array
+    scaled_misfits: Mapping[str, Array]
 
 
-def review(posed: Round, batch: int, parameters: Array) -> Review | None:
-    """The review on this batch of points, or None if the loss is not finite."""
+def review(
+    posed: Round, batch: int, parameters: Array, errors: Mapping[str, Array] | None = None
+) -> Review | None:
+    """The review on this batch of points, or None if the loss is not finite.
+
+    ``errors`` are the networks' own at each field's observations, shaped real parts × observations.
+    With them, the misfits are those of the exact solution.
+    """
     windows = posed.windows
     matrix = windows.linearise(batch, parameters).matrix
     assert isinstance(matrix, BorderedMatrix)
-    if (factor := _least_damped_factor(matrix)) is None:
+    if (factor := least_damped_factor(matrix)) is None:
         return None
     schur = factor.schur.cpu().numpy()
     sensitivities = matrix.corner.diagonal().cpu().numpy()
@@ -53,8 +61,11 @@ def review(posed: Round, batch: int, parameters: Array) -> Review | None:
 
     misfits = {}
     noise = {}
-    for field in posed.noise:
-        misfits[field], noise[field] = _misfit_and_noise(posed, field, parameters, solve)
+    scaled = {}
+    for field, used in posed.noise.items():
+        scaled[field], leverage = _misfits_and_leverage(posed, field, parameters, solve)
+        scaled[field] -= errors[field] / used if errors else 0.0
+        misfits[field], noise[field] = _misfit_and_noise(posed, field, scaled[field], leverage)
     physics = sum(float(gap @ gap) for gap in windows.gaps(batch, parameters))
     for k, objective in enumerate(windows.objectives):
         points = objective.batch(batch, without=["observed", "seam"])
@@ -68,12 +79,12 @@ def review(posed: Round, batch: int, parameters: Array) -> Review | None:
     )
     unit = posed.unit * chi_square / sum(x.freedom for x in misfits.values())
     information = schur / unit
-    covariance = _inverse(information + np.diag(posed.prior), sensitivities / unit)
+    covariance = inverse(information + np.diag(posed.prior), sensitivities / unit)
     score = Score(physics / len(windows.objectives), misfit)
-    return Review(score, misfits, noise, information, covariance)
+    return Review(score, misfits, noise, information, covariance, scaled)
 
 
-def _least_damped_factor(matrix: BorderedMatrix) -> BorderedFactor | None:
+def least_damped_factor(matrix: BorderedMatrix) -> BorderedFactor | None:
     largest = largest_diagonal(matrix)
     damping = _LEAST_DAMPING
     while damping < 1:
@@ -83,21 +94,30 @@ def _least_damped_factor(matrix: BorderedMatrix) -> BorderedFactor | None:
     return None
 
 
-def _misfit_and_noise(
+def _misfits_and_leverage(
     posed: Round, field: str, parameters: Array, solve: Callable[[Tensor], Tensor] | None
-) -> tuple[Misfit, float]:
-    """The misfit of one field, and its new entry for ``RoundAction.noise``."""
-    problem = posed.formulation.problem
-    observations = posed.setup.observations
+) -> tuple[Array, float]:
+    """Each misfit over its noise, and the effective number of parameters fitted to this field."""
     used = posed.noise[field]
-    scaled = np.zeros((problem.fields.parts, used.size))  # Each misfit over its noise.
-    leverage = 0.0  # The effective number of parameters that are fitted to this field.
+    scaled = np.zeros((posed.formulation.problem.fields.parts, used.size))
+    leverage = 0.0
     for window, _, term, rows in (x for x in posed.observed if x.field == field):
         values = posed.windows.values(window, _only(posed, window, term), parameters)
         scaled[:, rows] = values.reshape(len(scaled), -1).cpu().numpy() / math.sqrt(posed.unit)
         count = math.ceil(rows.size * min(1.0, _LEVERAGES / used.size))
         jacobian = posed.windows.jacobian(window, _only(posed, window, term, count), parameters)
         leverage += float((jacobian * solve(jacobian)).sum()) * rows.size / count if solve else 0.0
+    # Unknowns that the round holds are fitted between rounds.
+    return scaled, leverage + len(posed.unknowns.each) / len(posed.noise) * posed.action.is_held
+
+
+def _misfit_and_noise(
+    posed: Round, field: str, scaled: Array, leverage: float
+) -> tuple[Misfit, float]:
+    """The misfit of one field, and its new entry for ``RoundAction.noise``."""
+    problem = posed.formulation.problem
+    observations = posed.setup.observations
+    used = posed.noise[field]
     freedom = max(scaled.size - leverage, 0.05 * scaled.size)
     assumed = posed.action.noise[field]
     level = assumed * math.sqrt((scaled**2).sum() / freedom)
@@ -128,7 +148,7 @@ def _shortfall(matrix: Array) -> Array:
     return scales * max(0.0, -2 * lowest)
 
 
-def _inverse(information: Array, sensitivities: Array) -> Array:
+def inverse(information: Array, sensitivities: Array) -> Array:
     """A direction that rounding cannot tell from a free one gets a variance without bound."""
     scales = np.maximum(information.diagonal(), 1e-3 * sensitivities).clip(1e-200) ** -0.5
     values, vectors = np.linalg.eigh(information * scales * scales[:, None])

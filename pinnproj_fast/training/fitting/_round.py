@@ -33,6 +33,7 @@ from ._targets import FitTargets, moved_integrals
 _SAMPLE = 2500  # Until the fit is near, a window uses this many observations of a field.
 # In one step, moving an unknown's logarithm by one costs this share of the loss of the physics.
 _RELUCTANCE = 0.05
+_HOLD = 1e12  # The pull that holds an unknown, relative to its effect on the loss.
 # Whatever the roughness is, it costs this much χ². A ripple that adds much to it must then stand
 # four standard errors above the noise.
 _ROUGHNESS_COST = 4.0
@@ -48,6 +49,7 @@ class FitSetup:
     method: str
     settings: Settings
     seed: int
+    is_closed: bool  # Every condition is given, so the unknowns alone determine the solution.
 
 
 class Observed(NamedTuple):
@@ -65,7 +67,7 @@ class Round:
     Attributes:
         estimated: the problem and its laws at the present estimates.
         start: the parameters of all windows, and then the fitted numbers.
-        noise: the noise of each observation that counts, by field.
+        points, noise: the place and the noise of each observation that counts, by field.
         precision: the sum of those observations' inverse variances, in units of their variation.
         unit: what one unit of χ² adds to the loss.
     """
@@ -73,12 +75,18 @@ class Round:
     batch_loss = None  # The review judges the whole round on a fresh batch, and not each step.
 
     def __init__(
-        self, setup: FitSetup, action: RoundAction, engine: Engine, is_final: bool = False
+        self,
+        setup: FitSetup,
+        action: RoundAction,
+        engine: Engine,
+        is_final: bool = False,
+        has_roughness: bool = True,
     ) -> None:
         self.setup = setup
         self.action = action
         self.engine = engine
         self._is_final = is_final
+        self._has_roughness = has_roughness
         self.estimated = setup.targets.at(action.coefficients, action.integrals or {})
         problem = self.estimated.definition
         assert problem.unknowns is not None
@@ -94,6 +102,8 @@ class Round:
             problem, setup.method, targets, setup.settings, tuple(shared.tolist()), slopes
         )
         self.noise = _noise_of(setup.observations, action)
+        measured = setup.observations.measured
+        self.points = {field: measured[field].points[: x.size] for field, x in self.noise.items()}
         self.count = sum(noise.size for noise in self.noise.values())
         self.precision = sum(
             float(((setup.observations.variation(field) / noise) ** 2).sum())
@@ -121,6 +131,9 @@ class Round:
         physics = min(local.value, physics)
         prior = self.unit * self.prior
         pull = _RELUCTANCE * physics * is_bounded
+        if self.action.is_held:
+            count = self.unknowns.coefficients.size
+            pull[:count] = _HOLD * (matrix.corner.diagonal()[:count].cpu().numpy() + physics)
 
         def with_penalties(value: float, gradient: Tensor, at: Array) -> tuple[float, Tensor]:
             shared = at[first:]
@@ -150,6 +163,7 @@ class Round:
                 action.pieces, self.windows.objectives, networks, strict=True
             )
         )
+        coefficients = action.coefficients if action.is_held else coefficients
         integrals = action.integrals and moved_integrals(action.integrals, self._units, steps)
         return replace(action, pieces=pieces, coefficients=coefficients, integrals=integrals)
 
@@ -182,7 +196,8 @@ class Round:
         if self._is_final:
             objective = replace(objective, terms=tuple(replace(x, sets=1) for x in objective.terms))
         observed = self._observed_terms(index, objective)
-        if piece.network is not None:  # An untrained network says nothing of how rough it is.
+        # An untrained network says nothing of how rough it is.
+        if piece.network is not None and self._has_roughness:
             for term in roughness_terms(problem, objective, settings.data_points, seed):
                 roughness = max(self.engine.loss(objective, theta, [term]), _LEAST_ROUGHNESS)
                 weight = term.weight * _ROUGHNESS_COST * self.unit / roughness

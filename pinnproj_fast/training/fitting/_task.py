@@ -10,10 +10,12 @@ import numpy as np
 
 from ..._errors import InputError, require_count
 from ...engines import sample_windows, select_engine
+from ...grids import Array
 from ...loss import Formulation
 from ...optimizers import MAX_LEAST_SQUARES_PARAMETERS, Budget, LevenbergMarquardt, Limits
-from ...problems import definition_of
+from ...problems import count_conditions, definition_of
 from ...results import (
+    ErrorEstimate,
     FitEvidence,
     Result,
     TrainedWindow,
@@ -36,6 +38,7 @@ from ..policy import (
     RoundReview,
     Rules,
 )
+from ._appraisal import Appraisal, appraise
 from ._priors import likeliest_smoothness
 from ._review import Review, review
 from ._round import FitSetup, Round
@@ -43,6 +46,9 @@ from ._targets import FitTargets
 
 History = Sequence[RoundAttempt]
 
+# The misfits are corrected by the networks' own error only if that is below this. A larger one is
+# not linear, or has grown under an instability from which the observations keep the networks.
+_CORRECTABLE = 0.1
 _ROUND_OVER = "round_over"  # The reason for which a round's training stops when all goes well.
 _FITTED_INTEGRALS = " Integrals with no initial condition have their starting values fitted."
 
@@ -67,6 +73,8 @@ class RoundTraining(Training):
 
 
 class FitTask(Task[RoundAction, RoundAttempt]):
+    policy: FitPolicy
+
     def __init__(self, request: Request, ranks: Ranks | None = None) -> None:
         self.request = request
         self.settings = settings = request.settings()
@@ -93,12 +101,14 @@ class FitTask(Task[RoundAction, RoundAttempt]):
             settings.target_rule,
             method == "proj",
         )
-        self.setup = FitSetup(targets, given.observations, method, settings, int(request.seed))
+        is_closed = not (given.open_starts or count_conditions(given).lacking)
+        seed = int(request.seed)
+        self.setup = FitSetup(targets, given.observations, method, settings, seed, is_closed)
         self.choices = {"conserve": request.conserve}
         problem = targets.at(given.unknowns.coefficients, {}).definition
         estimates = (0.0,) * given.unknowns.coefficients.size
         formulation = Formulation(problem, method, {}, settings, estimates)
-        self.policy = FitPolicy(formulation, initial_modes(problem), Rules())
+        self.policy = FitPolicy(formulation, initial_modes(problem), Rules(), is_closed)
         first_window = self.policy.first(self.setup.seed).pieces[0].window
         self.first_objective = formulation.objective(first_window)
         if (size := self.first_objective.ansatz.network.size) > MAX_LEAST_SQUARES_PARAMETERS:
@@ -110,6 +120,7 @@ class FitTask(Task[RoundAction, RoundAttempt]):
             request.engine, self.first_objective, settings
         )
         self.clock = Clock(self.engine)
+        self._estimated: tuple[tuple[bytes, int], ErrorEstimate] | None = None
 
     def build(self, history: History, action: RoundAction) -> RoundTraining:
         posed = Round(self.setup, action, self.engine)
@@ -124,9 +135,16 @@ class FitTask(Task[RoundAction, RoundAttempt]):
         summary = None
         if stop_reason in (_ROUND_OVER, "no_progress", "gradient_tolerance"):
             # The batch after the last step's is one that the networks have not been fitted to.
-            if reviewed := review(posed, self.policy.rules.round_steps, parameters):
+            batch = self.policy.rules.round_steps
+            if action.is_held:
+                estimate, appraisal = self._appraise(posed, batch, parameters)
+                summary = appraisal and _summarise(posed, reached, appraisal.review)
+                if summary and appraisal and estimate.at_probes is not None:
+                    step = appraisal.step[: reached.coefficients.size]
+                    summary = summary._replace(error=estimate.total, step=step)
+            elif reviewed := review(posed, batch, parameters):
                 summary = _summarise(posed, reached, reviewed)
-            else:
+            if summary is None:
                 stop_reason = "not_finite"
         return RoundAttempt(
             action=action,
@@ -146,6 +164,9 @@ class FitTask(Task[RoundAction, RoundAttempt]):
         parameters = training.budget.best.parameters
         if inquiry.name == "matching_integrals":
             return posed.matching_integrals(parameters)
+        if inquiry.name == "true_error":
+            estimate = self._estimate(posed, parameters)
+            return estimate.total if estimate.map else 0.0
         assert attempt.review is not None
         observations = self.setup.observations
         sizes = {field: observations.variation(field) for field in observations.measured}
@@ -156,7 +177,16 @@ class FitTask(Task[RoundAction, RoundAttempt]):
         )
 
     def result(self, history: History, end: End, facts: dict[str, Any]) -> Result:
-        posed, reviewed = self._final_round(history[end.attempt])
+        posed = self._final_round(history[end.attempt])
+        estimate, appraisal = self._appraise(posed, 0, posed.start)
+        if appraisal is None:
+            raise InputError(
+                "The loss of the fit is not finite. Check the equation for log, sqrt or 1/u, and "
+                "give its unknowns closer guesses or a range."
+            )
+        # The step is how far the networks' own error has moved the estimates.
+        reviewed, step = appraisal
+        reviewed = reviewed._replace(covariance=reviewed.covariance + np.outer(step, step))
         problem, definition, analysis, constraints = posed.estimated
         objectives = posed.windows.objectives
         pairs = list(zip(objectives, posed.windows.split(posed.start)[0], strict=True))
@@ -183,19 +213,22 @@ class FitTask(Task[RoundAction, RoundAttempt]):
         estimates = estimates_of(posed.unknowns, reviewed.covariance)
         result = Result(problem, pieces, windows, self.settings, facts, targets, estimates)
         sample = partial(sample_windows, self.engine, pieces)
-        networks = [ansatz.network for ansatz, _ in pieces]
         judge(
             definition,
             analysis,
             constraints if targets else None,
             result,
             sample,
-            partial(estimate_error, definition, sample, networks),
-            FitEvidence(reviewed.covariance, reviewed.misfits),
+            lambda: estimate,
+            FitEvidence(
+                reviewed.covariance,
+                reviewed.misfits,
+                self.policy.starts.rival(history, end.attempt),
+            ),
         )
         return result
 
-    def _final_round(self, attempt: RoundAttempt) -> tuple[Round, Review]:
+    def _final_round(self, attempt: RoundAttempt) -> Round:
         """A round that takes no step, with all observations and the final estimates' targets."""
         action = replace(attempt.continued(), uses_all=True)
         if attempt.review is not None:
@@ -205,12 +238,40 @@ class FitTask(Task[RoundAction, RoundAttempt]):
             integrals = posed.matching_integrals(posed.start)
             action = replace(posed.action_at(posed.start), integrals=integrals)
             posed = Round(self.setup, action, self.engine, is_final=True)
-        if (reviewed := review(posed, 0, posed.start)) is None:
-            raise InputError(
-                "The loss of the fit is not finite. Check the equation for log, sqrt or 1/u, and "
-                "give its unknowns closer guesses or a range."
+        return posed
+
+    def _appraise(
+        self, posed: Round, batch: int, parameters: Array
+    ) -> tuple[ErrorEstimate, Appraisal | None]:
+        """The networks' own error, and what the observations say once that is allowed for."""
+        estimate = self._estimate(posed, parameters)
+        errors = None
+        is_usable = posed.action.is_held or estimate.total < _CORRECTABLE
+        if is_usable and estimate.at_probes is not None:
+            outputs_of = posed.estimated.definition.fields.outputs_of
+            parts = np.split(estimate.at_probes, np.cumsum([x.size for x in posed.noise.values()]))
+            errors = {f: x.T[outputs_of(f)] for f, x in zip(posed.noise, parts, strict=False)}
+        reviewed = review(posed, batch, parameters, errors)
+        return estimate, reviewed and appraise(posed, parameters, reviewed)
+
+    def _estimate(self, posed: Round, parameters: Array) -> ErrorEstimate:
+        """The latest one is kept, since the result may need what the policy has just asked for."""
+        networks, shared = posed.windows.split(parameters)
+        coefficients = posed.action_at(parameters).coefficients
+        key = np.concatenate([*networks, coefficients]).tobytes(), posed.count
+        if self._estimated is None or self._estimated[0] != key:
+            # A round's equations and targets are those of the numbers at which it began.
+            if not np.allclose(shared, posed.windows.split(posed.start)[1], rtol=0, atol=1e-9):
+                posed = Round(self.setup, posed.action_at(parameters), self.engine.twin())
+            ansatzes = [objective.ansatz for objective in posed.windows.objectives]
+            estimate = estimate_error(
+                posed.estimated.definition,
+                partial(sample_windows, self.engine, list(zip(ansatzes, networks, strict=True))),
+                [ansatz.network for ansatz in ansatzes],
+                np.concatenate([*posed.points.values()]),
             )
-        return posed, reviewed
+            self._estimated = key, estimate
+        return self._estimated[1]
 
 
 def _summarise(posed: Round, reached: RoundAction, reviewed: Review) -> RoundReview:

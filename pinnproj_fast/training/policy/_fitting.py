@@ -8,8 +8,11 @@ from itertools import pairwise
 import numpy as np
 
 from ...grids import Array, Span
+from ...loss import Formulation
 from ._history import End, Inquiry, Piece, RoundAction, RoundAttempt, RoundReview, Traits
 from ._policy import Policy, has_gained
+from ._rules import Rules
+from ._starts import Starts
 
 History = Sequence[RoundAttempt]
 
@@ -18,16 +21,25 @@ _FIRST_SMOOTHNESS = 0.3, 0.7  # The first round's review replaces it by the like
 
 
 class FitPolicy(Policy[RoundAction, RoundAttempt]):
+    """``is_closed`` says that every condition is given."""
+
     action_type = RoundAction
     attempt_type = RoundAttempt
+
+    def __init__(
+        self, formulation: Formulation, initial_modes: int, rules: Rules, is_closed: bool = False
+    ) -> None:
+        super().__init__(formulation, initial_modes, rules)
+        self._is_closed = is_closed
+        self.starts = Starts(self._problem, rules)
+        self._has_jumps = bool(self._problem.features.jumps)
 
     def first(self, seed: int) -> RoundAction:
         unknowns = self._problem.unknowns
         observations = self._problem.observations
         assert unknowns is not None
         assert observations is not None
-        count = 1 if "windows" in self._automatic else self._settings.windows
-        windows = [self._first_window(span, seed + k) for k, span in enumerate(self._spans(count))]
+        windows = [self._first_window(span, seed + k) for k, span in enumerate(self._first_spans())]
         noise = {
             field: observations.variation(field) / float(np.nan_to_num(x.noise, nan=1.0).mean())
             for field, x in observations.measured.items()
@@ -36,12 +48,12 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
             pieces=tuple(map(Piece, windows)),
             coefficients=unknowns.coefficients,
             guesses=unknowns.coefficients,
-            weight=self.rules.first_weight * count,
+            weight=0.0,
             noise=noise,
             smoothness={x.name: _FIRST_SMOOTHNESS for x in unknowns.each if x.bases},
             activations=(self._activation(windows[0]),),
         )
-        return self.renewed([], action)
+        return self.renewed([], self._untrained(action))
 
     def next(self, history: History) -> RoundAction | Inquiry | End:
         last = history[-1]
@@ -50,6 +62,7 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
             return self.end(history, last.stop_reason)
         action = replace(
             last.continued(),
+            coefficients=last.coefficients + self._step(last.action, review),
             weight=self._weight(last.action, review),
             noise=review.noise,
             smoothness=review.smoothness,
@@ -59,6 +72,8 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
         is_fine = self._is_fine(last.action, action, review)
         if not (is_fine or self._has_stalled(last.action, review)):
             return action
+        if self._has_jumps and not (action.is_held or self._is_lost(review)):
+            return replace(self._held(action), scores=())
         if restarted := self._from_the_other_side(action, review):
             return restarted
         # The integrals are enforced once the fit is near. Until then, their values are guesses.
@@ -79,23 +94,70 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
             return replace(action, uses_all=True, scores=action.scores[-1:])
         if self._is_within_tolerance(review):
             return End("tolerance", latest)
-        return End("noise" if is_fine else "no_progress", latest)
+        return self._after_start(history, End("noise" if is_fine else "no_progress", latest))
 
     def end(self, history: History, reason: str) -> End:
-        """The latest round, unless it was cut short when its networks had barely begun."""
+        """The best start that has ended, or else the latest round that had got under way."""
         last = history[-1]
+        if last.action.ends:
+            return End(reason, self.starts.best(history, last.action.ends).attempt)
         has_barely_begun = last.review is None and last.action.pieces[0].network is None
         return End(reason, max(0, len(history) - 1 - has_barely_begun))
+
+    def _after_start(self, history: History, end: End) -> RoundAction | Inquiry | End:
+        """One start of the fit has ended. Another follows if this one may be in a false minimum."""
+        last = history[-1]
+        assert last.review is not None
+        ends = (*last.action.ends, end)
+        if last.action.is_held or not last.coefficients.size:
+            return self.starts.best(history, ends)
+        is_costly = self._cost(last.pieces[0].window, len(last.pieces)) > self.rules.costly_fit
+        is_doubtful = self.starts.are_few and (last.review.has_pattern or not is_costly)
+        # With every condition given, only the right unknowns leave so little unexplained.
+        is_doubtful &= not self._is_closed or last.review.score.misfit > self.rules.sure_misfit
+        if (self._is_closed or is_doubtful) and last.true_error is None:
+            return Inquiry("true_error", end.attempt)
+        seed = (last.pieces[0].window.seed + MAX_FIT_WINDOWS) % 2**62
+        afresh = replace(
+            self.first(seed), ends=ends, rounds=last.action.rounds + 1, spent=last.spent
+        )
+        # The observations have led the networks off the equations. So now the equations lead.
+        if self._is_closed and all(self.starts.is_bent(history[x.attempt]) for x in ends):
+            return self._held(afresh)
+        if is_doubtful and (guesses := self.starts.next_guesses(history, ends)) is not None:
+            return replace(afresh, coefficients=guesses, guesses=guesses)
+        return self.starts.best(history, ends)
 
     def _weight(self, before: RoundAction, review: RoundReview) -> float:
         """The lowest weight that the residual allows, so that noise cannot bend the equation."""
         rules = self.rules
         count = len(before.pieces)
+        if before.is_held:
+            return self._held(before).weight
         wanted = math.sqrt(review.score.physics) / review.resolution / rules.weight_margin
         wanted = count if review.has_pattern else min(max(wanted, rules.least_weight), count)
         return min(
             max(wanted, before.weight / rules.weight_step), rules.weight_step * before.weight
         )
+
+    def _held(self, action: RoundAction) -> RoundAction:
+        """Once the unknowns are held, the observations serve only to set the open conditions."""
+        rules = self.rules
+        weight = rules.least_weight if self._is_closed else rules.open_weight * len(action.pieces)
+        return replace(action, is_held=True, weight=weight)
+
+    def _step(self, before: RoundAction, review: RoundReview) -> Array | float:
+        """How far unknowns that are held move. Each rise of the misfit halves the longest step."""
+        assert self._problem.unknowns is not None
+        if review.step is None or review.error is None or review.error > self.rules.steering_error:
+            return 0.0
+        misfits = [score.misfit for score in (*before.scores, review.score)]
+        rises = sum(
+            earlier < self.rules.misfit_gain * later for earlier, later in pairwise(misfits)
+        )
+        slices = self._problem.unknowns.slices.items()
+        lengths = [np.abs(review.step[rows]).max() for x, rows in slices if not x.is_unbounded]
+        return review.step / max([1.0, *(x * 2**rises / self.rules.longest_step for x in lengths)])
 
     def _is_lost(self, review: RoundReview) -> bool:
         physics, misfit = review.score
@@ -112,6 +174,8 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
         if self._is_within_tolerance(review):
             return True
         rules = self.rules
+        if review.error is not None:
+            return review.error <= rules.fine_error
         wanted = min(rules.fine * review.resolution, rules.coarsest_residual)
         is_small = math.sqrt(review.score.physics) <= max(wanted, self._settings.tolerance or 0.0)
         is_weighted = before.weight <= rules.weight_step / 2 * action.weight
@@ -143,13 +207,15 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
         rules = self.rules
         now = review.score
         is_far = now.misfit >= rules.far_misfit
+        is_last_round = len(before.scores) + 1 >= rules.most_rounds
+        if np.abs(self._step(before, review)).max(initial=0) > rules.moving and not is_last_round:
+            return False
         if not before.scores or (before.weight > len(before.pieces) and not is_far):
             return False
         has_better_misfit = now.misfit < rules.misfit_gain * before.scores[-1].misfit
         if is_far and review.has_pattern:
             return not has_better_misfit
         has_better_physics = now.physics < rules.physics_gain * before.scores[-1].physics
-        is_last_round = len(before.scores) + 1 >= rules.most_rounds
         return is_last_round or not (has_better_physics or has_better_misfit)
 
     def _from_the_other_side(self, action: RoundAction, review: RoundReview) -> RoundAction | None:
@@ -218,19 +284,36 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
     def _halved(self, pieces: Sequence[Piece]) -> tuple[Piece, ...]:
         """Both halves of a window start from its network."""
         seed = pieces[0].window.seed
+        edges = [*(piece.window.span[0] for piece in pieces), self._problem.time[1]]
+        halves = pairwise(
+            np.interp(np.arange(2 * len(pieces) + 1) / 2, range(len(edges)), edges).tolist()
+        )
         return tuple(
             replace(pieces[k // 2], window=replace(pieces[k // 2].window, span=span, seed=seed + k))
-            for k, span in enumerate(self._spans(2 * len(pieces)))
+            for k, span in enumerate(halves)
         )
 
     def _untrained(self, action: RoundAction) -> RoundAction:
-        return replace(
+        """If every condition is given and one of them jumps, the equations lead from the start."""
+        untrained = replace(
             action,
             pieces=tuple(Piece(piece.window) for piece in action.pieces),
+            is_held=False,
             weight=self.rules.first_weight * len(action.pieces),
             damping=RoundAction.damping,
             integrals=None,
         )
+        is_held = self._is_closed and (self._has_jumps or action.is_held)
+        return self._held(untrained) if is_held else untrained
 
-    def _spans(self, count: int) -> list[Span]:
-        return list(pairwise(np.linspace(*self._problem.time, count + 1).tolist()))
+    def _first_spans(self) -> list[Span]:
+        """A window begins at each jump in time. The solution changes fast there, so it is short."""
+        first, last = self._problem.time
+        if "windows" not in self._automatic:
+            return list(pairwise(np.linspace(first, last, self._settings.windows + 1).tolist()))
+        jumps = sorted(place for axis, place in self._problem.features.jumps if axis == 0)
+        edges = {first, *jumps, last}
+        for jump, following in pairwise([*jumps, last]):
+            delays = (share * (last - first) for share in self.rules.after_jump)
+            edges |= {jump + delay for delay in delays if 2 * delay < following - jump}
+        return list(pairwise(sorted(edges)))

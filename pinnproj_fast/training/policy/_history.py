@@ -203,11 +203,15 @@ class RoundAction(Action):
         noise: for each observed field, its estimate, or how many times the stated noise it is.
         smoothness: for each unknown function, the amplitude and the rate of decay of its series.
         integrals: the fitted integrals at the first time, or None until they are enforced.
+        is_held: the round trains the networks alone. The unknowns then move between rounds, by the
+            misfits of the exact solution. At a jump the networks keep a residual, and unknowns that
+            were trained with them would run toward values that make the jump cheaper.
         uses_all: every observation counts. Until the fit is near, only a sample of them does.
         scores: the score after each round with the present networks.
         stages: the last score with each earlier kind of network.
         staged_coefficients: the coefficients at the end of the latest of those stages.
         activations: those that have been tried, with the present one last.
+        ends: how each earlier start of the fit has ended.
     """
 
     pieces: tuple[Piece, ...]
@@ -217,6 +221,7 @@ class RoundAction(Action):
     noise: Mapping[str, float]
     smoothness: Mapping[str, tuple[float, ...]]
     integrals: Mapping[str, float] | None = None
+    is_held: bool = False
     uses_all: bool = False
     damping: float = 1e-4
     rounds: int = 0
@@ -224,6 +229,7 @@ class RoundAction(Action):
     stages: tuple[Score, ...] = ()
     staged_coefficients: Array | None = None
     activations: tuple[str, ...] = ()
+    ends: tuple[End, ...] = ()
 
 
 class RoundReview(NamedTuple):
@@ -235,6 +241,8 @@ class RoundReview(NamedTuple):
         standard_errors: those of the unknowns' coefficients.
         has_pattern: the misfit of some field is more than noise.
         is_sampled: some observations did not count.
+        error, step: in a round that holds the unknowns, the networks' true error, and the change
+            that leads to the best coefficients. They are None if the error cannot be solved for.
     """
 
     score: Score
@@ -244,6 +252,8 @@ class RoundReview(NamedTuple):
     standard_errors: Array
     has_pattern: bool
     is_sampled: bool
+    error: float | None = None
+    step: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -255,6 +265,8 @@ class RoundAttempt(Attempt):
         traits: those of each window. It is None until the policy inquires.
         matching_integrals: the integrals at the first time that match the networks. It is None
             until the policy inquires.
+        true_error: the networks' distance from the equations' solution. It is None until the policy
+            inquires, and zero if it cannot be solved for.
     """
 
     action: RoundAction
@@ -266,6 +278,7 @@ class RoundAttempt(Attempt):
     review: RoundReview | None
     traits: tuple[Traits, ...] | None = None
     matching_integrals: Mapping[str, float] | None = None
+    true_error: float | None = None
 
     def continued(self) -> RoundAction:
         """The same action, but from where this round has ended."""

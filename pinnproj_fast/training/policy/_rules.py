@@ -96,6 +96,22 @@ class Rules:
     noisy_slack: float = 5.0  # The residual may then be this many times the coarsest.
     noisy_resolutions: float = 10.0  # The residual must then be within this many resolutions.
 
+    # A fit whose conditions jump holds its unknowns in each round, and moves them between rounds.
+    after_jump: tuple[float, ...] = (1 / 64, 1 / 8)  # Windows end these shares of the time later.
+    open_weight: float = 1e-2  # That of the observations in a window, if a condition is open.
+    steering_error: float = 0.5  # Networks with a larger error do not know the way.
+    longest_step: float = 1.0  # In an unknown's logarithm.
+    moving: float = 0.05  # The fit has not stalled while a step is longer than this.
+    fine_error: float = 7e-3  # The networks are done once their true error is below this.
+
+    # When a fit tries other starts, for fear of a false minimum.
+    few_observations: int = 100
+    sure_misfit: float = 0.03
+    most_starts: int = 3
+    beyond: float = 2.0  # A start is this factor from the best estimates.
+    agreement: float = 2.0  # Two starts agree if they end within this many standard errors.
+    rival_chi_square: float = 6.0  # A start whose χ² is higher by less fits about as well.
+
     # When a fit tries something else.
     most_stages: int = 14  # Kinds of network.
     most_fit_parameters: int = 24_000  # In all windows together.

@@ -1,68 +1,31 @@
-"""Where a fit leaves its conditions out: near their jumps, and where two of them disagree.
-
-No network can follow the solution there. The residual that remains would bias the unknowns toward
-values that make the jump cost less. Leaving a condition out adds no bias, since the true solution
-still meets the other conditions. The standard errors allow for the lost information.
-"""
+"""The walls whose conditions the initial values do not meet, so that a thin layer forms there."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from ..equations import Equation, Expression, Symbol, as_tensor, axes_of, differentiate, is_opaque
-from ..grids import Array, Span
+from ..grids import Span
 from ._boundary import Boundary, Side
 from ._formulas import values_at
 
-_REACH = 0.04  # The half-width of a gap, as a fraction of the axis.
 # The initial values disagree with a boundary condition if its residual exceeds this fraction of the
 # change that the fields' variation would cause in it.
-_DISAGREEMENT = 0.01
+_DISAGREEMENT = 0.03
 
 
-class Gap(NamedTuple):
-    """An interval of one axis in which a condition is left out.
-
-    A gap in space applies to the initial condition. A gap in time applies to the boundary
-    conditions on ``side``.
-    """
-
-    axis: int
-    place: float
-    reach: float
-    side: Side | None
-
-    @classmethod
-    def around(
-        cls, spans: Sequence[Span], axis: int, place: float, side: Side | None = None
-    ) -> "Gap":
-        return cls(axis, place, _REACH * (spans[axis][1] - spans[axis][0]), side)
-
-    def holds(self, points: Array, spans: Sequence[Span]) -> np.ndarray:
-        """For each row of (t, x, …), whether it lies in the gap."""
-        is_near = np.abs(points[:, self.axis] - self.place) < self.reach
-        if self.side is None:
-            return is_near
-        return is_near & (points[:, self.side.axis] == spans[self.side.axis][self.side.end])
-
-
-def disagreements(
+def disagreeing_sides(
     boundary: Boundary,
     initial: Mapping[Symbol, Expression],
     spans: Sequence[Span],
     sizes: Mapping[str, float],
-) -> Iterator[Gap]:
-    """The gaps at each side whose conditions the initial values do not meet.
-
-    ``sizes`` gives how much each field varies.
-    """
+) -> Iterator[Side]:
+    """``sizes`` gives how much each field varies."""
     for side in boundary.walls:
         if any(_disagrees(x, side, initial, spans, sizes) for x in boundary.on(side)):
-            yield Gap.around(spans, side.axis, spans[side.axis][side.end])
-            yield Gap.around(spans, 0, spans[0][0], side)
+            yield side
 
 
 def _disagrees(
