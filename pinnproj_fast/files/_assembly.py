@@ -57,11 +57,12 @@ def assemble(
             rules_of(solution)[position] = rule
         else:
             notes.append(f"The file has {coordinate.key} as {rule.kind}, but --grid says {kind}.")
-    element = volume_element(space, notes)
+    element = volume_element(space, request)
     if element is None and volumes is not None:
         element = stored_element(solution, volumes, notes)
-    set_element(solution, element)
-    solution.notes = notes
+    doubts = request.weight_doubts * (volumes is None)
+    set_element(solution, element, " ".join(doubts) or None)
+    solution.notes = [*notes, *doubts]
     return solution
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..equations import AXIS_NAMES
 from ..grids import Array, AxisRule, Solution, VolumeElement, rule_for, rule_of_edges
 from ._names import bare
+from ._request import Request
 
 _RADII = ("r", "rr", "radius")
 # For each geometry: what the axis is, and its factor in the volume element.
@@ -53,8 +54,8 @@ def declared_rule(coordinate: Coordinate) -> AxisRule | None:
     return None
 
 
-def volume_element(space: Sequence[Coordinate], notes: list[str]) -> VolumeElement | None:
-    """That of its radii and latitudes. An axis that is only named like one gets a note."""
+def volume_element(space: Sequence[Coordinate], request: Request) -> VolumeElement | None:
+    """That of its radii and latitudes. An axis that is only named like one leaves a doubt."""
     keys = [bare(coordinate.key).lower() for coordinate in space]
     kinds, formulas, factors = [], [], []
     for position, (key, coordinate) in enumerate(zip(keys, space, strict=True)):
@@ -71,14 +72,14 @@ def volume_element(space: Sequence[Coordinate], notes: list[str]) -> VolumeEleme
             formulas.append(form.format(name))
             factors.append(values.reshape([-1 if k == position else 1 for k in range(len(space))]))
         elif geometry != "stored" and key in _USUAL:
-            notes.append(
-                f"{coordinate.key} is taken as Cartesian, since the file does not say otherwise. "
-                f"If it is not, train with --weight, such as {_USUAL[key].format(name)}."
+            request.weight_doubts.append(
+                f"The file does not say whether {coordinate.key} is Cartesian. To train, give "
+                f"--weight (weight= in Python): {_USUAL[key].format(name)}, or 1 if it is."
             )
     if not factors:
         return None
     formula = "*".join(formulas)
-    notes.append(
+    request.notes.append(
         f"{' and '.join(kinds)}, so the integrals have the weight {formula}. For another, give "
         "--weight."
     )

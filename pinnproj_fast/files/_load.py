@@ -38,7 +38,7 @@ def load_solution(
         field: the key of the values; several keys; or names for them, as in ``{"h": "density"}``.
         t, x, y, z: an axis's key, or for NPY its file. For a binary file, its values will do too.
         axes: the order of the values' dimensions, as in ``"x,t"`` or ``"sample,t,x,field"``.
-        sample: which of several solutions to read. The default is the first.
+        sample: which of several solutions to read, counted from 0.
         grid: ``"cells"``, ``"nodes"``, ``"periodic"`` or ``"auto"``, as for ``Solution``.
         decimal: the decimal mark of a text file whose numbers leave it open.
     """

@@ -17,6 +17,8 @@ class Request:
         fields: for each wanted field, its key in the file. Empty for all that there are.
         keys: for an axis, its key or its values.
         notes: collects what the reader decides.
+        weight_doubts: collects the signs that the axes are not Cartesian, where the file does not
+            say what they are.
     """
 
     fields: Mapping[str, str] = field(default_factory=dict)
@@ -26,14 +28,21 @@ class Request:
     grid: str | Sequence[str] = "auto"
     decimal: str | None = None
     notes: list[str] = field(default_factory=list)
+    weight_doubts: list[str] = field(default_factory=list)
 
     def choose_sample(self, count: int) -> int:
         if self.sample is None and count > 1:
-            self.notes.append(f"This is sample 0 of {count}. Choose another with --sample.")
+            raise InputError(
+                f"It holds {count:,} solutions. Choose one with --sample (sample= in Python), from "
+                f"0 to {count - 1}. If they are the frames of one, save their times, and name "
+                "those with --t-key."
+            )
         if (self.sample or 0) >= count:
             raise InputError(
                 f"It has no sample {self.sample}. Give --sample from 0 to {count - 1}."
             )
+        if count > 1:
+            self.notes.append(f"This is sample {self.sample} of {count}.")
         return self.sample or 0
 
 

@@ -20,6 +20,7 @@ class AxisRule(NamedTuple):
     kind: str
     span: Span
     widths: Array
+    is_guess: bool = False  # Neither the file nor the user has said what the points are.
 
 
 def rule_for(kind: str, x: Array) -> AxisRule:
@@ -52,6 +53,12 @@ def detect(x: Array, u: np.ndarray) -> str:
     if wraps and not repeats_end(u):
         return "cells" if roundest == ["cells"] else "periodic"
     return "nodes" if "nodes" in roundest else roundest[0]
+
+
+def lacks_first_node(x: Array) -> bool:
+    """Whether even points such as 0.05, 0.1 … 1 leave out the low end, and not the high one."""
+    step = x[1] - x[0]
+    return _digits((x[0] - step, x[-1])) < _digits((x[0], x[-1] + step))
 
 
 def _passes_smoothly(u: np.ndarray) -> bool:

@@ -2,17 +2,26 @@
 
 import math
 from collections.abc import Sequence
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, public, require_choice, require_count, warn
+from .._errors import InputError, public, require_choice, require_count
 from ..equations import AXIS_NAMES
 from ..migrations import upgrade_pickled_solution
 from ._fields import Fields
-from ._grid import Array, Grid
-from ._quadrature import DESCRIPTIONS, GRIDS, AxisRule, detect, repeats_end, rule_for
+from ._grid import Array, Grid, Span, widths_between
+from ._quadrature import (
+    DESCRIPTIONS,
+    GRIDS,
+    AxisRule,
+    detect,
+    lacks_first_node,
+    repeats_end,
+    rule_for,
+)
 
 _LEAST_POINTS = 3
 
@@ -62,6 +71,7 @@ class Solution:
                 f"coords has {len(coords)} entries. Give a tuple of one to three axes, as in (x,)."
             )
         self._element: VolumeElement | None = None
+        self._weight_doubt: str | None = None
         self.t = t
         self.coords = tuple(map(_axis, AXIS_NAMES[1:], coords))
         self.u = _numbers("u", u, "fiuc")
@@ -79,7 +89,7 @@ class Solution:
         self._rules: list[AxisRule] = []
         for axis, (x, kind) in enumerate(zip(self.coords, kinds, strict=True), start=1):
             found = detect(x, np.moveaxis(self.u, axis, 0)) if kind == "auto" else kind
-            self._rules.append(rule_for(found, x))
+            self._rules.append(rule_for(found, x)._replace(is_guess=kind == "auto"))
 
     @property
     def domain(self) -> dict[str, tuple[float, float]]:
@@ -141,22 +151,32 @@ def grid_kinds(grid: str | Sequence[str], count: int) -> list[str]:
     return kinds
 
 
-def set_element(solution: Solution, element: VolumeElement | None) -> None:
+def set_element(solution: Solution, element: VolumeElement | None, doubt: str | None) -> None:
+    """With a ``doubt``, a problem on this solution must state its weight."""
     solution._element = element
+    solution._weight_doubt = doubt
 
 
 def weight_formula(solution: Solution) -> str | None:
     return None if solution._element is None else solution._element.formula
 
 
-def default_weight(solution: Solution) -> str | None:
-    """That of a problem on this solution."""
-    if solution._element is not None and solution._element.formula is None:
-        warn(
-            "The solution's file has cell volumes of its own, but the problem's integrals are "
-            "Cartesian. Give their volume element as weight= (--weight), or 1 if none is meant."
+def default_weight(solution: Solution, is_fit: bool) -> str | None:
+    """That of a problem on this solution. It refuses to guess one."""
+    if solution._weight_doubt is not None:
+        raise InputError(solution._weight_doubt)
+    if is_fit and file_volumes(solution) is not None:
+        raise InputError(
+            "The solution's file has cell volumes of its own, and a fit derives its laws from "
+            "their formula. Give that as --weight (weight= in Python), or 1 if none is meant."
         )
     return weight_formula(solution)
+
+
+def file_volumes(solution: Solution) -> Array | None:
+    """The volume element on the cells, if the file gives it as numbers alone."""
+    element = solution._element
+    return element.values if element is not None and element.formula is None else None
 
 
 def rules_of(solution: Solution) -> list[AxisRule]:
@@ -169,11 +189,29 @@ def grid_of(solution: Solution) -> Grid:
     return Grid(solution.coords, tuple(rule.widths for rule in rules_of(solution)), factor)
 
 
-def fitting_rule(solution: Solution, axis: int, periodic: bool) -> AxisRule:
+def fitting_rule(solution: Solution, axis: int, periodic: bool, wall: float | None) -> AxisRule:
+    """The axis's rule, once the problem has said whether it is periodic.
+
+    ``wall`` is where the problem has a condition at the axis's low end, if it has one.
+    """
     rule = rules_of(solution)[axis - 1]
+    x = solution.coords[axis - 1]
     if periodic and rule.kind == "nodes" and not repeats_end(np.moveaxis(solution.u, axis, 0)):
-        return rule_for("periodic", solution.coords[axis - 1])  # They cannot be the same point.
+        return rule_for("periodic", x)  # They cannot be the same point.
+    if not periodic and rule.is_guess and rule.kind == "periodic" and lacks_first_node(x):
+        span = float(x[0] if wall is None else wall), float(x[-1])
+        return AxisRule("nodes", span, widths_between(x, span))
     return rule
+
+
+def possible_domains(solution: Solution) -> list[dict[str, Span]]:
+    """The likeliest first. Points such as 0.05, 0.1 … 1 may lie between walls at 0 and 1."""
+    choices = []
+    for axis, x in enumerate(solution.coords, start=1):
+        before = float(np.round(2 * x[0] - x[1], 12 - int(np.log10(np.abs(x).max()))))
+        rules = (fitting_rule(solution, axis, False, wall) for wall in (before, None))
+        choices.append(dict.fromkeys(rule.span for rule in rules))
+    return [dict(zip(solution.domain, spans, strict=True)) for spans in product(*choices)]
 
 
 def with_fields(solution: Solution, names: Sequence[str]) -> Solution:
@@ -190,7 +228,7 @@ def with_fields(solution: Solution, names: Sequence[str]) -> Solution:
     u = u if u.imag.any() else u.real  # Only a field that is left out may have been complex.
     chosen = Solution(solution.t, solution.coords, u if len(names) > 1 else u[..., 0], fields=names)
     rules_of(chosen)[:], chosen.notes = rules_of(solution), solution.notes
-    chosen._element = solution._element
+    set_element(chosen, solution._element, solution._weight_doubt)
     return chosen
 
 

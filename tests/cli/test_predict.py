@@ -11,6 +11,7 @@ from click.testing import CliRunner
 
 import pinnproj_fast as pp
 from pinnproj_fast.cli import main
+from pinnproj_fast.problems import definition_of
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 BOX = {"time": (0, 1), "boundary": "neumann", "cells": 8}
@@ -66,8 +67,8 @@ def test_a_grid_is_read_back(runs, name, ending, times):
     if name == "sphere" and ending != "csv":
         np.testing.assert_allclose(solution.weight, coords[0] ** 2 / 20)
         if t.size > 1:
-            with pytest.warns(RuntimeWarning, match="cell volumes of its own"):
-                pp.Problem.from_solution(solution, "u_t = u_xx")
+            problem = definition_of(pp.Problem.from_solution(solution, "u_t = u_xx"))
+            np.testing.assert_allclose(problem.grid.weight, solution.weight)
 
 
 def test_xarray_and_pandas_see_the_problem_s_names(runs):

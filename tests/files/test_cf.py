@@ -138,7 +138,7 @@ def test_an_unknown_dimension_needs_a_flag(load):
         load(dataset)
     assert_holds(load(dataset, y="eta"), U2)
     assert_holds(load(dataset, sample=2), U2[..., 2])
-    assert_holds(load(dataset.rename(eta="member")), U2[..., 0])
+    assert_holds(load(dataset.rename(eta="member"), sample=0), U2[..., 0])
     assert_holds(load(dataset.isel(x=0)), U2[:, 0], [Y])
     with pytest.raises(pp.InputError, match="add its coordinates"):
         load(dataset.drop_vars("eta").rename(eta="y"))

@@ -262,6 +262,7 @@ def test_published_files(name, shape, domain, drifts, pde, boundary):
     assert found == pytest.approx(drifts, rel=1e-2, abs=2e-7)
     assert bool(facts["warnings"]) == name.endswith(".npy")
     metrics = run(
-        "train", "--pde", pde, "--data", path, "--boundary", boundary, "--max-evaluations=5"
+        *("train", "--pde", pde, "--data", path, "--boundary", boundary),
+        *("--max-evaluations=5", "--conserve=both"),
     )
     assert metrics["error_linear"] + metrics["error_quadratic"] < 1e-11

@@ -37,7 +37,9 @@ def test_a_comsol_expression_is_its_name(separator, at, first):
 def test_a_comsol_sweep_has_samples():
     header = " ".join(f"u (1) @ t={t}, D={d}" for d in (1, 2) for t in T)
     np.savetxt("data", np.column_stack([X, U.T, -U.T]), header=f"x {header}", comments="% ")
-    assert "sample 0 of 2" in notes_of(pp.load_solution("data"))
+    with pytest.raises(pp.InputError, match=r"2 solutions.*--sample"):
+        pp.load_solution("data")
+    assert "sample 0 of 2" in notes_of(pp.load_solution("data", sample=0))
     assert_holds(pp.load_solution("data", sample=1), -U)
 
 

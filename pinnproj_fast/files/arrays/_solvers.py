@@ -152,7 +152,9 @@ def _the_well(file: Any, entries: Entries, request: Request) -> Entries:
         for key in condition.get("associated_dims", ())
     }
     if (kind := as_text(file.attrs.get("grid_type", "cartesian"))) != "cartesian":
-        request.notes.append(f"Its grid is {kind}, but is taken as Cartesian. Train with --weight.")
+        request.weight_doubts.append(
+            f"Its grid is {kind}. To train, give its element as --weight (weight= in Python)."
+        )
     found: Entries = {}
     for name, key in zip(["t", *_axis_names(keys)], ["time", *keys], strict=False):
         values = entries[f"dimensions/{key}"].whole()

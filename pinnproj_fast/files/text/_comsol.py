@@ -17,6 +17,9 @@ from .._request import Request, require_room
 from .._scattered import NotAGrid, onto_grid, spanning_axes
 from ._cells import SEPARATORS, read_numbers, split
 
+_NEIGHBOURS = 8  # The distance to this neighbour is a node's spacing.
+_LARGE_HOLE = 1.5  # In such spacings.
+_OUTSTANDING = 2.5  # A hole is this many times the gap that nine places in ten do not exceed.
 _MOST_HEADER_LINES = 100
 _NUMBER = r"[+-]?\d*\.?\d+(?:[eE][+-]?\d+)?"
 _SETTING = re.compile(rf"([\w.]+)\s*=\s*({_NUMBER})")
@@ -73,7 +76,7 @@ def read_comsol(lines: Sequence[str], request: Request) -> Solution:
     try:
         axes, values = onto_grid(points, values)
     except NotAGrid:
-        axes, values = _resample(points, values)
+        axes, values = _resample(points, values, fills_holes=request.grid == "nodes")
         request.notes.append("The nodes form no grid, so the values are interpolated onto one.")
     request.notes.append(f"{', '.join(names)} is read at {len(table):,} nodes.")
     unit = next((found[1] for line in top if (found := _LENGTH_UNIT.match(line))), "")
@@ -145,7 +148,7 @@ def _read_table(lines: Sequence[str], header: int, width: int, request: Request)
 
 
 def _resample(
-    points: Mapping[str, np.ndarray], values: np.ndarray
+    points: Mapping[str, np.ndarray], values: np.ndarray, fills_holes: bool
 ) -> tuple[dict[str, Array], np.ndarray]:
     from scipy.interpolate import LinearNDInterpolator
 
@@ -157,10 +160,32 @@ def _resample(
     found = LinearNDInterpolator(nodes, values)(middle + (mesh - middle) * (1 - 1e-9))
     if not np.isfinite(found).all():
         raise InputError("Its nodes do not fill a box. Export a regular grid on a rectangle.")
+    if not fills_holes and (hole := _hole_among(nodes, count)) is not None:
+        raise InputError(
+            f"Its nodes leave a hole near ({', '.join(f'{x:.3g}' for x in hole)}), and a domain "
+            "must be a whole box. Export such a part, or give --grid nodes (grid='nodes' in "
+            "Python) to fill the hole by interpolation."
+        )
     warnings.warn(
-        f"The nodes form no grid, so they are interpolated linearly onto {count} points an axis, "
-        "across any holes too. For exact values, export a regular grid.",
+        f"The nodes form no grid, so they are interpolated linearly onto {count} points an axis. "
+        "For exact values, export a regular grid.",
         RuntimeWarning,
         stacklevel=5,
     )
     return axes, found
+
+
+def _hole_among(nodes: Array, count: int) -> Array | None:
+    """A place that is much further from the nearest node than the nodes there are apart."""
+    from scipy.spatial import KDTree
+
+    if len(nodes) <= _NEIGHBOURS:
+        return None
+    tree = KDTree(nodes)
+    lines = np.linspace(nodes.min(axis=0), nodes.max(axis=0), 2 * count + 1).T
+    places = np.stack(np.meshgrid(*lines), axis=-1).reshape(-1, len(lines))
+    distances, nearest = tree.query(places)
+    gaps = distances / (tree.query(nodes, [_NEIGHBOURS + 1])[0][nearest, 0] + 1e-300)
+    # In a regular mesh, a small hole stands out. Among random nodes, only a large one does.
+    is_hole = gaps.max() > min(_LARGE_HOLE, _OUTSTANDING * np.quantile(gaps, 0.9))
+    return places[gaps.argmax()] if is_hole else None
