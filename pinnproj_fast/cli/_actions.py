@@ -44,7 +44,10 @@ def run_inspect(file: Path, as_json: bool, **flags: Any) -> None:
         problem = build_problem(str(file), flags, read_toml(file).problem)
         facts, show = facts_of_problem(definition_of(problem)), print_problem
     else:
-        facts, show = facts_of(read_file(file, flags)), print_facts
+        facts, show = (
+            facts_of(read_file(file, flags | {"sample": flags["sample"] or 0})),
+            print_facts,
+        )
     if as_json:
         click.echo(json.dumps(facts))
     else:

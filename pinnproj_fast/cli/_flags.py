@@ -13,7 +13,7 @@ TRAIN_SECTIONS = {
     "Common flags": (
         "pde initial domain time boundary data constant out overwrite tolerance max-seconds help"
     ),
-    "More about the problem": "initial-velocity weight cells refinement",
+    "More about the problem": "initial-velocity final weight cells refinement",
     "Fitting to measurements": "observations unknown sensor noise count",
     "Reading a file": "field t-key x-key y-key z-key axes sample grid decimal",
     "Conservation": "method conserve linear quadratic",
@@ -60,6 +60,9 @@ problem_flags = _all_of(
     click.option("--initial", multiple=True, metavar="[NAME=]EXPR", help="u at the first time."),
     click.option(
         "--initial-velocity", multiple=True, metavar="[NAME=]EXPR", help="u_t at the first time."
+    ),
+    click.option(
+        "--final", multiple=True, metavar="[NAME=]EXPR", help="u at the last time, to run backward."
     ),
     click.option("--domain", multiple=True, metavar="x=A:B", help="The ends of an axis."),
     click.option("--time", metavar="A:B", help="The first and last time."),

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from .._errors import InputError
-from ..equations import AXIS_NAMES, NAME, Vocabulary, field_names
+from ..equations import AXIS_NAMES, NAME, Vocabulary, field_names, require_time_and_space
 from ..files import load_observations, load_solution, repeated_frames
 from ..grids import Solution
 from ..problems import (
@@ -24,7 +24,7 @@ _FIELD = re.compile(rf"\s*({NAME.pattern})\s*=(?!=)(.*)", re.DOTALL)
 
 
 _OF_FILE = ("field", "t_key", "x_key", "y_key", "z_key", "axes", "sample", "grid", "decimal")
-_OF_FORMULAS = ("initial", "domain", "time", "cells")
+_OF_FORMULAS = ("initial", "final", "domain", "time", "cells")
 _OF_EQUATION = ("pde", "data", "boundary", "initial_velocity", "constant", "weight")
 _OF_FIT = ("observations", "unknown", "noise", "sensor", "count")
 PROBLEM_FLAGS = (*_OF_FILE, *_OF_FORMULAS, *_OF_EQUATION, *_OF_FIT, "refinement")
@@ -88,9 +88,12 @@ def build_problem(
             raise InputError("The observations do not say where the domain ends. Give --domain.")
         return Problem(**given)
     _refuse(flags, (*_OF_FILE, *_OF_FIT), "an equation without --data or --observations")
-    if missing := [f"--{f}" for f in ("initial", "domain", "time", "boundary") if not flags[f]]:
+    given = _arguments(flags)
+    require_time_and_space(given["pde"], [*given.get("domain", ())])
+    needed = "final" if flags["final"] else "initial", "domain", "time", "boundary"
+    if missing := [f"--{name}" for name in needed if not flags[name]]:
         raise InputError(f"Without --data, the equation needs {', '.join(missing)}. See --help.")
-    return Problem(**_arguments(flags))
+    return Problem(**given)
 
 
 def by_field(texts: Sequence[str], flag: str) -> Any:
@@ -112,6 +115,7 @@ def _arguments(flags: dict[str, Any]) -> dict[str, Any]:
         "domain": {axis: _range(ends, "--domain") for axis, ends in domain.items()},
         "time": flags["time"] and _range(flags["time"], "--time"),
         "initial": by_field(flags["initial"], "initial"),
+        "final": by_field(flags["final"], "final"),
         "initial_velocity": by_field(flags["initial_velocity"], "initial-velocity"),
         "boundary": list(flags["boundary"]),
         "constants": _by_name(flags["constant"], "--constant", "D=1e-9"),

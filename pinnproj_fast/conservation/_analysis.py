@@ -14,6 +14,7 @@ from ..problems import (
     ill_posedness,
 )
 from ._laws import Laws, derive_laws
+from ._solvability import unsolvable_constraints
 
 
 class Analysis(NamedTuple):
@@ -30,7 +31,9 @@ def analyse(problem: Definition) -> Analysis:
     ill_posed = [] if problem.observations else ill_posedness(problem)
     warnings = ill_posed or list(counting.lacking)  # The count means nothing for such an equation.
     if problem.reference is not None:  # Its integrals are known, and so is the error.
-        return Analysis(Laws({}, {}, []), counting, Forecast(), warnings)
+        return Analysis(Laws({}, {}, [], {}), counting, Forecast(), warnings)
+    if not (problem.observations or warnings):
+        warnings += unsolvable_constraints(problem)
     forecast = Forecast() if problem.open_starts else follow_characteristics(problem)
     for name in (side.name(problem.axes) for side in forecast.conflicts):
         warnings.append(

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import torch
 
-from .._errors import InputError, require_choice
+from .._errors import InputError, require_choice, warn
 from ..equations import Vocabulary
 from ..grids import INTEGRAL_NAMES, Array, Fields
 from ..problems import Definition, Formula, Formulas, finite_values, read_formula
 from ._laws import Laws
-from ._targets import Target, follow_curve, known_targets
+from ._targets import Target, doubt_between_frames, follow_curve, known_targets
 from .symbolic import Integral
 
 INTEGRALS = {"linear": ("linear",), "quadratic": ("quadratic",), "both": INTEGRAL_NAMES}
 CHOICES: dict[str, tuple[str, ...]] = {**INTEGRALS, "none": ()}
 Conserve = str | Mapping[str, str] | None
 
+_LEAST_DOUBT = 3e-5  # A curve through frames that may cause less error counts as determined.
 _NONE = "No integral is shown to be conserved, so none is enforced."
 _UNPROVEN = "is held at its initial value, though it is not shown to be conserved"
 
@@ -81,7 +82,9 @@ def choose_constraints(
     formulas: Mapping[str, Formulas | None],
     rule: str,
     projects: bool = True,
+    trusts_frames: bool = False,
 ) -> Constraints:
+    """Unless it ``trusts_frames``, it chooses no curve that the frames of data leave open."""
     fields, has_data = problem.fields, problem.reference is not None
     given = {
         (field, integral): formula
@@ -103,6 +106,9 @@ def choose_constraints(
 
     targets: dict[str, Target] = {}
     sources: dict[Integral, str] = {}
+    remarks = []
+    # The other rules are the paper's, which enforces whatever they give.
+    is_checked = rule == "precise" and not trusts_frames
     for pair in (pair for pair in every if pair in wanted):
         if pair in given:
             sources[pair] = "follows the given formula"
@@ -110,13 +116,25 @@ def choose_constraints(
         elif pair in laws.found:
             sources[pair] = laws.found[pair].statement
             targets |= laws.found[pair].targets
+        elif has_data:
+            curves = known_targets(problem, pair, rule)
+            doubt = doubt_between_frames(problem, pair, curves) if is_checked else 0.0
+            if doubt > _LEAST_DOUBT:
+                reason = f"the frames determine it only to {doubt:.0e} of the field's variation"
+                if is_automatic:
+                    remarks.append(f"{fields.symbol(*pair)} is left out: {reason}.")
+                    continue
+                warn(
+                    f"{fields.symbol(*pair)} is enforced as asked, but {reason}. "
+                    "Drop --conserve, or give more frames."
+                )
+            sources[pair] = "follows the data"
+            targets |= curves
         else:
             level = f"is held fixed, since the equations leave the level of {pair[0]} free"
-            sources[pair] = (
-                "follows the data" if has_data else level if pair in levels else _UNPROVEN
-            )
+            sources[pair] = level if pair in levels else _UNPROVEN
             targets |= known_targets(problem, pair, rule)
-    remarks = [
+    remarks += [
         f"{fields.symbol(*x)} is dropped: {laws.missing[x]}." for x in laws.false if is_automatic
     ]
     for field in fields.names:
@@ -163,7 +181,7 @@ def _formula_targets(problem: Definition, pair: Integral, formula: Formula) -> d
     expression = read_formula(formula, what, in_time, ["t"])
 
     def curve(part: str, times: Array) -> Array:
-        values = finite_values(expression, what, ["t"], times[:, None])
+        values = finite_values(expression, what, ["t"], problem.shown_time(times)[:, None])
         if len(keys) == 1 and values.imag.any():
             raise InputError(f"The {what} is complex, but the integral is real. Give a real one.")
         return getattr(values, part)

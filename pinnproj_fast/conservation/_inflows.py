@@ -31,9 +31,12 @@ class InflowRate:
 
     def __call__(self, t: Array) -> np.ndarray:
         """What cancels to rounding, as ∫ sin x over a period does, is zero."""
-        terms = [np.prod([factor(t) for factor in term], axis=0) for term in self._terms]
-        value, size = np.sum(terms, axis=0)
+        value, size = self.with_size(t)
         return np.where(np.abs(value) > _ROUNDING / 10 * size.real, value, 0)
+
+    def with_size(self, t: Array) -> np.ndarray:
+        """Two rows: the integral, and that of the terms' absolute values."""
+        return np.sum([np.prod([x(t) for x in term], axis=0) for term in self._terms], axis=0)
 
 
 class _Factor:

@@ -37,10 +37,12 @@ class Laws(NamedTuple):
     found: dict[Integral, Law]
     missing: dict[Integral, str]  # Why each other integral has none.
     false: list[Integral]  # Those of the missing whose law holds only formally.
+    # The laws that only a degenerate wall speaks against. Stored runs may have begun with them.
+    formal: dict[Integral, Law]
 
 
 def derive_laws(problem: Definition, forecast: Forecast) -> Laws:
-    laws, balances, derive = Laws({}, {}, []), {}, Balances(problem).of
+    laws, balances, derive = Laws({}, {}, [], {}), {}, Balances(problem).of
     rates: dict[Integral, dict[str, InflowRate]] = {}
     for pair in product(problem.fields.names, INTEGRAL_NAMES):
         try:
@@ -58,9 +60,13 @@ def derive_laws(problem: Definition, forecast: Forecast) -> Laws:
             members = _coupled(problem, pair, balances)
             system = _System(problem, {x: balances[x] for x in members}, rates)
             targets = system.targets_of(pair)
-            laws.found[pair] = Law(
-                _statement(problem, pair, balances[pair], rates[pair], targets), targets
-            )
+            law = Law(_statement(problem, pair, balances[pair], rates[pair], targets), targets)
+            objections = (balances[member].objection for member in members)
+            if objection := next(filter(None, objections), None):
+                laws.formal[pair] = law
+                laws.false.append(pair)
+                raise NoLaw(objection)
+            laws.found[pair] = law
         except NoLaw as reason:
             laws.missing[pair] = str(reason)
     return laws
@@ -71,7 +77,9 @@ def _objection(problem: Definition, forecast: Forecast, pair: Integral) -> str |
     for side in forecast.conflicts:
         return f"it flows out at {side.name(problem.axes)}, whatever the condition there says"
     if forecast.shock_time is not None and pair[1] == "quadratic":
-        return f"a shock forms at t = {forecast.shock_time:.3g}, and dissipates it"
+        return (
+            f"a shock forms at t = {problem.shown_time(forecast.shock_time):.3g}, and dissipates it"
+        )
     if problem.cell_error > UNRESOLVED:
         error = problem.cell_error
         return f"the cells miss the initial integrals by {error:.0%}. Leave cells at its default"
@@ -170,4 +178,5 @@ def _statement(
     )
     ends[np.abs(ends) < 1e-13 * np.abs(ends).max()] = 0
     first, last = ends[0] + 1j * ends[1] if len(ends) > 1 else ends[0]
-    return f"follows its balance, {left} = {right}, from {first:.7g} to {last:.7g}"
+    backward = ", in time that is counted back from the last" * problem.is_backward
+    return f"follows its balance, {left} = {right}, from {first:.7g} to {last:.7g}{backward}"

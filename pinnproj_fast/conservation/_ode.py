@@ -29,15 +29,18 @@ def solve_linear(
     """
     pending = [(low, high, *_sampled(system, low, high)) for low, high in pairwise(edges)]
     sizes = sizes + sum(np.abs(b).mean(0) * (high - low) for low, high, _, b in pending)
+    couplings = [np.abs(a).mean(0) * (high - low) for low, high, a, _ in pending]
+    units = _units(sizes, np.sum(couplings, axis=0))
     kept, series, y = [edges[0]], [], start
     pending.reverse()
     while pending:
         low, high, matrix, b = pending.pop()
         half = (high - low) / 2
-        coupling = np.einsum("tij,ts->tisj", matrix, half * _AT_NODES).reshape(b.size, b.size)
+        scaled = matrix * units / units[:, None]
+        coupling = np.einsum("tij,ts->tisj", scaled, half * _AT_NODES).reshape(b.size, b.size)
         with np.errstate(all="ignore"):
-            slopes = np.linalg.solve(np.eye(b.size) - coupling, (matrix @ y + b).ravel())
-            slopes = slopes.reshape(b.shape)
+            slopes = np.linalg.solve(np.eye(b.size) - coupling, ((matrix @ y + b) / units).ravel())
+            slopes = slopes.reshape(b.shape) * units
             found = half * _TO_INTEGRAL @ slopes
         if not np.abs(found).max() < 1e150:
             raise NoLaw("it grows past the range of numbers")
@@ -56,6 +59,16 @@ def solve_linear(
         else:
             raise NoLaw(f"its course in time needs over {_MOST_INTERVALS:,} pieces")
     return np.array(kept), np.array(series)
+
+
+def _units(sizes: Array, couplings: Array) -> Array:
+    """A power of two near each unknown's size, so that pivoting does not depend on their units.
+
+    An unknown that starts from zero takes its size from those that drive it.
+    """
+    for _ in sizes:
+        sizes = np.where(sizes > 0, sizes, couplings @ sizes)
+    return np.ldexp(1.0, np.frexp(sizes)[1])
 
 
 def _sampled(system: System, low: float, high: float) -> tuple[np.ndarray, np.ndarray]:

@@ -1,7 +1,7 @@
 """The value c(t) that an integral must take, at any time, from its values at the frames."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -130,6 +130,29 @@ def known_targets(problem: Definition, pair: tuple[str, str], rule: str) -> dict
     size = float(max(grid.integrals(np.abs(frames))[integral].max(), abs(fitted or 0)))
     parts = zip(problem.fields.keys(*pair), (values.real, values.imag), strict=False)
     return {key: fit_target(times, part, size, rule) for key, part in parts}
+
+
+def doubt_between_frames(
+    problem: Definition, pair: tuple[str, str], targets: Mapping[str, Target]
+) -> float:
+    """The relative error of a field that could come from enforcing this curve through the frames.
+
+    The curve is compared with a spline of another degree, at the frames and between them.
+    """
+    assert problem.reference is not None
+    field, integral = pair
+    times = problem.times
+    frames = dict(problem.fields.each(problem.reference.u))[field]
+    values = problem.grid.integrals(frames)[integral]
+    degree = _SPLINE_DEGREE + 2 if times.size > _SPLINE_DEGREE + 3 else times.size - 2
+    between = np.interp(np.arange(2 * times.size - 1) / 2, np.arange(times.size), times)
+    parts = [targets[key](torch.tensor(between)).numpy() for key in problem.fields.keys(*pair)]
+    gaps = make_interp_spline(times, values, degree)(between) - [1, 1j][: len(parts)] @ np.array(
+        parts
+    )
+    variation = float(np.std(frames)) or float(np.abs(frames).max()) or 1.0
+    size = problem.grid.volume * (variation if integral == "linear" else 2 * variation**2)
+    return float(np.sqrt(np.mean(np.abs(gaps) ** 2))) / size
 
 
 def fit_target(times: Array, values: Array, size: float, rule: str) -> Target:

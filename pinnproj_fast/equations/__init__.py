@@ -21,7 +21,7 @@ from ._expression import (
     symbols_in,
     times,
 )
-from ._fields import field_names
+from ._fields import field_names, require_time_and_space
 from ._flat import flattened, unflattened
 from ._functions import (
     FUNCTIONS,
@@ -33,6 +33,7 @@ from ._functions import (
     switch_of,
 )
 from ._intervals import extremes, intervals
+from ._mirror import mirrored
 from ._opaque import OpaqueFunction, is_opaque
 from ._parser import parse, require_text
 from ._printing import show
@@ -78,12 +79,14 @@ __all__ = [
     "known_parts",
     "leaves_of",
     "minus",
+    "mirrored",
     "over",
     "parameters_of",
     "parse",
     "partial_derivative",
     "plus",
     "require_text",
+    "require_time_and_space",
     "respell",
     "show",
     "substitute",

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._errors import InputError
 from ._complex import Complex, as_tensor, is_complex
 from ._expression import Call, Expression, Values, calls_in, evaluate, summands, symbols_in
+from ._mirror import mirrored
 from ._opaque import is_opaque
 from ._parser import parse, require_text
 from ._python import PythonEquation, refuse_trainable
@@ -32,7 +33,7 @@ class Equation:
             self._function = PythonEquation(pde, vocabulary, what)
             used = {u for u in self._function.meanings.values() if isinstance(u, Symbol)}
         else:
-            self._expressions = read_formulas(pde, what, vocabulary)
+            self._expressions = self._in_own_time(read_formulas(pde, what, vocabulary))
             used = {u for expression in self._expressions for u in symbols_in(expression)}
         if not used:
             raise InputError(f"The {what} {pde!r} has no {fields[0]}. Write it as in 'u_t + u_x'.")
@@ -70,7 +71,10 @@ class Equation:
 
     def expressions(self) -> list[Expression] | None:
         """A tree for each residual, or None for a function that cannot be analysed."""
-        return self._expressions if self._function is None else self._function.expressions()
+        if self._function is None:
+            return self._expressions
+        traced = self._function.expressions()
+        return traced and self._in_own_time(traced)
 
     @property
     def inputs(self) -> list[Expression]:
@@ -87,6 +91,9 @@ class Equation:
         values: dict[Any, Any] = {**known, **self._estimates}
         values.update(zip(self._estimates, fitted, strict=False))
         values.update(zip(self.axes, coordinates, strict=True))
+        if self._function is not None and (mirror := self.vocabulary.mirror) is not None:
+            values |= {u: -values[u] for u in self.symbols if u.derivative[0] % 2}
+            values["t"] = mirror - values["t"]
         return self._residuals(values)
 
     def with_estimate(self, leaf: str, value: float) -> "Equation":
@@ -139,6 +146,10 @@ class Equation:
                             slopes[u] = slopes.get(u, 0) + unit * slope
                 found.append((residual.detach(), slopes))
         return found
+
+    def _in_own_time(self, expressions: list[Expression]) -> list[Expression]:
+        mirror = self.vocabulary.mirror
+        return expressions if mirror is None else [mirrored(x, mirror) for x in expressions]
 
     def _evaluate_formulas(self, values: Values) -> list[Any]:
         return [evaluate(expression, values) for expression in self._expressions]

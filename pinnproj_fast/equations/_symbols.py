@@ -39,12 +39,15 @@ class Vocabulary:
     Attributes:
         constants: numbers, or for an unknown an expression in the axes and the fitted leaves.
         fitted: the leaves that stand for the numbers that a fit changes, with their present values.
+        mirror: for a problem that runs backward, the sum of its first and last times. An
+            ``Equation`` then takes its formulas to the time mirror − t, which runs forward.
     """
 
     axes: tuple[str, ...]  # Time first.
     fields: tuple[str, ...] | None = ()
     constants: Mapping[str, Any] = field(default_factory=dict)
     fitted: Mapping[str, float] = field(default_factory=dict)
+    mirror: float | None = None
 
     def meaning(self, name: str) -> Any:
         if name in self.constants:

@@ -64,18 +64,27 @@ def upgrade_checkpoint(contents: Contents, path: object) -> Contents:
 def as_first_requested(request: "Request", header: Mapping[str, Any]) -> "Request":
     """A run that began with an older version goes on with the problem as that release posed it.
 
-    Before version 6, a fit's points did not crowd at jumps. Before version 5, the scales did not
-    follow the fields' values. With version 1, all points were even, the run had the usual cells,
-    and it knew no law whose integral moves.
+    Before version 6, a fit's points did not crowd at jumps, a file's cell volumes were not used,
+    any curve through its frames was enforced, and a degenerate wall spoiled no law. Before version
+    5, the scales did not follow the fields' values. With version 1, all points were even, the run
+    had the usual cells, and it knew no law whose integral moves.
     """
     if (origin := header["origin"]) is None:
         return request
+
+    def formal_laws(laws: "Laws") -> "Laws":
+        false = [pair for pair in laws.false if pair not in laws.formal]
+        return laws._replace(found=laws.found | laws.formal, false=false)
+
+    request = request.restated(finds_jumps_in_fits=False, uses_file_volumes=False)
+    request = replace(request, trusts_frames=True, usable_laws=formal_laws)
     if origin == {"version": 5}:
-        return request.restated(finds_jumps_in_fits=False)
+        return request
     if "conserve" not in origin:
-        return request.restated(sizes_by_values=False, finds_jumps_in_fits=False)
+        return request.restated(sizes_by_values=False)
 
     def constant_laws(laws: "Laws") -> "Laws":
+        laws = formal_laws(laws)
         return laws._replace(found={pair: x for pair, x in laws.found.items() if x.is_constant})
 
     conserve = request.conserve

@@ -68,7 +68,7 @@ def upgrade_pickled_model(state: State) -> State:
 
 
 def upgrade_pickled_solution(state: State) -> State:
-    return {"_element": None} | state
+    return {"_element": None, "_weight_doubt": None} | state
 
 
 def upgrade_pickled_layer(state: State) -> State:

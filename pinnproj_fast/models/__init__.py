@@ -2,7 +2,8 @@
 
 from ._error_map import ErrorMap
 from ._fitted import FittedUnknown
-from ._model import Model, give_error_map, give_verdict, parts_of
+from ._mirror import mirrored_model, mirrored_parameters
+from ._model import Model, give_error_map, give_verdict, parts_of, trained_range
 from ._network import Network, at_times
 from ._projection import output_maps, sum_squares
 from ._reshaping import carry_over
@@ -21,12 +22,15 @@ __all__ = [
     "give_error_map",
     "give_verdict",
     "load_model",
+    "mirrored_model",
+    "mirrored_parameters",
     "output_maps",
     "parts_of",
     "predict_at",
     "predict_on_grid",
     "save_model",
     "sum_squares",
+    "trained_range",
     "window_of",
     "with_errors",
 ]

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._errors import InputError
 from ..equations import Equation, Expression, Symbol, Vocabulary, is_opaque, leaves_of
-from ..grids import DESCRIPTIONS, Fields, Grid, fitting_rule
+from ..grids import DESCRIPTIONS, Fields, Grid, file_volumes
 from ._boundary import Boundary
 from ._cells import USUAL_CELLS, InitialIntegrals, grid_of_cells, is_pinned_by_cells, weighted
 from ._definition import Definition
@@ -16,7 +16,7 @@ from ._fitted import Forms, open_forms
 from ._formulas import read_constants, read_formula
 from ._initial import InitialValue, frames_of, read_initial, read_velocities
 from ._jumps import refuse_jumps_in_brackets
-from ._statement import FRAMES, Statement
+from ._statement import FRAMES, Statement, rules_for
 
 InitialValues = Mapping[Symbol, InitialValue]
 
@@ -53,7 +53,7 @@ def define(statement: Statement) -> Definition:
         features=Features.none(spans),
         reference=reference,
         sizes_by_values=statement.sizes_by_values,
-        observations=statement.observations,
+        observations=statement.observations and statement.observations.mirrored(statement.mirror),
         unknowns=statement.unknowns.with_axes(axes, spans, boundary.periodic),
     )
     definition = _with_frames(definition, values)
@@ -72,10 +72,14 @@ def _first_grid(
     """The reference's grid or else even cells, and each axis's quadrature rule in words."""
     axes = statement.axes
     if (reference := statement.reference) is not None:
-        rules = [fitting_rule(reference, k, boundary.periodic[k]) for k in range(1, len(axes))]
+        rules = rules_for(reference, boundary, statement.spans)
         grid = Grid(reference.coords, tuple(rule.widths for rule in rules))
         words = {axis: DESCRIPTIONS[rule.kind] for axis, rule in zip(axes[1:], rules, strict=True)}
-        return weighted(grid, axes, weight), words
+        grid = weighted(grid, axes, weight)
+        volumes = file_volumes(reference)
+        if statement.uses_file_volumes and statement.weight is None and volumes is not None:
+            grid = replace(grid, factor=np.broadcast_to(volumes, grid.shape).copy())
+        return grid, words
     if boundary.data_sides:
         raise InputError(
             "The boundary 'data' needs a solution. Use Problem.from_solution, or --data."
@@ -167,5 +171,5 @@ def _forms(statement: Statement, problem: Definition) -> Forms:
     unknowns = problem.unknowns
     assert unknowns is not None
     constants = read_constants(statement.constants, unknowns.symbolic())
-    names = Vocabulary(problem.axes, statement.fields, constants, unknowns.leaves)
+    names = Vocabulary(problem.axes, statement.fields, constants, unknowns.leaves, statement.mirror)
     return open_forms(vars(statement), names, problem.spans, problem.grid, unknowns)

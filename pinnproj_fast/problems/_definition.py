@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -53,6 +54,16 @@ class Definition:
     @property
     def time(self) -> Span:
         return self.spans[0]
+
+    @property
+    def is_backward(self) -> bool:
+        """Whether the user's time runs the other way. Time in this class always runs forward."""
+        return self.equation.vocabulary.mirror is not None
+
+    def shown_time(self, time: Any) -> Any:
+        """A time of this definition as the user counts it."""
+        mirror = self.equation.vocabulary.mirror
+        return time if mirror is None else mirror - time
 
     @property
     def dimensions(self) -> int:

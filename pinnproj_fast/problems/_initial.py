@@ -127,7 +127,8 @@ def _read(
     if not callable(given):
         formula = read_formula(given, what, equation.vocabulary, space)
         try:
-            return substitute(formula, {"t": start})
+            mirror = equation.vocabulary.mirror
+            return substitute(formula, {"t": start if mirror is None else mirror - start})
         except TypeError as error:
             raise InputError(f"Cannot evaluate the {what}: {error}.") from error
     values = _on_cells(Call(OpaqueFunction(given, what), space), equation, start, grid)

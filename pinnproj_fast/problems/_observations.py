@@ -34,6 +34,16 @@ class Observations:
         times = np.concatenate([x.points[:, 0] for x in self.measured.values()])
         return float(times.min()), float(times.max())
 
+    def mirrored(self, total: float | None) -> "Observations":
+        """The observations at the times ``total`` − t, or as they are for None."""
+        if total is None:
+            return self
+        measured = {
+            field: x._replace(points=np.column_stack([total - x.points[:, 0], x.points[:, 1:]]))
+            for field, x in self.measured.items()
+        }
+        return Observations(measured, self.notes)
+
     def has_noise(self, field: str) -> bool:
         """Whether the field's noise is stated, and so need not be estimated."""
         return not np.isnan(self.measured[field].noise[0])

@@ -53,7 +53,7 @@ def ill_posedness(problem: Definition) -> list[str]:
         is_unbounded = (fine > _EXPLOSIVE) & (finer > 5 * fine)
         if is_unbounded.mean() >= _LEAST_SHARE:
             is_diffusive = np.median(finer[is_unbounded] / fine[is_unbounded]) > 50
-            return [_message(name, bool(is_diffusive))]
+            return [_message(name, bool(is_diffusive), problem.is_backward)]
     return []
 
 
@@ -97,13 +97,14 @@ def _growth(problem: Definition, rows: Rows, point: int, wavenumbers: Array) -> 
     return float(np.where(roots.real > rounding, roots.real, 0).max())
 
 
-def _message(direction: str, is_diffusive: bool) -> str:
+def _message(direction: str, is_diffusive: bool, is_backward: bool) -> str:
     start = f"The problem is ill-posed: the finer a ripple along {direction}, the faster it grows"
     if is_diffusive:
+        remedy = "last time, as an option's are, give them with --final (final= in Python)"
+        remedy = "first time, give them with --initial" if is_backward else remedy
         return (
             f"{start}, as in diffusion with the backward sign. Check that term's sign. If the "
-            "known values are those of the last time, as an option's are, count time back from "
-            "there, which turns the sign of each first derivative in time."
+            f"known values are those of the {remedy}."
         )
     return (
         f"{start}, as in an elliptic equation that is posed as a wave. Check the signs: a wave has "

@@ -39,6 +39,7 @@ class Problem:
             ``"u(0,t) = 1"``; or a function. Join several with ``;``. A mapping chooses by side or
             by field: ``{"x-": …, "x+": …, "y": …}``.
         initial_velocity: u_t at the first time, for an equation of second order in time.
+        final: u at the last time, in place of ``initial``, for an equation that runs backward.
         cells: how many cells each axis has in the sums for the integrals. The default is enough
             for those of the initial condition.
         name: a label for reports.
@@ -65,6 +66,7 @@ class Problem:
         boundary: BoundarySpec | None = None,
         *,
         initial_velocity: Formulas | None = None,
+        final: Formulas | None = None,
         cells: int | None = None,
         name: str | None = None,
         constants: Constants | None = None,
@@ -81,6 +83,7 @@ class Problem:
             initial=initial,
             boundary=boundary,
             initial_velocity=initial_velocity,
+            final=final,
             cells=cells,
             name=name,
             constants=constants,
@@ -239,7 +242,8 @@ def problem_of_file(
 ) -> Problem:
     """The problem that a file states. Any error names the file."""
     needed = ["pde", *("domain", "time", "initial", "boundary") * ("observations" not in arguments)]
-    if missing := [key for key in needed if key not in arguments]:
+    given = {*arguments, *["initial"] * ("final" in arguments)}
+    if missing := [key for key in needed if key not in given]:
         raise InputError(
             f"{path} has no {', '.join(missing)}. Add each, and put plain keys above the first "
             "[table]."

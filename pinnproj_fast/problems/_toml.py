@@ -12,7 +12,7 @@ MAX_BYTES = 1 << 20
 # The time to parse a dotted key grows with the square of its length, so lines are limited.
 _MOST_LINE_CHARACTERS = 20_000
 _KEYS = (
-    *("pde", "domain", "time", "initial", "boundary", "initial_velocity"),
+    *("pde", "domain", "time", "initial", "boundary", "initial_velocity", "final"),
     *("cells", "name", "constants", "weight", "train"),
     *("observations", "unknowns", "noise", "sensors"),
 )

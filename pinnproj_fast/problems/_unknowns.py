@@ -171,7 +171,12 @@ def _read(key: Any, given: Any, axes: Sequence[str]) -> Unknown:
     name = declared[1]
     function_axes = [x.strip() for x in (declared[2] or "").split(",") if x.strip()]
     for axis in function_axes:
-        require_choice(f"axis of {name},", axis, axes)
+        if axis not in axes:
+            raise InputError(
+                f"The unknown {name} depends on {axis}, but a function can depend only on the "
+                f"axes: {', '.join(axes)}. If {axis} is a field, fit the constants of a formula "
+                f"instead, such as a + b*{axis}^2."
+            )
     function_axes = [axis for axis in axes if axis in function_axes]
     terms = None
     if isinstance(given, Mapping):

@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
 from ..conservation import Analysis
 from ..problems import Definition
 from ._metrics import TOLERANCE, percent
@@ -53,12 +55,14 @@ def _in_the_problem(
         yield f"Training stopped at its tolerance. Lower --tolerance to {TOLERANCE:g} or less."
     if (when := analysis.forecast.shock_time) is not None:
         yield (
-            f"A shock forms at t = {when:.3g}, and a network cannot follow a jump. End the run "
-            "before that, or add a little diffusion."
+            f"A shock forms at t = {problem.shown_time(when):.3g}, and a network cannot follow a "
+            "jump. End the run before that, or add a little diffusion."
         )
     yield from analysis.counting.surplus
     for axis, place in problem.features.jumps[:1]:
         name = problem.axes[axis]
+        place = place if axis else problem.shown_time(place)
+        place = place if abs(place) > 1e-9 * np.ptp(problem.spans[axis]) else 0.0
         yield (
             f"The problem has a jump at {name} = {place:.6g}, and a network cannot follow a jump. "
             f"Smooth it, as in tanh(({name} - {place:.6g})/WIDTH). If it travels as a shock, add a "
@@ -74,7 +78,10 @@ def _in_the_solution(estimate: ErrorEstimate, metrics: Mapping[str, Any]) -> str
             "--tolerance."
         )
     error = f"which gives an error of {percent(estimate.total)}"
-    cause = max(estimate.parts, key=estimate.parts.__getitem__)
+    parts = dict(estimate.parts)
+    if parts["residual"] > TOLERANCE:  # A network that misses the equation has ripples of its own.
+        del parts["balance"]
+    cause = max(parts, key=parts.__getitem__)
     has_grown = estimate.history[-1] > _MAGNIFIED * max(
         metrics["fresh_residual"] or 0, (metrics["loss"] or 0) ** 0.5
     )

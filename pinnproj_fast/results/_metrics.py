@@ -80,6 +80,6 @@ def report_estimate(
 
 
 def percent(error: float) -> str:
-    if not error < 1:
+    if not error < 0.995:
         return "100% or more"
-    return f"{100 * error:.2g}%" if 1e-4 <= error < 0.995 else f"{error:.0e}".replace("e-0", "e-")
+    return f"{100 * error:.2g}%" if error >= 1e-4 else f"{error:.0e}".replace("e-0", "e-")

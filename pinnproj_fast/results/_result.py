@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from .._disk import prepare_output, replacing, replacing_all
 from .._errors import InputError, MissingLibrary, importing_for, public
@@ -19,7 +20,15 @@ from ..engines import Engine, select_engine
 from ..grids import INTEGRAL_NAMES, Array, naming_arrays, write_arrays
 from ..loss import Ansatz, Formulation, Objective, Window
 from ..migrations import PICKLE_VERSION, upgrade_pickled_result
-from ..models import FittedUnknown, give_verdict, save_model
+from ..models import (
+    FittedUnknown,
+    give_verdict,
+    mirrored_model,
+    mirrored_parameters,
+    parts_of,
+    save_model,
+    trained_range,
+)
 from ..problems import Definition, Problem, definition_of
 from ..settings import FILE_NAMES, Settings
 from ._metrics import measure_errors, predict
@@ -105,14 +114,22 @@ class Result:
         """
         problem = details_of(self).problem
         prepare_output(Path(folder), FILE_NAMES, overwrite)
-        arrays = {name: self._targets[name] for name in self._enforced}
+        # The times that a run has not reached hold only the last network's guess.
+        kept = ~trained_range(self.model).outside(0, torch.tensor(problem.times)).numpy()
+        arrays = {name: self._targets[name][kept] for name in self._enforced}
         arrays["weight"] = problem.grid.weight
         arrays |= naming_arrays(problem.fields.names, problem.grid, arrays)
         coords = problem.grid.coords
         missing = None
         with replacing_all(Path(folder), FILE_NAMES) as path:
             save_model(self.model, path / "model.pt")
-            write_arrays(path / "prediction.npz", problem.times, coords, self._prediction, **arrays)
+            write_arrays(
+                path / "prediction.npz",
+                problem.times[kept],
+                coords,
+                self._prediction[kept],
+                **arrays,
+            )
             with replacing(path / "metrics.json") as file:
                 file.write(json.dumps(self.metrics, indent=2).encode() + b"\n")
             try:
@@ -150,8 +167,20 @@ def _at_frames(problem: Definition, most: int) -> Definition:
     return replace(problem, times=np.linspace(*problem.time, most))
 
 
+def turn_to_users_time(result: Result) -> None:
+    """A problem with final values is trained and judged in mirrored time, which this undoes."""
+    if definition_of(result._problem).is_backward:
+        result.model = mirrored_model(result.model)
+        result._prediction = result._prediction[::-1].copy()
+        result._targets = {label: values[::-1].copy() for label, values in result._targets.items()}
+
+
 def details_of(result: Result) -> ResultDetails:
     problem = _at_frames(definition_of(result._problem), len(result._prediction))
+    if problem.observations is not None:  # At the user's times, for the plots.
+        problem = replace(
+            problem, observations=problem.observations.mirrored(problem.equation.vocabulary.mirror)
+        )
     return ResultDetails(
         problem, result._settings, result._prediction, result._targets, result._enforced
     )
@@ -178,6 +207,8 @@ def losses_of(result: Result) -> Iterator[WindowLoss]:
     formulation = Formulation(problem, result.metrics["method"], result._curves, settings)
     choice = "reference" if result.metrics["engine"] == "reference" else "auto"
     theta = result.model.theta.detach().cpu().double().numpy()
+    if problem.is_backward:
+        theta = mirrored_parameters(parts_of(result.model).networks, theta)
     covered = result._windows[-1].window.span[1] - problem.time[0]
     last: WindowLoss | None = None
     for index, (window, adaptations) in enumerate(result._windows):

@@ -84,7 +84,10 @@ def judge(
         causes += likely_causes(problem, analysis, metrics, estimate, parameters, limit is None)
         until = estimate.last_time_within(TOLERANCE) if estimate and not faults else None
         if until is not None:
-            trusted = f" It can be trusted up to t = {until:.{_digits(problem)}g}."
+            reach = "back to" if problem.is_backward else "up to"
+            trusted = (
+                f" It can be trusted {reach} t = {problem.shown_time(until):.{_digits(problem)}g}."
+            )
     if faults or (is_inaccurate and limit is None):
         warnings = faults + causes or [
             f"The solution may be wrong: {amount}. Check the equation against the data, or try a "

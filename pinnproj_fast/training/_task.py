@@ -31,6 +31,7 @@ class Request:
         formulas: the user's own targets, under "linear" and "quadratic".
         is_automatic: the user has named no integral, so any may be dropped.
         usable_laws: picks the balance laws that the run may use from those that were derived.
+        trusts_frames: a target from data is enforced even if the frames do not determine it.
     """
 
     problem: Problem
@@ -43,6 +44,7 @@ class Request:
     formulas: Mapping[str, Formulas | None] = field(default_factory=dict)
     is_automatic: bool = False
     usable_laws: Callable[[Laws], Laws] = field(default=lambda laws: laws)
+    trusts_frames: bool = False
 
     def restated(self, **changes: Any) -> "Request":
         """The same request for a problem that differs in these fields of its statement."""

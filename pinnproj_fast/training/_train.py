@@ -15,7 +15,7 @@ from .._errors import InputError, require_amount, warn
 from .._host import on_host
 from ..conservation import Conserve
 from ..problems import Formulas, Problem, definition_of
-from ..results import Result
+from ..results import Result, turn_to_users_time
 from ..settings import DEFAULT_PRESET
 from ._loop import run_attempts
 from ._monitor import Monitor, Progress
@@ -123,6 +123,7 @@ def train(
 
         history, end, facts = task.lead(run)
         result = task.result(history, end, facts)
+        turn_to_users_time(result)
         ranks.from_first(partial(folder.finish, result, history[-1], end))
     later = [message for message in result.metrics["warnings"] if message not in task.warnings]
     ranks.from_first(partial(_warn_of, later))

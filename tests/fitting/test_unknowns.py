@@ -163,7 +163,7 @@ def test_a_series_and_its_derivatives():
         ({"unknowns": {"D": (5, 0, 1)}}, "strictly between"),
         ({"unknowns": {"D": 1j}}, "two real unknowns"),
         ({"unknowns": {"D": float("nan")}}, "finite"),
-        ({"unknowns": {"D(y)": 1}}, "axis of D"),
+        ({"unknowns": {"D(y)": 1}}, "D depends on y.*only on the axes: t, x"),
         ({"unknowns": {"x": 1}}, "name of an axis"),
         ({"unknowns": {"D(t, x)": {"guess": 1, "terms": 21}}}, "limit is 400"),
         ({"unknowns": {"D(x)": 1}, "pde": "u_t = D(t)*u_xx"}, r"type 'D\(x\)'"),

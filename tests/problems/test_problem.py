@@ -26,7 +26,7 @@ HEAT = {
         ({"boundary": "perodic"}, "Did you mean 'periodic'"),
         ({"boundary": "data"}, "from_solution"),
         ({"pde": "u_tt = u_xx"}, "initial_velocity"),
-        ({"pde": "u_xx = 1"}, "order 0 in time"),
+        ({"pde": "u_xx = 1"}, "steady problems"),
         ({"initial_velocity": "0"}, "Drop"),
         ({"initial": "log(x - 0.5)"}, "not finite"),
         ({"initial": "u"}, "unknown name"),

@@ -97,10 +97,10 @@ def test_an_integral_that_the_user_names_is_checked_and_kept(pde, boundary, choi
     )
 
 
-def test_a_false_formal_law_is_dropped_and_the_run_goes_on():
+def test_a_false_formal_law_is_not_enforced():
     result = train(ordinary.problem_of("porous_medium"), collocation_points=1000, stall_window=600)
     assert result.metrics["conserve"] is None
-    assert "∫u is dropped: the solution contradicts it" in result.metrics["conserve_note"]
+    assert "∫u is dropped: the condition at x- makes the factor" in result.metrics["conserve_note"]
     assert result.model(0.5, np.linspace(0, 1, 999)).mean().item() == pytest.approx(0.230, abs=0.02)
 
 

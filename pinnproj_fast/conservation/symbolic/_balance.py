@@ -1,10 +1,11 @@
 """The balance of one integral: its equation in divergence form, with the fluxes that are known."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from itertools import product
 from typing import NamedTuple
 
-from ...equations import Expression, Symbol, is_opaque, leaves_of, show
+from ...equations import Expression, Symbol, is_opaque, leaves_of, partial_derivative, show
 from ...problems import Definition, Side
 from ._algebra import Algebra, Monomial, NoLaw, Polynomial
 from ._divergence import DivergenceForm, divergence_form
@@ -27,6 +28,7 @@ class Balance(NamedTuple):
     inflows: list[Inflow]
     # A function of time for each integral and order of its derivative, which it multiplies.
     couplings: dict[tuple[Integral, int], Expression]
+    objection: str | None = None  # Why the balance holds only formally.
 
 
 class Balances:
@@ -47,7 +49,7 @@ class Balances:
         failures = []
         for expression in (x for x in expressions if self._equation.leading(field) in leaves_of(x)):
             try:
-                return self._balance(self._rate(expression, pair), field)
+                return self._balance(self._rate(expression, pair), pair)
             except NoLaw as failure:
                 failures.append(failure)
             except (ArithmeticError, RecursionError, TypeError):
@@ -72,9 +74,9 @@ class Balances:
         half = algebra.multiply(algebra.conjugate(self._field(pair[0])), rate)
         return algebra.add(half, algebra.conjugate(half))
 
-    def _balance(self, rate: Polynomial, field: str) -> Balance:
+    def _balance(self, rate: Polynomial, pair: Integral) -> Balance:
         failures = []
-        for fluxes, remainder in self._forms(rate, field):
+        for fluxes, remainder in self._forms(rate, pair[0]):
             try:
                 balance = self._of_source(remainder)
                 for axis, flux in fluxes.items():
@@ -84,8 +86,51 @@ class Balances:
                 continue
             if is_opaque(*(inflow.formula for inflow in balance.inflows)):
                 raise NoLaw("a boundary value is a Python function that cannot be analysed")
-            return balance
+            # The flux of ∫|u|² has a factor u of its own, which may well vanish.
+            sides = self._problem.boundary.walls * (pair[1] == "linear")
+            objections = (self._degeneracy(x, fluxes[x.axis], pair[0]) for x in sides)
+            return balance._replace(objection=next(filter(None, objections), None))
         raise failures[0]
+
+    def total_of(self, constraint: Expression) -> tuple[Expression, list[Inflow]]:
+        """A constraint's integral, as that of a remainder plus the known fluxes through the walls.
+
+        Raises ``NoLaw`` if a flux is not known.
+        """
+        algebra = self._algebra
+        density = algebra.multiply(algebra.of(constraint), algebra.of(self._problem.weight))
+        fluxes, remainder = divergence_form(algebra, density, self._problem.fields.names[-1])
+        inflows = [x for pair in fluxes.items() for x in self._through_the_ends(*pair, False)]
+        return algebra.tree(remainder), inflows
+
+    def _degeneracy(self, side: Side, flux: Polynomial, field: str) -> str | None:
+        """If a condition makes the flux's leading coefficient vanish, the slope may be infinite."""
+        algebra = self._algebra
+        constraints = self._constraints()
+        given = self._conditions(side, has_constraints=False)
+        if is_known(algebra, self._on_wall(side, flux)):
+            return None
+        for form in (flux, with_conditions(algebra, flux, constraints, side.axis)):
+            slopes = [
+                u for u in algebra.symbols(form) if u.field == field and u.derivative[side.axis]
+            ]
+            if not slopes:
+                continue
+            highest = max(slopes, key=lambda u: u.derivative[side.axis])
+            coefficient = algebra.of(partial_derivative(algebra.tree(form), highest))
+            try:
+                fixed, left = (
+                    with_conditions(algebra, self._on_wall(side, x), given, side.axis)
+                    for x in (algebra.of(highest), coefficient)
+                )
+            except NoLaw:  # The coefficient is infinite there.
+                continue
+            if not left and not is_known(algebra, fixed):
+                return (
+                    f"the condition at {side.name(self._problem.axes)} makes the factor of "
+                    f"{self._show(algebra.of(highest))} vanish, so the flux there is not known"
+                )
+        return None
 
     def _forms(self, rate: Polynomial, field: str) -> Iterator[DivergenceForm]:
         """As typed, and then with the help of a constraint such as u_x + v_y = 0."""
@@ -139,10 +184,14 @@ class Balances:
             for order in range(self._equation.order_in_time(field)):
                 yield min(algebra.of(plain.along(0, order))), ((field, "linear"), order)
 
-    def _through_the_ends(self, axis: int, flux: Polynomial) -> list[Inflow]:
+    def _through_the_ends(
+        self, axis: int, flux: Polynomial, has_constraints: bool = True
+    ) -> list[Inflow]:
         algebra, axes = self._algebra, self._problem.axes
         over = tuple(other for other in self._space if other != axis)
-        ends = {Side(axis, end): self._into(Side(axis, end), flux) for end in (0, 1)}
+        ends = {
+            Side(axis, end): self._into(Side(axis, end), flux, has_constraints) for end in (0, 1)
+        }
         named = {f"the flux at {side.name(axes)}": p for side, p in ends.items() if p}
         unknown = [side for side, p in ends.items() if not is_known(algebra, p)]
         net = algebra.add(*ends.values())
@@ -160,27 +209,38 @@ class Balances:
             f"{self._show(ends[unknown[0]])}"
         )
 
-    def _into(self, side: Side, flux: Polynomial) -> Polynomial:
+    def _into(self, side: Side, flux: Polynomial, has_constraints: bool) -> Polynomial:
         """What enters through the side, for a rate that has the flux's derivative."""
-        algebra, problem, name = self._algebra, self._problem, side.name(self._problem.axes)
-        wall = {problem.axes[side.axis]: problem.spans[side.axis][side.end]}
-        try:
-            flux = algebra.scale(algebra.replace(flux, wall), 2 * side.end - 1)
-        except NoLaw as failure:
-            raise NoLaw(f"at {name}, {failure}") from None
-        if problem.boundary.periodic[side.axis] or is_known(algebra, flux):
+        algebra = self._algebra
+        flux = algebra.scale(self._on_wall(side, flux), 2 * side.end - 1)
+        if self._problem.boundary.periodic[side.axis] or is_known(algebra, flux):
             return flux
-        given = [x for each in problem.boundary.on(side) for x in each.expressions() or ()]
+        return with_conditions(algebra, flux, self._conditions(side, has_constraints), side.axis)
+
+    def _conditions(self, side: Side, has_constraints: bool) -> list[Polynomial]:
+        """What is zero on the wall: its own conditions, and then any constraints."""
+        algebra = self._algebra
+        given = [x for each in self._problem.boundary.on(side) for x in each.expressions() or ()]
         conditions = sorted(map(algebra.of, given), key=lambda p: len(algebra.symbols(p)))
-        constraints = self._constraints()
-        conditions += constraints + [algebra.derivative(p, side.axis) for p in constraints]
+        constraints = self._constraints() if has_constraints else []
         on_wall = []
-        for condition in conditions:
-            try:
-                on_wall.append(algebra.replace(condition, wall))
-            except NoLaw:  # It is singular there, and so says nothing.
-                continue
-        return with_conditions(algebra, flux, on_wall, side.axis)
+        for condition in (
+            *conditions,
+            *constraints,
+            *(algebra.derivative(p, side.axis) for p in constraints),
+        ):
+            with suppress(NoLaw):  # It is singular there, and so says nothing.
+                on_wall.append(self._on_wall(side, condition))
+        return on_wall
+
+    def _on_wall(self, side: Side, p: Polynomial) -> Polynomial:
+        problem = self._problem
+        try:
+            return self._algebra.replace(
+                p, {problem.axes[side.axis]: problem.spans[side.axis][side.end]}
+            )
+        except NoLaw as failure:
+            raise NoLaw(f"at {side.name(problem.axes)}, {failure}") from None
 
     def _field(self, name: str) -> Polynomial:
         return self._algebra.of(self._equation.vocabulary.plain(name))

@@ -176,6 +176,15 @@ class EffortPolicy(Policy[WindowAction, WindowAttempt]):
         modes = attempt.traits.modes if attempt.traits and not self.is_lost(attempt) else 0
         return self._grown(attempt.window, modes)
 
+    def _instead_of_hopeless_windows(self, tried: Tried) -> Window | None:
+        """A limit allows no more effort on this window. If all tries were poor, so are the rest."""
+        stalled = [attempt for attempt in tried if attempt.stop_reason == "no_progress"]
+        window = tried[-1].window
+        is_poor = all(self._final_error(x) > self.rules.unsolved_error for x in tried)
+        if is_poor and len(stalled) >= self.rules.most_stalled and self._adapts(window):
+            return self._without_windows(window)
+        return None
+
     def _without_windows(self, window: Window) -> Window | None:
         """No window is short enough for a jump, so one large network takes the rest of the time."""
         if "optimizer" not in self._automatic:

@@ -78,7 +78,7 @@ class Policy(ABC, Generic[AnyAction, AnyAttempt]):
         return None
 
     def forecast(self, history: Sequence[AnyAttempt], action: AnyAction) -> Forecast:
-        return Forecast(self._problem.time[0], None)
+        return Forecast(self._problem.shown_time(self._problem.time[0]), None)
 
     @property
     def _whole_limits(self) -> dict[str, Any]:

@@ -48,6 +48,7 @@ class Rules:
     hopeless_error: float = 5e-2  # Treat a window as lost if a run of such windows ends above this.
     unsolved_error: float = 1e-2  # Give up windows if a run of the best ones ends above this.
     most_lost: int = 6  # Lost attempts before Broyden takes over.
+    most_stalled: int = 4  # The same for poor attempts, if a limit allows no further one.
     lost_shortening: int = 4
     poor_error: float = 1e-4  # Above this error, the other activation is worth a try.
     corner: float = 0.02  # Use tanh if the residual lies in under this share of the window.

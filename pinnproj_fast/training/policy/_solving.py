@@ -124,10 +124,12 @@ class SolvePolicy(EffortPolicy):
     def forecast(self, history: History, action: WindowAction) -> Forecast:
         reached = action.window.span[0]
         if not (recent := chain_to(history, action.previous)[-_FORECAST_WINDOWS:]):
-            return Forecast(reached, None)
+            return Forecast(self._problem.shown_time(reached), None)
         seconds = action.spent_before_window.seconds - recent[0].action.spent_before_window.seconds
         rate = seconds / (reached - recent[0].window.span[0])
-        return Forecast(reached, action.spent.seconds + rate * (self._end - reached))
+        return Forecast(
+            self._problem.shown_time(reached), action.spent.seconds + rate * (self._end - reached)
+        )
 
     def drops_while_training(self, window: Window) -> bool:
         """A small network's drift says little, so with those the check waits for the run's end."""
@@ -180,6 +182,10 @@ class SolvePolicy(EffortPolicy):
             # A lost network is worth nothing, so then any attempt is better than none.
             if self.is_lost(last) or not (limit := self._forbidding_limit(again, last, is_new)):
                 return again
+
+        if limit and (rest := self._instead_of_hopeless_windows(tried)):
+            action = replace(self._hurried(history, action, limit), window=rest)
+            return self._planned(history, action)
 
         accepted = action.tried[self._best(tried)]
         best = history[accepted]

@@ -69,6 +69,7 @@ class SolveTask(Task[WindowAction, WindowAttempt]):
             request.formulas,
             self.settings.target_rule,
             projects=request.method == "proj",
+            trusts_frames=request.trusts_frames,
         )
         self._constraints = replace(constraints, is_automatic=request.is_automatic)
         self.choices = {"conserve": constraints.choice}
