@@ -38,7 +38,7 @@ _LIMITS = {
 # The limits on the whole solve, for each unit of the effort that the training took.
 _MOST_POINTS = 400_000
 _MOST_STEPS = 100
-_MOST_WORK = 3e8  # In one factorisation.
+_MOST_WORK = 1.5e8  # In one factorisation.
 _MOST_WORK_EVER = 3e10  # Beyond this, its factors would take over a gigabyte.
 _MOST_CELLS = 1024  # On one axis.
 # Over a longer step, in units of one over the growth rate, the method would damp what should grow.
@@ -116,7 +116,7 @@ class MeshMaker:
         steps, *cells = (x.size - 1 for x in edges)
         points = math.prod(GAUSS_POINTS * count for count in (steps, *cells))
         first_steps = self._limits.window_steps * len(self._starts)
-        most_work = _MOST_WORK * self._effort**0.5 * self._problem.fields.outputs**2
+        most_work = _MOST_WORK * self._effort * self._problem.fields.outputs**0.5
         return (
             points <= _MOST_POINTS * self._effort
             and steps <= _MOST_STEPS * self._effort + 4 * first_steps

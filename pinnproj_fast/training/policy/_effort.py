@@ -18,7 +18,7 @@ Tried = Sequence[WindowAttempt]  # The attempts from one start, with the latest 
 
 
 class EffortPolicy(Policy[WindowAction, WindowAttempt]):
-    """The rules for one window. ``SolvePolicy`` adds those for the sequence of windows."""
+    """The rules for one window. Its subclasses add those for the sequence of windows."""
 
     def __init__(self, formulation: Formulation, initial_modes: int, rules: Rules) -> None:
         super().__init__(formulation, initial_modes, rules)

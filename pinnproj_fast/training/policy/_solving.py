@@ -9,16 +9,14 @@ import numpy as np
 
 from ...loss import Formulation, Window
 from ...settings import LEAST_SQUARES
-from ._effort import EffortPolicy
+from ._checks import CheckPolicy
 from ._history import (
     Cost,
     End,
     Inquiry,
-    Tightening,
     WindowAction,
     WindowAttempt,
     chain_to,
-    total_error,
 )
 from ._policy import LIMIT_NAMES, Forecast, limit_reached
 from ._rules import Rules
@@ -29,7 +27,7 @@ _WORST_FIRST = ("not_finite", "no_progress", "gradient_tolerance")
 _FORECAST_WINDOWS = 8  # The time that is left is judged by this many of the latest windows.
 
 
-class SolvePolicy(EffortPolicy):
+class SolvePolicy(CheckPolicy):
     """``may_drop`` says that the integrals were chosen automatically, and are enforced.
 
     ``may_check`` says that the run has a tolerance, and that its true error can be solved for.
@@ -143,23 +141,6 @@ class SolvePolicy(EffortPolicy):
         latest_first = (k for k in reversed(every) if history[k].dropped == last.dropped)
         return End(reason, min(latest_first, key=lambda k: self._error(history, k)))
 
-    def _error(self, history: History, last: int) -> float:
-        """The true error of the windows up to this attempt, or else the best guess at it.
-
-        The guess is the windows' own estimate, times what the latest check found that to miss.
-        """
-        checked = _checked_errors(history)
-        if last in checked:
-            return checked[last]
-        factors = [
-            x / (total_error(chain_to(history, k), self._end) or 1) for k, x in checked.items()
-        ]
-        return total_error(chain_to(history, last), self._end) * max([1.0, *factors[-1:]])
-
-    def _meets_tolerance(self, history: History, last: int) -> bool:
-        tolerance = self._settings.tolerance
-        return tolerance is not None and self._error(history, last) <= tolerance
-
     def _tried(self, history: History) -> tuple[int, ...]:
         """The attempts from the latest start, less those that enforce an integral now dropped."""
         last = history[-1]
@@ -265,15 +246,7 @@ class SolvePolicy(EffortPolicy):
             # Without a tolerance, a limit on evaluations is a fixed recipe that is to repeat.
             if has_more and (tolerance or limit == "max_seconds"):
                 assert action.hurried_at is not None
-                again = self._revisit(history, action.hurried_at, last.spent)
-                again = replace(
-                    again,
-                    revisits=accepted,
-                    fallbacks=(*action.fallbacks, accepted),
-                    tightenings=action.tightenings,
-                    first_hurried_at=action.first_hurried_at,
-                )
-                return self.renewed(history, again)
+                return self._another_pass(history, action, action.hurried_at, accepted)
             return self._best_end(history, limit, [accepted])
 
         # A false integral bends every window. Only a run that missed its goals can have been bent.
@@ -291,47 +264,22 @@ class SolvePolicy(EffortPolicy):
                     spent_before_length=last.spent,
                 )
                 return self.renewed(history, afresh)
-        if has_budget and not is_met and (tighter := self._tightened(history, action, accepted)):
-            return tighter
+        if has_budget and not is_met and (tightenings := self._tightenings(history)):
+            first = next(x for x in chain if x.window.span[0] == tightenings[0].start)
+            tighter = replace(action, tightenings=(*action.tightenings, *tightenings))
+            return self._another_pass(history, tighter, history.index(first), accepted)
         worst = next((reason for reason in _WORST_FIRST if reason in reasons), "no_progress")
         return self._best_end(history, "tolerance" if is_met else worst, [accepted])
 
-    def _tightened(
-        self, history: History, action: WindowAction, accepted: int
-    ) -> WindowAction | None:
-        """Goes back to the first window that has caused too much of the error, if that helps."""
-        rules = self.rules
-        check = history[-1].check
-        tolerance = self._settings.tolerance
-        errors = [*_checked_errors(history).values()]
-        if (
-            check is None
-            or check.error is None
-            or not tolerance
-            or len(errors) >= rules.most_checks
-        ):
-            return None
-        # An error that has grown until it spoils the solution says nothing of any gain.
-        if len(errors) > 1 and errors[-2] / rules.least_gain < errors[-1] < rules.hopeless_error:
-            return None
-        chain = chain_to(history, accepted)
-        allowed = (rules.tightened_share * tolerance / check.error) ** 2 / len(chain)
-        tightenings = []
-        improvable = 0.0
-        for attempt, blame in zip(chain, check.blame, strict=False):
-            goal = self._goal(attempt.window, attempt.action, has_floor=False)
-            if blame > allowed and attempt.error <= rules.near * goal:
-                improvable += blame
-                wanted = attempt.error * math.sqrt(allowed / blame) / self._share(attempt.window)
-                tightenings.append(Tightening(*attempt.window.span, wanted))
-        if improvable < rules.improvable_blame:
-            return None
-        first = next(x for x in chain if x.window.span[0] == tightenings[0].start)
+    def _another_pass(
+        self, history: History, action: WindowAction, index: int, accepted: int
+    ) -> WindowAction:
+        """Goes back to an attempt. The windows up to ``accepted`` stand, unless they are beaten."""
         again = replace(
-            self._revisit(history, history.index(first), history[-1].spent),
+            self._revisit(history, index, history[-1].spent),
             revisits=accepted,
             fallbacks=(*action.fallbacks, accepted),
-            tightenings=(*action.tightenings, *tightenings),
+            tightenings=action.tightenings,
             first_hurried_at=action.first_hurried_at,
         )
         return self.renewed(history, again)
@@ -435,12 +383,6 @@ class SolvePolicy(EffortPolicy):
             return 0.0, None
         limit = min(left, key=left.__getitem__)
         return (self._end - start) * self.rules.useful_evaluations / max(left[limit], 1.0), limit
-
-
-def _checked_errors(history: History) -> dict[int, float]:
-    """The true errors that are known, by the last attempt of their windows, in their order."""
-    checks = (attempt.check for attempt in history)
-    return {x.attempt: x.error for x in checks if x and x.error is not None}
 
 
 def _cost_of(attempt: WindowAttempt) -> Cost:
