@@ -21,6 +21,30 @@ def draw_plots(cells: list[dict], rows: Rows, folder: Path) -> None:
         headline(cells, rows).savefig(folder / "headline.png", dpi=150)
         error_against_time(cells).savefig(folder / "error_against_time.png", dpi=150)
         long_run(cells).savefig(folder / "long_run.png", dpi=150)
+        checked_against_true(cells).savefig(folder / "checked_error.png", dpi=150)
+
+
+def checked_against_true(cells: list[dict]) -> Figure:
+    figure = Figure(figsize=(5.5, 5), layout="constrained")
+    axes = figure.subplots()
+    (runs,) = (cell["value"] for cell in cells if cell["column"] == "Points")
+    ends = np.array([1e-8, 10])
+    axes.fill_between(ends, ends / 3, 3 * ends, color="#EEEEEE", label="within a factor of 3")
+    marks = {
+        "solved": (COLOURS["proj"], "o"),
+        "suspect": ("#D55E00", "^"),
+        "unfinished": (GREY, "s"),
+    }
+    for status, (colour, marker) in marks.items():
+        true, checked = np.reshape([run[:2] for run in runs if run[2] == status], (-1, 2)).T
+        axes.loglog(
+            true, checked.clip(max=ends[1]), marker, color=colour, label=status, markersize=4
+        )
+    axes.axvline(0.01, color=GREY, linewidth=0.8)
+    axes.set(title=f"The checked error of {len(runs)} runs", xlim=ends, ylim=ends)
+    axes.set(xlabel="true error", ylabel="checked error")
+    axes.legend(frameon=False, loc="upper left")
+    return figure
 
 
 def long_run(cells: list[dict]) -> Figure:

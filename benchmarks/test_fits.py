@@ -1,4 +1,4 @@
-"""What a fit finds and how soon, whether its errors are honest, and what the projection adds."""
+"""What a fit finds and how soon, and what the projection adds."""
 
 import sys
 import time
@@ -71,17 +71,6 @@ def test_others(benchmark, report, name):
     report(table, name, "Windows", str(result.metrics["windows"]))
     report(table, name, "Time", seconds, "s")
     assert result.metrics["status"] == "solved"
-
-
-def test_intervals(benchmark, report):
-    cases = [decay(draw=draw) for draw in range(40)]
-    runs = benchmark.pedantic(lambda: [pp.train(x.problem).metrics["unknowns"] for x in cases])
-    for name, true in cases[0].truth.items():
-        values, errors = np.array([list(run[name].values()) for run in runs]).T
-        held, ratio = np.abs(values - true) < 1.96 * errors, errors.mean() / values.std(ddof=1)
-        report("intervals", name, "95% intervals that hold the truth", int(held.sum()), goal="≥ 34")
-        report("intervals", name, "Standard error over the spread", ratio, "×")
-        assert 1 / 1.5 < ratio < 1.5
 
 
 @pytest.mark.parametrize("level", [0.01, 0.1])

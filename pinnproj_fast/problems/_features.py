@@ -65,6 +65,17 @@ class Features:
             if x.width == _JUMP_WIDTH * (stretch.span[1] - stretch.span[0])
         ]
 
+    @property
+    def sudden_times(self) -> list[float]:
+        """The jumps in time, and both ends of each pulse that is as short as a jump."""
+        stretch = self.stretches[0]
+        first, last = stretch.span
+        jump_width = _JUMP_WIDTH * (last - first)
+        times = {x.centre for x in stretch.features if x.width == jump_width}
+        for centre, width in (x for x in stretch.features if x.width < jump_width):
+            times |= {centre - 2 * width, centre + 2 * width} if centre > first else set()
+        return sorted(t for t in times if first <= t < last)
+
     def during(self, span: Span) -> "Features":
         """The features for a window in time.
 

@@ -15,7 +15,7 @@ from ..grids import Array
 from ._definition import Definition
 from ._frozen import MAX_FROZEN_FIELDS, Rows, frozen_rows, roots_along
 
-_SAMPLES = 16
+_SAMPLES = 32
 # Wavenumbers times the axis's length. They are so high that any term which damps fine ripples,
 # as the fourth derivative in Cahn-Hilliard does, has taken over.
 _FINE, _FINER = 1e7, 1e8
@@ -45,15 +45,22 @@ def ill_posedness(problem: Definition) -> list[str]:
     rows = frozen_rows(problem, points, state)
     if not _share_highest_terms(rows, frozen_rows(problem, points, other_state, gradient=0.7)):
         return []
-    for name, direction in _directions(problem):
+    # Noise cannot turn the sign of a coefficient that depends on no field.
+    is_given = _share_highest_terms(
+        rows, frozen_rows(problem, points, lambda f, at: state(f, at) + 0.37)
+    )
+    least_share = 1 / _SAMPLES if is_given else _LEAST_SHARE
+    signs = (1, -1)[: problem.fields.parts]  # A complex equation may tell the two apart.
+    for (name, wavenumbers), sign in product(_directions(problem), signs):
+        direction = sign * wavenumbers
         fine = _growths(problem, rows, _FINE * direction)
-        if (fine > _EXPLOSIVE).mean() < _LEAST_SHARE:
+        if (fine > _EXPLOSIVE).mean() < least_share:
             continue
         finer = _growths(problem, rows, _FINER * direction)
-        is_unbounded = (fine > _EXPLOSIVE) & (finer > 5 * fine)
-        if is_unbounded.mean() >= _LEAST_SHARE:
+        is_unbounded = (fine > _EXPLOSIVE) & (finer > 2 * fine)
+        if is_unbounded.mean() >= least_share:
             is_diffusive = np.median(finer[is_unbounded] / fine[is_unbounded]) > 50
-            return [_message(name, bool(is_diffusive), problem.is_backward)]
+            return [_message(name, bool(is_diffusive), problem)]
     return []
 
 
@@ -97,11 +104,13 @@ def _growth(problem: Definition, rows: Rows, point: int, wavenumbers: Array) -> 
     return float(np.where(roots.real > rounding, roots.real, 0).max())
 
 
-def _message(direction: str, is_diffusive: bool, is_backward: bool) -> str:
+def _message(direction: str, is_diffusive: bool, problem: Definition) -> str:
     start = f"The problem is ill-posed: the finer a ripple along {direction}, the faster it grows"
+    if is_diffusive and problem.equation.time_order > 1:
+        return f"{start}. Check the signs of the highest derivatives in space."
     if is_diffusive:
         remedy = "last time, as an option's are, give them with --final (final= in Python)"
-        remedy = "first time, give them with --initial" if is_backward else remedy
+        remedy = "first time, give them with --initial" if problem.is_backward else remedy
         return (
             f"{start}, as in diffusion with the backward sign. Check that term's sign. If the "
             f"known values are those of the {remedy}."

@@ -152,6 +152,8 @@ def read_statement(
     if table is not None:
         ranges = span, *spans.values()
         measured = read_observations(table, axes, ranges, fields, noise, sensors, _known(numbers))
+        if span is None and initial is not None and final is None and gridded is None:
+            _require_plain_start(measured.time)
         span = span or measured.time
     most_cells = int((MAX_VALUES / FRAMES) ** (1 / len(spans)) + 1e-6)
     statement = Statement(
@@ -204,6 +206,15 @@ def _with_walls(statement: Statement, solution: Solution) -> tuple[Statement, Bo
         except InputError as failure:
             failures.append(failure)
     raise failures[0]
+
+
+def _require_plain_start(observed: Span) -> None:
+    first, last = observed
+    if 0 < first < last - first:
+        raise InputError(
+            f"The observations begin at t = {first:g}, so it is unclear when the initial condition "
+            f"holds. Give the time (--time): 0:{last:g}, or {first:g}:{last:g}."
+        )
 
 
 def _known(constants: Mapping[str, Any]) -> dict[str, Any]:

@@ -52,7 +52,10 @@ def _in_the_problem(
     problem: Definition, analysis: Analysis, metrics: Mapping[str, Any]
 ) -> Iterator[str]:
     if metrics["stop_reason"] == "tolerance" and metrics["settings"]["tolerance"] > TOLERANCE:
-        yield f"Training stopped at its tolerance. Lower --tolerance to {TOLERANCE:g} or less."
+        yield (
+            "Training stopped at its tolerance, which allows an error of over "
+            f"{percent(TOLERANCE)}. Lower --tolerance to {TOLERANCE:g} or less."
+        )
     if (when := analysis.forecast.shock_time) is not None:
         yield (
             f"A shock forms at t = {problem.shown_time(when):.3g}, and a network cannot follow a "
@@ -74,8 +77,8 @@ def _in_the_solution(estimate: ErrorEstimate, metrics: Mapping[str, Any]) -> str
     if estimate.map is None:
         return (
             "The error could not be solved for, since the problem is too large or too unstable for "
-            f"that. At worst it is {percent(estimate.total)}. Try a shorter time or a lower "
-            "--tolerance."
+            f"that. A cautious guess is {percent(estimate.total)}. Check that the equations have a "
+            "solution, or try a shorter time or a lower --tolerance."
         )
     error = f"which gives an error of {percent(estimate.total)}"
     parts = dict(estimate.parts)
@@ -90,11 +93,14 @@ def _in_the_solution(estimate: ErrorEstimate, metrics: Mapping[str, Any]) -> str
             f"Small errors grow in this problem, as under chaos or an instability, {error}. "
             "End the run sooner."
         )
+    remedy = "Raise --condition-weight."
+    if metrics["settings"]["condition_weight"] >= 1:
+        remedy = "Smooth any detail of it that is too fine for the network, or try a wider one."
     return {
         "residual": f"The equation is not met at fresh points, {error}. {_TRY_MORE}",
-        "initial": f"The initial condition is not met, {error}. Raise --condition-weight.",
-        "boundary": f"The condition at {estimate.side} is not met, {error}. Check that it agrees "
-        "with the initial condition, or raise --condition-weight.",
+        "initial": f"The initial condition is not met, {error}. {remedy}",
+        "boundary": f"The condition at {estimate.side} is not met, {error}. {remedy} Check too "
+        "that it agrees with the initial condition.",
         "balance": f"The balance fails across a thin layer near {estimate.place}, {error}. If that "
         "is a shock, add a little diffusion.",
     }[cause]

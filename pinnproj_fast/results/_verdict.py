@@ -55,8 +55,10 @@ def judge(
         error = estimate.total
         if fit is not None:  # Its error also comes from the noise, which the estimate leaves out.
             amount = fit.in_words()
+            if error > TOLERANCE:
+                amount += f", and the solution of its equations by {percent(error)}"
         elif estimate.map is None:
-            amount = f"its error could not be solved for, but is at worst about {percent(error)}"
+            amount = f"its error could not be solved for, and a cautious guess is {percent(error)}"
         else:
             amount = f"the checks put its error near {percent(error)}"
             give_error_map(result.model, estimate.map)

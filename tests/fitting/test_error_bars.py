@@ -120,7 +120,8 @@ def test_the_variance_of_a_mean_is_found_from_a_log_of_any_length(count, correla
     variances = []
     for seed in range(9):
         noise = fit_cases.drifting({"x": points[:, 1], "u": 0}, 1, correlation, seed)["u"]
-        drift = drift_of(points, noise - noise.mean(), sample, np.full((sample.size,) * 2, mean[0]))
+        absorbed = np.full((sample.size,) * 2, mean[0])
+        drift = drift_of(points, noise - noise.mean(), sample, absorbed, np.ones(len(points)))
         variances.append(drift.covariance_of(mean).item() if drift else 1 / len(points))
     expected = (1 + correlation) / (1 - correlation) / len(points)
     assert 0.6 < np.median(variances) / expected < 4
@@ -144,3 +145,48 @@ def test_starts_that_fit_alike_and_disagree_are_named(monkeypatch):
     monkeypatch.setattr(FitTask, "__init__", lenient)
     with pytest.warns(RuntimeWarning, match="starts of the fit disagree: one ends at D = 0.01"):
         pp.train(decay(count=30, seed=16).problem)
+
+
+def cooling(t, x):
+    return np.exp(-0.1 * np.pi**2 * t) * np.sin(np.pi * x)
+
+
+def rod_with(pde, columns, unknowns, time=(0, 1), initial="sin(pi*x)"):
+    given = {"observations": columns, "unknowns": unknowns}
+    return pp.Problem(pde, {"x": (0, 1)}, time, initial, "dirichlet", **given)
+
+
+def test_a_noisier_sensor_widens_the_error_bar_as_far_as_it_matters():
+    columns = fit_cases.logged(cooling, np.linspace(0, 1, 40), [0.1, 0.5, 0.9])
+    noise = np.where(columns["x"] == 0.5, 0.03, 0.002)
+    response = -(np.pi**2) * columns["t"] * columns["u"]
+    columns["u"] = columns["u"] + noise * np.random.default_rng(0).normal(size=noise.size)
+    found = pp.train(rod_with("u_t = D*u_xx", columns, {"D": 1})).metrics["unknowns"]["D"]
+    expected = np.linalg.norm(response * noise) / (response @ response)
+    assert found["standard_error"] == pytest.approx(expected, rel=0.25)
+
+
+def test_a_short_source_is_kept():
+    def answer(t, x):
+        return cooling(t, x) + (t > 0.302) * cooling(t - 0.302, x)
+
+    columns = fit_cases.noisy(fit_cases.logged(answer, np.linspace(0, 1, 41), [0.3, 0.6]), 0.02)
+    pde = "u_t = D*u_xx + A*where((t > 0.301) & (t < 0.303), 1, 0)*sin(pi*x)"
+    case = fit_cases.Case(rod_with(pde, columns, {"D": 0.3, "A": 200}), {"D": 0.1, "A": 500})
+    result = pp.train(case.problem)
+    assert result.metrics["status"] == "solved"
+    assert all(error < 0.03 and z < 3 for error, z in case.errors(result).values())
+
+
+def test_an_unknown_of_any_sign_that_acts_after_the_last_reading_is_undetermined():
+    columns = fit_cases.noisy(fit_cases.logged(cooling, np.linspace(0, 1, 21), [0.3, 0.6]), 0.01)
+    pde = "u_t = 0.1*u_xx + q*(1 + tanh((t - 1.6)/0.05))*sin(pi*x)"
+    with pytest.warns(RuntimeWarning, match="do not determine q"):
+        result = pp.train(rod_with(pde, columns, {"q": 0}, (0, 2)), width=8)
+    assert result.metrics["unknowns"]["q"]["standard_error"] is None
+
+
+def test_an_initial_condition_is_not_moved_to_the_first_reading():
+    columns = fit_cases.logged(cooling, np.linspace(0.01, 1, 21), [0.3, 0.6])
+    with pytest.raises(pp.InputError, match=r"--time\): 0:1, or 0.01:1"):
+        rod_with("u_t = D*u_xx", columns, {"D": 1}, time=None)

@@ -14,6 +14,7 @@ from pinnproj_fast.problems import definition_of
 from pinnproj_fast.results import estimate_error
 from pinnproj_fast.results.error import _mesh
 
+MARGIN = 1.1
 UNIT = {"x": (0, 1)}
 SQUARE = {"x": (0, 1), "y": (0, 1)}
 TORUS = {"x": (0, 2 * pi), "y": (0, 2 * pi)}
@@ -161,7 +162,7 @@ def test_the_error_is_found_for_any_system_and_any_walls(name, seed):
     make, exact = EXACT[name]
     problem = make()
     wrong = with_error(problem, exact, seed)
-    assert 0.85 < estimate_for(problem, wrong).total / true_error(problem, exact, wrong) < 1.7
+    assert 0.95 < estimate_for(problem, wrong).total / true_error(problem, exact, wrong) < 2
 
 
 @pytest.mark.parametrize("name", ["a wall that cools", "a complex field", "a cube"])
@@ -196,14 +197,14 @@ def advection():
 def test_a_known_fault_is_found_with_its_cause(wrong, error, cause):
     estimate = estimate_for(advection(), wrong, [Window(((0, 1),), 1000)])
     assert (estimate.total, estimate.parts[cause]) == pytest.approx(
-        (error, error), rel=0.05, abs=1e-12
+        (MARGIN * error, error), rel=0.05, abs=1e-12
     )
 
 
 def test_a_jump_between_windows_is_counted_and_blamed():
     windows = [Window((span,)) for span in ((0, 0.3), (0.3, 0.6), (0.6, 1))]
     estimate = estimate_for(advection(), lambda t, x: wave(t, x) * (1 + 0.05 * (t >= 0.3)), windows)
-    assert estimate.total == pytest.approx(0.05 * 0.7**0.5, rel=0.03)
+    assert estimate.total == pytest.approx(MARGIN * 0.05 * 0.7**0.5, rel=0.03)
     assert estimate.blame == pytest.approx((0, 1, 0), abs=1e-6)
     assert estimate.last_time_within(0.01) == pytest.approx(0.3)
 
@@ -222,7 +223,7 @@ def test_an_instability_between_fields_is_followed(pde):
         return a, -a, 6 * a
 
     error = 1e-4 * np.exp(6) / (2 if velocity else 1)
-    assert estimate_for(problem, decaying).total == pytest.approx(error, rel=0.1)
+    assert estimate_for(problem, decaying).total == pytest.approx(MARGIN * error, rel=0.1)
 
 
 @pytest.mark.parametrize("rate", [30, 300, 1e4])
@@ -242,7 +243,7 @@ def test_a_constant_field_is_judged_by_its_size(level, error):
     estimate = estimate_for(
         problem, lambda t, x: [cos(pi * x) * exp(-(pi**2) * t), level + 1e-4 * cos(pi * x)]
     )
-    assert estimate.total == pytest.approx(error / 2**0.5, rel=0.05)
+    assert estimate.total == pytest.approx(MARGIN * error / 2**0.5, rel=0.05)
 
 
 @pytest.mark.parametrize("name", [x for x in EXACT if x != "a cube"])
@@ -254,3 +255,32 @@ def test_without_a_solve_the_estimate_assumes_the_worst(name, monkeypatch):
     estimate = estimate_for(problem, wrong)
     assert estimate.map is None
     assert true_error(problem, exact, wrong) < estimate.total < np.inf
+
+
+def test_a_small_variation_on_a_high_level_is_not_taken_for_a_constant():
+    problem = pp.Problem("T_t = 1e-4*sin(x)", {"x": (0, 2 * pi)}, (0, 1), 300, "periodic")
+    estimate = estimate_for(problem, lambda t, x: 300 + 0.5e-4 * t * sin(x))
+    assert estimate.total == pytest.approx(MARGIN * 0.5, rel=0.05)
+
+
+@pytest.mark.parametrize("wavenumber", [130, 200, 3000])
+@pytest.mark.parametrize("has_wall", [False, True])
+def test_a_dropped_ripple_counts_unless_the_equation_damps_it(wavenumber, has_wall):
+    def total(pde, exact):
+        start = "sin(x)" if has_wall else f"sin(x) + 0.02*sin({wavenumber}*x)"
+        wall = f"u(0,t) = -sin(t) - 0.02*sin({wavenumber}*t)" if has_wall else "periodic"
+        return estimate_for(pp.Problem(pde, {"x": (0, 2 * pi)}, (0, 6), start, wall), exact).total
+
+    error = 0.02 / (1 + has_wall) ** 0.5  # From the wall, the ripple fills half of the whole.
+    assert 0.99 * error < total("u_t + u_x", lambda t, x: sin(x - t)) < 2 * error
+    if not has_wall:
+        assert total("u_t + u_x = 0.1*u_xx", lambda t, x: sin(x - t) * exp(-0.1 * t)) < 0.005
+
+
+def test_an_error_that_explodes_does_not_lengthen_the_time_that_is_trusted():
+    problem = pp.Problem(
+        "u_t = where(x < 0.5, 1, -1)*u", UNIT, (0, 20), "1e-6 + max(x - 0.5, 0)^3", "free"
+    )
+    estimate = estimate_for(problem, lambda t, x: (x - 0.5).clamp(min=0) ** 3 * exp(-t))
+    # The solution varies by 0.005, and its error is 7e-7 exp(t).
+    assert estimate.last_time_within(0.01) == pytest.approx(np.log(5e-5 / 7e-7), abs=0.7)

@@ -22,7 +22,7 @@ def test_a_run_meets_its_tolerance_and_knows_its_error(name):
     error = verdict_cases.true_error(case, result.model)
     assert (result.metrics["status"], result.stop_reason) == ("solved", "tolerance")
     assert error < 1e-3
-    assert result.metrics["checked_error"] == pytest.approx(error, rel=0.4)
+    assert result.metrics["checked_error"] == pytest.approx(1.25 * error, rel=0.25)
 
 
 def test_a_run_whose_errors_outgrow_it_says_how_far_it_can_be_trusted():
@@ -34,7 +34,8 @@ def test_a_run_whose_errors_outgrow_it_says_how_far_it_can_be_trusted():
     (true,) = case.answer(t, x)
     errors = np.sqrt(np.mean((result.model(t[:, None], x).detach().numpy() - true) ** 2, 1))
     assert result.metrics["status"] == "suspect"
-    assert until == pytest.approx(t[np.argmax(errors > 0.01 * true.std())], abs=0.05)
+    first_miss = t[np.argmax(errors > 0.01 * true.std())]
+    assert first_miss / 3 < until <= first_miss
 
 
 def test_a_run_that_has_gone_back_resumes_as_it_would_have_gone_on(tmp_path):

@@ -17,7 +17,7 @@ from ...galerkin import Unsolvable
 from ...grids import Array
 from ...models import Network
 from ...problems import Definition, Scales
-from ._growth import fastest_growth
+from ._growth import growth_of
 from ._linearised import ErrorEquations, Samples, rate_of
 from ._march import March
 from ._mesh import Mesh, MeshMaker, spread_points
@@ -54,14 +54,13 @@ def estimate_error(
         step, *widths = (float(np.median(np.diff(x))) for x in mesh.edges)
         equations = ErrorEquations(problem, coarse, spreads)
         misses = Misses(problem, sample, equations)
-        growth = fastest_growth(problem, equations.inside(coarse), weights, [2 / x for x in widths])
-        if finer := maker.for_growth(mesh, growth):
+        growth = growth_of(problem, equations.inside(coarse), weights, [2 / x for x in widths])
+        if finer := maker.for_growth(mesh, growth.fastest):
             equations.stabilise(coarse, step, widths)
             with suppress(Unsolvable):
-                return tally(
-                    problem, March(problem, misses, finer, starts), finer, equations.units, probes
-                )
-        return _worst_case(problem, misses, mesh, starts, coords, weights, growth)
+                march = March(problem, misses, finer, starts)
+                return tally(problem, march, finer, equations.units, probes, growth.persistence)
+        return _worst_case(problem, misses, mesh, starts, coords, weights, growth.fastest)
 
 
 def _worst_case(

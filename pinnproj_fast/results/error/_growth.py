@@ -6,6 +6,7 @@ largest real part of such an s is the ripple's growth rate.
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,10 +26,16 @@ _SHIFT = 0.83 + 0.37j
 _FASTEST = 1e5
 
 
-def fastest_growth(
+class Growth(NamedTuple):
+    fastest: float  # The fastest growth rate, or zero if nothing grows.
+    # The RMS over the time of the finest travelling ripple, relative to its first size.
+    persistence: float
+
+
+def growth_of(
     problem: Definition, rows: Sequence[Row], weights: Array, highest: Sequence[float]
-) -> float:
-    """The fastest growth rate at points that are drawn by these weights, or zero if none grows.
+) -> Growth:
+    """At points that are drawn by these weights.
 
     ``highest`` is the highest wavenumber to try along each axis in space.
     """
@@ -62,4 +69,8 @@ def fastest_growth(
     roots = _SHIFT - 1 / np.linalg.eigvals(
         np.nan_to_num(np.linalg.solve(shifted, b), posinf=0, neginf=0)
     )
-    return float(np.where(np.abs(roots) < _FASTEST, roots.real, 0).max(initial=0)) / duration
+    fastest = float(np.where(np.abs(roots) < _FASTEST, roots.real, 0).max(initial=0))
+    finest = roots[:, _WAVENUMBERS - 1 :: _WAVENUMBERS].reshape(_POINTS, -1)
+    travels = (np.abs(finest.imag) > np.maximum(np.abs(finest.real), 1)) & np.isfinite(finest)
+    decays = np.where(travels, -2 * finest.real, np.inf).min(1).clip(min=1e-9)
+    return Growth(fastest / duration, float(np.sqrt(np.mean(-np.expm1(-decays) / decays))))

@@ -49,6 +49,7 @@ class March:
     Attributes:
         weights: each inner point's share of the domain, without any volume element.
         wall_misses: how far the conditions of each side have been missed so far.
+        wall_squares: the mean square of each output's miss, on the walls that set its value.
     """
 
     def __init__(
@@ -66,6 +67,7 @@ class March:
         self._walls = {x: self.space.wall(x.axis - 1, x.end) for x in problem.boundary.walls}
         self.weights = reduce(np.multiply.outer, [x.weights / x.weights.sum() for x in axes])
         self.wall_misses = dict.fromkeys(self._walls, 0.0)
+        self.wall_squares = np.zeros(problem.fields.outputs)
         # For each cause, which sets it drives.
         self._drives = dict(zip(CAUSES, np.eye(len(CAUSES)), strict=True))
         if len(starts) > 1:
@@ -150,6 +152,7 @@ class March:
                 for row in self._misses.on(side, some.ravel(), self._points):
                     conditions.append((wall, row))
                     self.wall_misses[side] += float(np.abs(row.constant).mean()) * len(some)
+                    self._note_value(row, lengths[start : start + count])
             for k, at in enumerate(some):
                 stages = slice(k * at.size, (k + 1) * at.size)
                 inside = [self._at(stages, row, "residual") for row in rows]
@@ -157,6 +160,13 @@ class March:
                 yield _Step(
                     at, edges[start + k + 1], lengths[start + k], values[stages], inside, walls
                 )
+
+    def _note_value(self, row: Row, lengths: Array) -> None:
+        (output, orders), *others = row.slopes
+        if not (others or any(orders)):
+            squares = np.square(row.constant).reshape(lengths.size, STAGE_TIMES.size, -1).mean(-1)
+            shares = lengths / np.ptp(self._problem.time) / len(self._walls) * 2
+            self.wall_squares[output] += shares @ squares @ STAGE_WEIGHTS
 
     def _at(self, stages: slice, row: Row, cause: str) -> Row:
         constant = np.multiply.outer(self._drives[cause], row.constant[stages])

@@ -18,6 +18,8 @@ from ._sizes import size_for_errors
 
 _LOST = 1e4  # The march ends once an error is this many times its field's range.
 _ACCURACY = 0.05  # The error is known to within this share of itself.
+_CARRIED = 0.95  # The share of a travelling miss that the residuals are taken not to cancel.
+_MARGIN = 1.1  # The solve tends to fall a little short, since its steps damp the finest ripples.
 _BALANCED = 2e-3  # A smaller imbalance comes from the quadrature, and not from a hidden layer.
 
 
@@ -26,7 +28,7 @@ class ErrorEstimate:
     """The errors are L2 norms in the worst field, relative to how much that field varies.
 
     Attributes:
-        total: over space and time.
+        total: over space and time, with a margin of a tenth.
         parts: the error that each cause would give alone. "balance" is that of a layer which is
             too thin for the points.
         side: the side whose conditions are missed most.
@@ -68,12 +70,15 @@ class _Record(NamedTuple):
     carried: Array  # The same for what the earlier windows have left.
     means: Array  # Those of the outputs less their errors, which are the true outputs.
     variances: Array
+    own_means: Array  # Those of the outputs themselves.
+    own_variances: Array
     on_map: Array
 
 
 def tally(
-    problem: Definition, march: March, mesh: Mesh, units: Array, probes: Array
+    problem: Definition, march: March, mesh: Mesh, units: Array, probes: Array, persistence: float
 ) -> ErrorEstimate:
+    """``persistence`` is as in ``Growth``."""
     fields = problem.fields
     marks = np.linspace(0, 1, ErrorMap.largest_shape(len(problem.spans))[1])
     places = [np.interp(marks, np.linspace(0, 1, x.size), x) for x in mesh.edges[1:]]
@@ -114,10 +119,19 @@ def tally(
         [size_for_errors(*x) or 1.0 for x in zip(variations, levels, doubts, strict=True)]
     )
     balance = hidden_error(mesh)
-    parts = (norms(record.by_cause) / sizes).max(1).tolist()
+    # The steps damp a ripple that is too fast for them. If the equations would carry it on, what
+    # the conditions miss is a floor on the error.
+    is_evolving = [name in problem.evolving for name in fields.names]
+    misses = np.sqrt(by_field(np.stack([0 * units, record.whole[0], march.wall_squares])))
+    floors = _CARRIED * persistence * misses * is_evolving
+    errors = np.maximum(errors, floors.max(0))
+    parts = (np.maximum(norms(record.by_cause), floors) / sizes).max(1).tolist()
+    # An error that has grown large inflates the true field's variation, but not the solution's own.
+    own = norms(record.own_variances + np.square(record.own_means - weights @ record.own_means))
+    early_sizes = np.where(errors > sizes / 2, np.minimum(sizes, np.maximum(own, 1e-3)), sizes)
     field_units = units[:: fields.parts]
     return ErrorEstimate(
-        total=max(float((errors / sizes).max()) + balance, float(is_lost)),
+        total=max(_MARGIN * float((errors / sizes).max()) + balance, float(is_lost)),
         parts={**dict(zip(CAUSES, parts, strict=True)), "balance": balance},
         side=worst_side(problem, march.wall_misses),
         place=mesh.place,
@@ -127,7 +141,7 @@ def tally(
             / np.linalg.norm(np.maximum(levels, sizes) * field_units)
         ),
         times=record.times,
-        history=(np.sqrt(by_field(record.whole)) / sizes).max(1),
+        history=(np.maximum(np.sqrt(by_field(record.whole)), floors.max(0)) / early_sizes).max(1),
         blame=_blame(record, np.repeat(sizes, fields.parts) ** -2.0),
         at_probes=None if is_lost else at_probes * units,
     )
@@ -152,7 +166,8 @@ def _record(problem: Definition, frames: Frames, weights: Array, map_region: Reg
     by_cause = errors[: len(CAUSES)]
     whole = by_cause.sum(0)
     added = errors[-1] if len(errors) > len(CAUSES) else whole
-    true = frames.values.reshape(whole.shape) - whole
+    own = frames.values.reshape(whole.shape)
+    true = own - whole
     means = true @ weights
     return _Record(
         times=frames.times,
@@ -164,6 +179,8 @@ def _record(problem: Definition, frames: Frames, weights: Array, map_region: Reg
         carried=np.square(whole - added) @ weights,
         means=means,
         variances=np.square(true - means[..., None]) @ weights,
+        own_means=own @ weights,
+        own_variances=np.square(own - (own @ weights)[..., None]) @ weights,
         on_map=on_map,
     )
 

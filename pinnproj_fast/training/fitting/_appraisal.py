@@ -14,7 +14,7 @@ import numpy as np
 from ...grids import Array
 from ...loss import Batch
 from ...optimizers import BorderedFactor, BorderedMatrix
-from ._drift import drift_of, varied_sample
+from ._drift import drift_of, sensor_levels, varied_sample
 from ._review import Review, inverse, least_damped_factor
 from ._round import Round
 
@@ -22,6 +22,7 @@ from ._round import Round
 # equations alone.
 _NO_WEIGHT = 1e-7
 _MOST_WEIGHT = 1e-2  # With more, the networks would bend the equations to follow the observations.
+_SPOILING = 0.15  # A share of the size of the equations' terms.
 _ROWS_AT_ONCE = 4096
 
 
@@ -62,6 +63,15 @@ def appraise(posed: Round, parameters: Array, reviewed: Review) -> Appraisal | N
         return None
     sensitivities = matrix.corner.diagonal().cpu().numpy() / posed.unit
     covariance = inverse(information + np.diag(bare.prior), sensitivities)
+    # An unknown that has no natural size has no effect on the observations if its error would
+    # move the equations by a good part of their terms.
+    spoils = sensitivities * posed.unit * covariance.diagonal() > _SPOILING**2 * len(action.pieces)
+    for unknown, part in bare.unknowns.slices.items():
+        if unknown.is_unbounded and not unknown.bases and spoils[part.start]:
+            information[part] = information[:, part] = 0
+            for design in designs.values():
+                design[:, part] = 0
+            covariance = inverse(information + np.diag(bare.prior), sensitivities)
     gradient = sum(designs[field].T @ x.ravel() for field, x in misses.items())
     step = -covariance @ (gradient + bare.prior * bare.windows.split(bare.start)[1])
 
@@ -70,9 +80,13 @@ def appraise(posed: Round, parameters: Array, reviewed: Review) -> Appraisal | N
     for field, (by_number, absorbed) in responses.items():
         rows = samples[field]
         fitted = by_number[0, rows] @ covariance @ by_number[0, rows].T
-        if drift := drift_of(bare.points[field], misses[field][0], rows, absorbed + fitted):
-            excess += sum(drift.covariance_of(part) - part.T @ part for part in by_number)
-            misfits[field] = replace(misfits[field], is_drifting=drift.is_rough)
+        levels = sensor_levels(bare.points[field], misses[field][0])
+        drift = drift_of(bare.points[field], misses[field][0], rows, absorbed + fitted, levels)
+        for real_part in by_number:
+            scaled = real_part * levels[:, None]
+            excess += drift.covariance_of(scaled) if drift else scaled.T @ scaled
+            excess -= real_part.T @ real_part
+        misfits[field] = replace(misfits[field], is_drifting=bool(drift and drift.is_rough))
     values, vectors = np.linalg.eigh(excess) if excess.any() else (np.zeros(len(excess)), excess)
     added = covariance @ vectors * np.sqrt(values.clip(min=0))
     covariance = covariance + added @ added.T

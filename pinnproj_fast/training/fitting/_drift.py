@@ -8,12 +8,13 @@ slow the drift is, so all kinds of drift are averaged, each weighted by its like
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import solveh_banded
+from scipy.linalg import null_space, solveh_banded
 
 from ...grids import Array
 
 _SAMPLE = 300  # The most observations of a field from which the drift is judged.
 _LEAST_FREEDOM = 12
+_UNEQUAL = 2.0  # Sensors differ if one's misfits are this many times another's.
 _ABSORBED = 0.2  # A direction is left out if the fit follows the observations by more than this.
 _TIME_COUNT = 9  # Correlation times to try, from the shortest gap to the whole record.
 _SHARES = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999])  # Of the variance.
@@ -60,13 +61,31 @@ def varied_sample(points: Array) -> np.ndarray:
     return np.unique(_by_sensor(points)[0][(anchors[:, None] + offsets) % count])
 
 
-def drift_of(points: Array, misfits: Array, sample: np.ndarray, absorbed: Array) -> Drift | None:
-    """None if the noise passes for white. ``absorbed`` is the fit's hat matrix on the sample."""
+def sensor_levels(points: Array, misfits: Array) -> Array:
+    """For each observation, its sensor's noise relative to that of all.
+
+    They are all one unless the sensors differ by far more than chance would make them.
+    """
+    _, sensors, counts = np.unique(points[:, 1:], return_inverse=True, return_counts=True, axis=0)
+    sensors = sensors.ravel()
+    variances = np.bincount(sensors, misfits**2) / counts / (np.mean(misfits**2) or 1.0)
+    variances = np.where(counts >= _LEAST_FREEDOM, variances, 1.0).clip(min=1e-12)
+    do_differ = variances.max() > _UNEQUAL**2 * variances.min()
+    return np.sqrt(variances[sensors]) if do_differ else np.ones(len(points))
+
+
+def drift_of(
+    points: Array, misfits: Array, sample: np.ndarray, absorbed: Array, levels: Array
+) -> Drift | None:
+    """None if the noise passes for white. ``absorbed`` is the fit's hat matrix on the sample.
+
+    The drift is that of the misfits over their sensors' ``levels``.
+    """
     gaps = _by_sensor(points)[1]
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
     leverages, directions = np.linalg.eigh(absorbed * len(points) / sample.size)
-    free = directions[:, leverages < _ABSORBED]
-    rest = free.T @ misfits[sample]
+    free = null_space(directions[:, leverages >= _ABSORBED].T / levels[sample])
+    rest = free.T @ (misfits / levels)[sample]
     if min(gaps.size, rest.size) < _LEAST_FREEDOM or not rest.any():
         return None
     at = points[sample]

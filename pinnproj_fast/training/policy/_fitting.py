@@ -32,7 +32,7 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
         super().__init__(formulation, initial_modes, rules)
         self._is_closed = is_closed
         self.starts = Starts(self._problem, rules)
-        self._has_jumps = bool(self._problem.features.jumps)
+        self._has_jumps = bool(self._problem.features.jumps or self._problem.features.sudden_times)
 
     def first(self, seed: int) -> RoundAction:
         unknowns = self._problem.unknowns
@@ -162,6 +162,8 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
     def _is_lost(self, review: RoundReview) -> bool:
         physics, misfit = review.score
         rules = self.rules
+        if review.error is not None:  # The misfit is then that of the unknowns, not the networks.
+            return review.error > rules.steering_error
         return physics > rules.lost_physics or (misfit > rules.lost_misfit and review.has_pattern)
 
     def _is_within_tolerance(self, review: RoundReview) -> bool:
@@ -206,10 +208,12 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
     def _has_stalled(self, before: RoundAction, review: RoundReview) -> bool:
         rules = self.rules
         now = review.score
-        is_far = now.misfit >= rules.far_misfit
+        is_far = now.misfit >= rules.far_misfit and not before.is_held
         is_last_round = len(before.scores) + 1 >= rules.most_rounds
         if np.abs(self._step(before, review)).max(initial=0) > rules.moving and not is_last_round:
             return False
+        if before.is_held and self._is_lost(review):
+            return len(before.scores) + 1 >= rules.lost_rounds
         if not before.scores or (before.weight > len(before.pieces) and not is_far):
             return False
         has_better_misfit = now.misfit < rules.misfit_gain * before.scores[-1].misfit
@@ -276,7 +280,7 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
             pieces = self._halved(pieces)
         else:
             return None
-        if is_lost and review.score.misfit > rules.lost_misfit:
+        if is_lost and review.score.misfit > rules.lost_misfit and not action.is_held:
             # What a lost fit has learned of the unknowns is worth nothing.
             return self._untrained(replace(action, pieces=pieces, coefficients=action.guesses))
         return replace(action, pieces=pieces, damping=max(action.damping, rules.least_damping))
@@ -311,7 +315,7 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
         first, last = self._problem.time
         if "windows" not in self._automatic:
             return list(pairwise(np.linspace(first, last, self._settings.windows + 1).tolist()))
-        jumps = sorted(place for axis, place in self._problem.features.jumps if axis == 0)
+        jumps = self._problem.features.sudden_times
         edges = {first, *jumps, last}
         for jump, following in pairwise([*jumps, last]):
             delays = (share * (last - first) for share in self.rules.after_jump)

@@ -101,6 +101,7 @@ class Rules:
     after_jump: tuple[float, ...] = (1 / 64, 1 / 8)  # Windows end these shares of the time later.
     open_weight: float = 1e-2  # That of the observations in a window, if a condition is open.
     steering_error: float = 0.5  # Networks with a larger error do not know the way.
+    lost_rounds: int = 6  # They get this many rounds to find it.
     longest_step: float = 1.0  # In an unknown's logarithm.
     moving: float = 0.05  # The fit has not stalled while a step is longer than this.
     fine_error: float = 7e-3  # The networks are done once their true error is below this.
