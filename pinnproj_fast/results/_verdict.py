@@ -69,8 +69,10 @@ def judge(
     # Halfway through training even a true law may seem to drift, and a fit's targets are guesses.
     if constraints is not None and not (limit and fit):
         contradicted = contradictions(problem, constraints, sample).items()
+        # A false law would also show in the error, so a small error vouches for the derived ones.
+        is_vouched = limit or (estimate and estimate.map and error <= TOLERANCE and fit is None)
         faults += [
-            x.message for pair, x in contradicted if not limit or pair in constraints.unproven
+            x.message for pair, x in contradicted if not is_vouched or pair in constraints.unproven
         ]
     if not problem.features.partition.is_resolved:
         faults.append(

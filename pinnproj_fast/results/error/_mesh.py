@@ -35,7 +35,7 @@ _LIMITS = {
     2: _Limits(10, 4, 3, 0.08, 1e-3),
     3: _Limits(5, 3, 2, 0.25, 2e-3),
 }
-# The limits on the whole solve, for each unit of the effort that the training took.
+# The limits on the whole solve, for one unit of the effort that the training took.
 _MOST_POINTS = 400_000
 _MOST_STEPS = 100
 _MOST_WORK = 1.5e8  # In one factorisation.
@@ -119,7 +119,7 @@ class MeshMaker:
         most_work = _MOST_WORK * self._effort * self._problem.fields.outputs**0.5
         return (
             points <= _MOST_POINTS * self._effort
-            and steps <= _MOST_STEPS * self._effort + 4 * first_steps
+            and steps <= _MOST_STEPS * self._effort ** (1 / 3) + 4 * first_steps
             and max(cells) <= _MOST_CELLS
             and self._work(edges) <= min(most_work, _MOST_WORK_EVER)
         )
