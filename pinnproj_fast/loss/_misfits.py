@@ -30,15 +30,19 @@ def observed_term(
 
 
 def seam_terms(
-    problem: Definition, objective: Objective, count: int, weight: float, seed: int
+    problem: Definition, objective: Objective, length: float, count: int, weight: float, seed: int
 ) -> tuple[EquationTerm, ...]:
-    """The state at both ends of a window. All windows of a fit must give the same arguments."""
+    """The state at both ends of a window. All windows of a fit must give the same arguments.
+
+    A rate's size is that in a window of this ``length``, so both sides of a seam agree on it.
+    """
     ansatz = objective.ansatz
     sets = objective.pde.sets
     points = draw_at_start(problem, sets * count, sets, np.random.default_rng(seed))
     equation = Equation(problem.starts, problem.equation.vocabulary)
     span = ansatz.network.spans[0]
-    sizes = ansatz.scales.of_residuals(equation, torch.tensor(points))
+    usual = problem.during((problem.time[0], problem.time[0] + length))
+    sizes = ansatz.scales.during(usual, {}).of_residuals(equation, torch.tensor(points))
     return tuple(
         EquationTerm(
             name="seam",

@@ -116,36 +116,31 @@ def find_features(
     axes = equation.axes
     partitions = [Features.none(spans).partition]
     by_axis: list[list[Feature]] = [[] for _ in spans]
-    shocked_walls = (
-        list(disagreeing_sides(boundary, initial, spans, sizes)) if sizes and finds_jumps else []
-    )
-    by_axis[0] += [Feature(spans[0][0], _JUMP_WIDTH * (spans[0][1] - spans[0][0]))] * bool(
-        shocked_walls
-    )
+    widths = [_JUMP_WIDTH * (high - low) for low, high in spans]
+    shocked_walls: list[Side] = []
+    if sizes and finds_jumps:
+        shocked_walls += disagreeing_sides(boundary, initial, spans, sizes)
+        by_axis[0] += [Feature(spans[0][0], widths[0])] * bool(shocked_walls)
     formulas = [*initial.items(), *_known_parts(equation, boundary, spans)]
     for owner, formula in formulas[:_MOST_FORMULAS]:
         partitions.append(find_partition(formula, axes, spans))
         for axis in (k for k, name in enumerate(axes) if name in leaves_of(formula)):
             features = _features_along(formula, axes, partitions[-1], axis)
             is_condition = isinstance(owner, Symbol) or (owner is not None and axis == 0)
-            jump_width = _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
             if is_condition and not finds_jumps:
-                features = [x for x in features if x.width != jump_width]
+                features = [x for x in features if x.width != widths[axis]]
             elif sizes and axis == 0 and isinstance(owner, Side):
-                shocked_walls += [owner] * any(x.width == jump_width for x in features)
+                shocked_walls += [owner] * any(x.width == widths[0] for x in features)
             by_axis[axis] += features
             if features and isinstance(owner, Symbol):
                 width = min(feature.width for feature in features)
                 by_axis[0] += _spreading(equation, frames, spans, owner.field, axis, width)
     for field, axis, wall in () if sizes else _sudden_walls(boundary, initial, frames, axes, spans):
-        width = _JUMP_WIDTH * (spans[axis][1] - spans[axis][0])
-        if in_time := _spreading(equation, frames, spans, field, axis, width):
+        if in_time := _spreading(equation, frames, spans, field, axis, widths[axis]):
             by_axis[0] += in_time
-            by_axis[axis].append(Feature(wall, width))
+            by_axis[axis].append(Feature(wall, widths[axis]))
     for axis, end in shocked_walls:
-        by_axis[axis].append(
-            Feature(spans[axis][end], _JUMP_WIDTH * (spans[axis][1] - spans[axis][0]))
-        )
+        by_axis[axis].append(Feature(spans[axis][end], widths[axis]))
     edges = tuple(
         joined(*each) for each in zip(*(partition.edges for partition in partitions), strict=True)
     )

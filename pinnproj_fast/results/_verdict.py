@@ -53,7 +53,7 @@ def judge(
     else:
         estimate = solve_for_error()
         error = estimate.total
-        if fit is not None:  # Its error also comes from the noise, which the estimate leaves out.
+        if fit is not None:  # The estimate leaves out the error that the noise causes.
             amount = fit.in_words()
             if error > TOLERANCE:
                 amount += f", and the solution of its equations by {percent(error)}"

@@ -190,3 +190,21 @@ def test_an_initial_condition_is_not_moved_to_the_first_reading():
     columns = fit_cases.logged(cooling, np.linspace(0.01, 1, 21), [0.3, 0.6])
     with pytest.raises(pp.InputError, match=r"--time\): 0:1, or 0.01:1"):
         rod_with("u_t = D*u_xx", columns, {"D": 1}, time=None)
+
+
+def test_windows_of_unequal_length_join_in_their_rates_too():
+    """A load is switched on at t = 0.3, so windows begin there and soon after."""
+
+    def answer(t, x):
+        swing = (t > 0.3) * 10 / (1.5 * np.pi) ** 2 * (1 - np.cos(1.5 * np.pi * (t - 0.3)))
+        return (np.cos(1.5 * np.pi * t) + swing) * np.sin(np.pi * x)
+
+    columns = fit_cases.noisy(fit_cases.logged(answer, np.linspace(0, 1, 41), [0.3, 0.6]), 0.01)
+    given = {"observations": columns, "unknowns": {"c": 1.2}, "initial_velocity": 0}
+    pde = "u_tt = c^2*u_xx + where(t > 0.3, 10, 0)*sin(pi*x)"
+    problem = pp.Problem(pde, {"x": (0, 1)}, (0, 1), "sin(pi*x)", "dirichlet", **given)
+    case = fit_cases.Case(problem, {"c": 1.5}, answer)
+    result = pp.train(problem)
+    assert np.ptp(np.diff(result.model.windows)) > 0.1
+    assert result.metrics["status"] == "solved"
+    assert case.field_error(result) < 0.01

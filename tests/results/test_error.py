@@ -284,3 +284,11 @@ def test_an_error_that_explodes_does_not_lengthen_the_time_that_is_trusted():
     estimate = estimate_for(problem, lambda t, x: (x - 0.5).clamp(min=0) ** 3 * exp(-t))
     # The solution varies by 0.005, and its error is 7e-7 exp(t).
     assert estimate.last_time_within(0.01) == pytest.approx(np.log(5e-5 / 7e-7), abs=0.7)
+
+
+def test_equations_that_repeat_each_other_give_no_solve_and_no_failure():
+    problem = pp.Problem(
+        "a_t + b_t = 0; 2*a_t + 2*b_t = 0", UNIT, (0, 1), {"a": "x", "b": "x"}, "free"
+    )
+    estimate = estimate_for(problem, lambda t, x: [x + t, x - 1.1 * t])
+    assert estimate.total > 0.01

@@ -65,7 +65,7 @@ def growth_of(
     if order == 2:
         a[..., count:, count:] = -np.eye(count)
         b[..., count:, :count] = np.eye(count)
-    shifted = a + _SHIFT * b + 1e-200 * np.eye(order * count)
+    shifted = a + _SHIFT * b + 1e-14 * np.eye(order * count)  # Dependent equations are singular.
     roots = _SHIFT - 1 / np.linalg.eigvals(
         np.nan_to_num(np.linalg.solve(shifted, b), posinf=0, neginf=0)
     )

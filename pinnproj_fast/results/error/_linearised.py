@@ -80,16 +80,15 @@ class Samples:
         return rows
 
     def _array(self, values: Any) -> np.ndarray:
-        is_whole = isinstance(values, torch.Tensor) and values.shape == self._columns[0].shape
-        return (
-            (values if is_whole else as_tensor(values, self._columns[0]))
-            .numpy()
-            .reshape(self.shape)
-        )
+        if not (isinstance(values, torch.Tensor) and values.shape == self._columns[0].shape):
+            values = as_tensor(values, self._columns[0])
+        return values.numpy().reshape(self.shape)
 
 
 class ErrorEquations:
-    """Gives the rows in the order and the scale that the stepper needs, which ``coarse`` settles.
+    """Gives the rows in the order and the scale that the stepper needs.
+
+    ``coarse`` holds a few samples of the solution, from which the order and the scales are chosen.
 
     Attributes:
         units: each output's natural size.
@@ -168,9 +167,8 @@ class ErrorEquations:
         for k, row in enumerate(rows):
             for key, slope in row.slopes.items():
                 output, orders = key
-                is_leading = (
-                    0 < orders[0] == self._problem.equation.order_in_time(self._fields[output])
-                )
+                highest = self._problem.equation.order_in_time(self._fields[output])
+                is_leading = 0 < orders[0] == highest
                 share = np.abs(slope).mean() * rate_of(self._problem, key) / self._size_of(row)
                 scores[output, k] += share * (1e100 if is_leading else 1)
         return linear_sum_assignment(np.log(scores + 1e-30), maximize=True)[1].tolist()
@@ -195,7 +193,7 @@ def _stiffness(
         for (j, orders), slope in row.slopes.items():
             matrix[i, j] += slope.mean() * math.prod(map(pow, rates, orders))
     others = np.delete(np.arange(len(rows)), output)
-    response = np.linalg.lstsq(matrix[np.ix_(others, others)], matrix[others, output])[0]
+    response = np.linalg.lstsq(matrix[np.ix_(others, others)], matrix[others, output], None)[0]
     return float((matrix[output, output] - matrix[output, others] @ response).real)
 
 

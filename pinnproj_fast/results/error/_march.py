@@ -26,12 +26,12 @@ class Frames(NamedTuple):
     """The solution and its error at some times, in each output's natural units."""
 
     times: Array
-    end: float  # That of their step.
+    end: float  # The time at which their step ends.
     weights: Array  # The times' shares of the whole duration.
     window: int
     values: Array  # times × outputs × points…
     errors: Array  # sets × times × outputs × points…
-    coefficients: Array  # Those of the splines of the whole error: times × outputs × splines….
+    coefficients: Array  # The whole error in splines: times × outputs × splines….
 
 
 class _Step(NamedTuple):
@@ -112,21 +112,15 @@ class March:
         values, rows = self._misses.inside(first, self._points)
         coefficients = self._stepper.nearest(errors)
         evolving = [k for name in problem.evolving for k in problem.fields.outputs_of(name)]
-        for output, row in enumerate(rows):
-            own = output, (0,) * len(problem.spans)
-            others = row.slopes.keys() - {own}
-            if (
-                output not in evolving
-                and own in row.slopes
-                and all(k in evolving and not orders[0] for k, orders in others)
-            ):
-                terms = (
-                    row.slopes[k, orders] * self.space.inside.evaluate(coefficients[k], orders[1:])
-                    for k, orders in others
-                )
-                errors[output] = np.nan_to_num(
-                    -sum(terms, row.constant) / row.slopes[own], posinf=0, neginf=0
-                )[0]
+        for output in set(range(len(rows))) - set(evolving):
+            slopes = dict(rows[output].slopes)
+            own = slopes.pop((output, (0,) * len(problem.spans)), None)
+            if own is None or any(k not in evolving or orders[0] for k, orders in slopes):
+                continue
+            miss = rows[output].constant
+            for (k, orders), slope in slopes.items():
+                miss = miss + slope * self.space.inside.evaluate(coefficients[k], orders[1:])
+            errors[output] = np.nan_to_num(-miss / own, posinf=0, neginf=0)[0]
         by_set = np.multiply.outer(self._drives["initial"], errors[None])
         return Frames(
             first,

@@ -53,8 +53,8 @@ _UNIT_POINTS, _UNIT_WEIGHTS = gauss_points(np.array([0.0, 1.0]), GAUSS_POINTS)
 
 
 class Mesh(NamedTuple):
-    edges: list[Array]  # Those of the steps, and then of the cells on each axis in space.
-    degree: int  # That of the splines, which must have all derivatives that the equations read.
+    edges: list[Array]  # The edges of the steps, and then of the cells on each axis in space.
+    degree: int  # The splines must have all derivatives that the equations read.
     work: float  # The multiplications in one factorisation.
     imbalance: float  # The relative violation of the balance that is left, on the worst axis.
     place: str  # Where that violation is largest, as in "x = 0.5".

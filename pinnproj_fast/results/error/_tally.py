@@ -68,9 +68,9 @@ class _Record(NamedTuple):
     by_cause: Array  # The same for each cause alone.
     added: Array  # The same for what the present window has added.
     carried: Array  # The same for what the earlier windows have left.
-    means: Array  # Those of the outputs less their errors, which are the true outputs.
+    means: Array  # The means of the true outputs, which are the outputs less their errors.
     variances: Array
-    own_means: Array  # Those of the outputs themselves.
+    own_means: Array  # The means of the outputs as the solution has them.
     own_variances: Array
     on_map: Array
 

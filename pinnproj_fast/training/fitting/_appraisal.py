@@ -21,7 +21,7 @@ from ._round import Round
 # With every condition given, the observations get this weight, so that the networks follow the
 # equations alone.
 _NO_WEIGHT = 1e-7
-_MOST_WEIGHT = 1e-2  # With more, the networks would bend the equations to follow the observations.
+_MOST_WEIGHT = 1e-2  # A higher weight would bend the equations toward the observations.
 _SPOILING = 0.15  # A share of the size of the equations' terms.
 _ROWS_AT_ONCE = 4096
 
@@ -34,7 +34,7 @@ class Appraisal(NamedTuple):
 
 
 class _Responses(NamedTuple):
-    """Those of one field's observations, each over its noise."""
+    """How one field's observed values respond, each divided by its noise."""
 
     by_number: Array  # real parts × observations × numbers
     absorbed: Array  # How far the networks follow a change in the real parts of some observations.

@@ -17,7 +17,7 @@ _LEAST_FREEDOM = 12
 _UNEQUAL = 2.0  # Sensors differ if one's misfits are this many times another's.
 _ABSORBED = 0.2  # A direction is left out if the fit follows the observations by more than this.
 _TIME_COUNT = 9  # Correlation times to try, from the shortest gap to the whole record.
-_SHARES = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999])  # Of the variance.
+_SHARES = np.array([0.05, 0.15, 0.3, 0.5, 0.7, 0.85, 0.95, 0.99, 0.999])  # The drift's variance.
 _EVIDENCE = 3.5  # The log-likelihood that a drift must gain. White noise gains it in 1 of 100 logs.
 
 
@@ -35,7 +35,7 @@ class Drift(NamedTuple):
     is_rough: bool
 
     def covariance_of(self, weights: Array) -> Array:
-        """That of the sums of the noise times each column of the weights."""
+        """The covariance of weighted sums of the noise, one for each column of the weights."""
         order, gaps = _by_sensor(self.points)
         weights = weights[order]
         total = self.white * weights.T @ weights

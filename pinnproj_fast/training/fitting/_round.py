@@ -192,7 +192,8 @@ class Round:
         seams: tuple[EquationTerm, ...] = ()
         if len(self.action.pieces) > 1:
             weight = settings.condition_weight
-            seams = seam_terms(problem, objective, settings.data_points, weight, seed)
+            length = (problem.time[1] - problem.time[0]) / len(self.action.pieces)
+            seams = seam_terms(problem, objective, length, settings.data_points, weight, seed)
         if self._is_final:
             objective = replace(objective, terms=tuple(replace(x, sets=1) for x in objective.terms))
         observed = self._observed_terms(index, objective)

@@ -99,7 +99,7 @@ class Rules:
 
     # A fit whose conditions jump holds its unknowns in each round, and moves them between rounds.
     after_jump: tuple[float, ...] = (1 / 64, 1 / 8)  # Windows end these shares of the time later.
-    open_weight: float = 1e-2  # That of the observations in a window, if a condition is open.
+    open_weight: float = 1e-2  # The observations' weight for each window, if a condition is open.
     steering_error: float = 0.5  # Networks with a larger error do not know the way.
     lost_rounds: int = 6  # They get this many rounds to find it.
     longest_step: float = 1.0  # In an unknown's logarithm.
@@ -108,7 +108,7 @@ class Rules:
 
     # When a fit tries other starts, for fear of a false minimum.
     few_observations: int = 100
-    sure_misfit: float = 0.03
+    sure_misfit: float = 0.03  # With all conditions given, a lower misfit needs no other start.
     most_starts: int = 3
     beyond: float = 2.0  # A start is this factor from the best estimates.
     agreement: float = 2.0  # Two starts agree if they end within this many standard errors.
