@@ -74,7 +74,8 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
             return action
         if self._has_jumps and not (action.is_held or self._is_lost(review)):
             return replace(self._held(action), scores=())
-        if restarted := self._from_the_other_side(action, review):
+        # Held unknowns move by bounded steps, so a large standard error only says "not there yet".
+        if not action.is_held and (restarted := self._from_the_other_side(action, review)):
             return restarted
         # The integrals are enforced once the fit is near. Until then, their values are guesses.
         if action.integrals is None and last.has_targets and not self._is_lost(review):
