@@ -54,6 +54,9 @@ def test_a_run_takes_the_same_steps(name):
     np.testing.assert_allclose(found["theta"], before["theta"], rtol=0, atol=1e-9)
     # The system's integrals reach 1e9, so its Error c is rounding, and only its size is the same.
     rounded = [x for x in before["metrics"] if name == "system" and re.match("error_[lq]", x)]
+    if name == "system":
+        # The release missed this. Along x, a ripple's rate s obeys s³ ≈ k² q sin(h), with no bound.
+        assert found["metrics"]["warnings"].pop(0).startswith("The problem is ill-posed")
     assert_same_metrics(found["metrics"], before["metrics"], rounded)
     assert all((found["metrics"][key] or 0) < 1e-4 for key in rounded)
 
