@@ -55,7 +55,10 @@ def declared_rule(coordinate: Coordinate) -> AxisRule | None:
 
 
 def volume_element(space: Sequence[Coordinate], request: Request) -> VolumeElement | None:
-    """That of its radii and latitudes. An axis that is only named like one leaves a doubt."""
+    """The volume element that the file's radii and latitudes give, or None if it has none.
+
+    An axis that is merely named like a radius or an angle adds to ``request.weight_doubts``.
+    """
     keys = [bare(coordinate.key).lower() for coordinate in space]
     kinds, formulas, factors = [], [], []
     for position, (key, coordinate) in enumerate(zip(keys, space, strict=True)):

@@ -32,7 +32,7 @@ _REAL = int(np.abs(_EIGENVALUES.imag).argmin())
 _COMPLEX = int(_EIGENVALUES.imag.argmax())
 
 _PENALTY = 1e4  # A condition's weight, relative to the equations' entries beside its wall.
-_TOLERANCE = 1e-4  # Of a step's linear solve, relative to the step's change.
+_TOLERANCE = 1e-4  # The error allowed in a step's linear solve, relative to the step's change.
 _MOST_ITERATIONS = 40
 _REUSED_ITERATIONS = 12  # Factors from an earlier step get this many iterations to do.
 _SIMILAR = 1.6  # Factors are reused for a step whose length is within this factor of theirs.

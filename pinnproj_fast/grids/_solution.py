@@ -152,7 +152,10 @@ def grid_kinds(grid: str | Sequence[str], count: int) -> list[str]:
 
 
 def set_element(solution: Solution, element: VolumeElement | None, doubt: str | None) -> None:
-    """With a ``doubt``, a problem on this solution must state its weight."""
+    """Sets the solution's volume element.
+
+    ``doubt`` is the error message for a problem that uses the solution and states no weight.
+    """
     solution._element = element
     solution._weight_doubt = doubt
 
@@ -162,7 +165,7 @@ def weight_formula(solution: Solution) -> str | None:
 
 
 def default_weight(solution: Solution, is_fit: bool) -> str | None:
-    """That of a problem on this solution. It refuses to guess one."""
+    """The weight for a problem that states none. Raises if the solution's file leaves it open."""
     if solution._weight_doubt is not None:
         raise InputError(solution._weight_doubt)
     if is_fit and file_volumes(solution) is not None:

@@ -121,7 +121,9 @@ class Scales:
             return np.array([self._slopes(each, at, u) for u in symbols]).T
 
         slopes = slopes_of(equation)
-        powers = {}  # With which the slopes go, by the unknown's ratio to its present value.
+        # Each slope grows as a power of each unknown. The keys are formulas for an unknown's ratio
+        # to its present value, and the values are the powers.
+        powers = {}
         may_vanish = slopes == 0
         for unknown, rows in unknowns.slices.items():
             leaf, now = [*unknowns.leaves.items()][rows.start]  # This sets a function's level.

@@ -28,7 +28,8 @@ def likely_causes(
         yield from _in_the_problem(problem, analysis, metrics)
     points = metrics["collocation_points"] * problem.fields.outputs
     fresh = metrics["fresh_residual"] or 0.0
-    # With more points than parameters, such a gap comes from a layer that is thinner than they are.
+    # A larger residual at fresh points means overfitting only if there are fewer points than
+    # parameters. Otherwise it comes from a layer that is thinner than the points' spacing.
     if points < parameters and fresh > _OVERFIT * (metrics["loss"] or 0.0) ** 0.5:
         yield (
             f"The network overfits: its residual is {metrics['residual']:.1e} at its own points "

@@ -229,7 +229,7 @@ class Balances:
             *constraints,
             *(algebra.derivative(p, side.axis) for p in constraints),
         ):
-            with suppress(NoLaw):  # It is singular there, and so says nothing.
+            with suppress(NoLaw):  # A condition that is singular on the wall says nothing.
                 on_wall.append(self._on_wall(side, condition))
         return on_wall
 

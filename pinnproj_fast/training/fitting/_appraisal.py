@@ -18,8 +18,8 @@ from ._drift import drift_of, sensor_levels, varied_sample
 from ._review import Review, inverse, least_damped_factor
 from ._round import Round
 
-# With every condition given, the observations get this weight, so that the networks follow the
-# equations alone.
+# The observations' weight in a fit that has all its initial and boundary conditions. It is so low
+# that the networks follow the equations alone.
 _NO_WEIGHT = 1e-7
 _MOST_WEIGHT = 1e-2  # A higher weight would bend the equations toward the observations.
 _SPOILING = 0.15  # A share of the size of the equations' terms.

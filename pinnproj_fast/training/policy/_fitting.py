@@ -114,7 +114,8 @@ class FitPolicy(Policy[RoundAction, RoundAttempt]):
             return self.starts.best(history, ends)
         is_costly = self._cost(last.pieces[0].window, len(last.pieces)) > self.rules.costly_fit
         is_doubtful = self.starts.are_few and (last.review.has_pattern or not is_costly)
-        # With every condition given, only the right unknowns leave so little unexplained.
+        # If the fit has all its conditions, a misfit below ``sure_misfit`` rules out a false
+        # minimum, since the networks have no freedom to make up for wrong unknowns.
         is_doubtful &= not self._is_closed or last.review.score.misfit > self.rules.sure_misfit
         if (self._is_closed or is_doubtful) and last.true_error is None:
             return Inquiry("true_error", end.attempt)

@@ -108,7 +108,8 @@ class Rules:
 
     # When a fit tries other starts, for fear of a false minimum.
     few_observations: int = 100
-    sure_misfit: float = 0.03  # With all conditions given, a lower misfit needs no other start.
+    # A fit that has all its conditions tries no other start if its misfit is below this.
+    sure_misfit: float = 0.03
     most_starts: int = 3
     beyond: float = 2.0  # A start is this factor from the best estimates.
     agreement: float = 2.0  # Two starts agree if they end within this many standard errors.
