@@ -191,9 +191,8 @@ class MeshMaker:
         rules[axis] = along.ravel(), np.ones(along.size)
         coords = [x for x, _ in rules]
         samples = Samples.take(problem, self._sample, self._wanted, coords)
-        weights = reduce(np.multiply.outer, [w for _, w in rules]) * volume_element(
-            problem, coords[1:]
-        )
+        shares = reduce(np.multiply.outer, [w for _, w in rules])
+        weights = shares * volume_element(problem, coords[1:])
 
         def by_interval(values: np.ndarray) -> np.ndarray:
             """Shaped intervals × their five points × the other axes' points."""
@@ -212,7 +211,7 @@ class MeshMaker:
             gaps = np.minimum(np.abs(simpson - integrals(miss)).sum(1), 2 * sizes)
             ripples = np.maximum(ripples, gaps / (sizes.sum() or 1))
         balance = np.zeros(widths.size)
-        others = by_interval(reduce(np.multiply.outer, [w for _, w in rules]))[0, 0]
+        others = by_interval(shares)[0, 0]
         for lower, upper in self._pairs[axis]:
             below = by_interval(samples.of(lower))
             change = (below[:, -1] - below[:, 0]) * (widths / (widths - 2 * inset))[:, None]

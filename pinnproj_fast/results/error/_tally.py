@@ -169,6 +169,7 @@ def _record(problem: Definition, frames: Frames, weights: Array, map_region: Reg
     own = frames.values.reshape(whole.shape)
     true = own - whole
     means = true @ weights
+    own_means = own @ weights
     return _Record(
         times=frames.times,
         weights=frames.weights,
@@ -179,8 +180,8 @@ def _record(problem: Definition, frames: Frames, weights: Array, map_region: Reg
         carried=np.square(whole - added) @ weights,
         means=means,
         variances=np.square(true - means[..., None]) @ weights,
-        own_means=own @ weights,
-        own_variances=np.square(own - (own @ weights)[..., None]) @ weights,
+        own_means=own_means,
+        own_variances=np.square(own - own_means[..., None]) @ weights,
         on_map=on_map,
     )
 
