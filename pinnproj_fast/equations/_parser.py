@@ -19,8 +19,10 @@ from ._symbols import MAX_ORDER, NAME, Symbol, Vocabulary, axes_of
 
 MAX_CHARACTERS = 4000
 MAX_DEPTH = 150
+MAX_TERMS = 1000
 MAX_OPERATIONS = 20_000  # Once the derivatives of brackets are written out.
 
+_LONG_SUM = 100  # A sum of more terms is regrouped.
 _ARITHMETIC = {ast.Add: "add", ast.Sub: "sub", ast.Mult: "mul", ast.Div: "div", ast.Pow: "pow"}
 _ARITHMETIC_OF_ONE = {ast.USub: "neg", ast.UAdd: "pos"}
 _COMPARISONS = {ast.Lt: "lt", ast.LtE: "le", ast.Gt: "gt", ast.GtE: "ge"}
@@ -47,6 +49,15 @@ def parse(text: str, what: str, vocabulary: Vocabulary, *, equation: bool = Fals
     sides = [(0, equals.start()), (equals.end(), len(text))] if equals else [(0, len(text))]
     found = tuple(_Reader(text, what, vocabulary, *side).read(equation) for side in sides)
     return Call(operator.sub, found) if equals else found[0]
+
+
+def _terms(node: ast.expr) -> list[tuple[str, ast.expr]]:
+    """The terms of a sum, each with the operation that gives it its sign."""
+    found = []
+    while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        found.append(("pos" if isinstance(node.op, ast.Add) else "neg", node.right))
+        node = node.left
+    return [("pos", node), *reversed(found)]
 
 
 class _Reader:
@@ -93,6 +104,8 @@ class _Reader:
                 return self._checked(node, imaginary or 0.0)
             case ast.Name():
                 return self._name(node)
+            case ast.BinOp(op=ast.Add() | ast.Sub()) if len(terms := _terms(node)) > _LONG_SUM:
+                return self._long_sum(node, terms, depth)
             case ast.BinOp(left, op, right) if type(op) in _ARITHMETIC:
                 return self._apply(node, _ARITHMETIC[type(op)], [left, right], depth)
             case ast.UnaryOp(op, operand) if type(op) in _ARITHMETIC_OF_ONE:
@@ -112,6 +125,18 @@ class _Reader:
                 if (typed := with_products(self.text)) != self.text:
                     self._refuse(node.col_offset, f"write products with *: type {typed.strip()!r}.")
         self._refuse(node.col_offset, "only numbers, names, arithmetic and functions are allowed.")
+
+    def _long_sum(
+        self, node: ast.expr, terms: list[tuple[str, ast.expr]], depth: int
+    ) -> Expression:
+        """The terms are added in pairs, since each addition in a row would count as a level."""
+        if len(terms) > MAX_TERMS:
+            self._refuse(node.col_offset, f"this sum has over {MAX_TERMS:,} terms. Shorten it.")
+        parts = [self._apply(term, sign, [term], depth) for sign, term in terms]
+        while len(parts) > 1:
+            pairs = (parts[k : k + 2] for k in range(0, len(parts), 2))
+            parts = [self._build(node, "add", pair) if pair[1:] else pair[0] for pair in pairs]
+        return parts[0]
 
     def _condition(self, node: ast.expr, depth: int) -> Expression:
         """One where it holds, and otherwise zero."""

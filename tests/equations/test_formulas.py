@@ -238,3 +238,11 @@ def test_complex_arithmetic_is_numpys(name):
     z = x.numpy()
     expected = getattr(np, name)(z + 0.5j) ** 3 / (2 - 1j * z) + 2 ** (1j * z)
     np.testing.assert_allclose(found, expected, rtol=1e-13)
+
+
+def test_a_long_sum_is_not_deep():
+    signs, x = np.random.default_rng(0).choice([-1, 1], 300), np.linspace(0, 1, 7)
+    text = "".join(f"{'+-'[int(s < 0)]}sin({k}*x)" for k, s in enumerate(signs))
+    np.testing.assert_allclose(
+        value_of(text, x), np.sin(np.outer(x, range(300))) @ signs, atol=1e-12
+    )
