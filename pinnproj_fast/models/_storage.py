@@ -60,8 +60,8 @@ def load_model(path: str | os.PathLike[str]) -> Model:
     """
     file = Path(path, "model.pt") if os.path.isdir(path) else Path(path)
     remedy = "Give the model.pt that Result.save or `pinnproj train --out` wrote."
-    if not file.is_file():
-        raise InputError(f"There is no file {file}. {remedy}")
+    if not os.path.isfile(file):
+        raise InputError(f"There is no file {file} that can be read. {remedy}")
     try:
         contents = _read(file)
     except Exception as error:  # torch.load has no one error for bytes that it cannot read.

@@ -30,6 +30,8 @@ Formulas = Formula | Mapping[str, Formula]
 Constants = Mapping[str, complex | str]
 
 MAX_CONSTANTS = 1000
+_SHORTEST_SPAN = 1e-36  # The square of a fourth derivative must stay within floating point.
+_LEAST_SHARE = 1e-11
 _MOST_LETTERS = 40  # The longest name that an axis may have.
 
 
@@ -88,6 +90,16 @@ def read_span(name: str, ends: Any, constants: Mapping[str, complex]) -> Span:
         raise refusal from None
     if not 0 < high - low < math.inf:
         raise refusal
+    if not _SHORTEST_SPAN <= high - low <= 1 / _SHORTEST_SPAN:
+        raise InputError(
+            f"The range of {name} has the length {high - low:g}, and the limits are "
+            f"{_SHORTEST_SPAN:g} and {1 / _SHORTEST_SPAN:g}. Use other units."
+        )
+    if high - low < _LEAST_SHARE * max(abs(low), abs(high)):
+        raise InputError(
+            f"The range of {name}, {low:.17g} to {high:.17g}, is too short for its distance from "
+            f"zero: floating point cannot tell its points apart. Count {name} from {low:g}."
+        )
     return low, high
 
 

@@ -2,6 +2,7 @@
 
 import json
 import time
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import is_dataclass
@@ -82,7 +83,7 @@ class Checkpoints:
                 return vars(value)
             name = names.setdefault(id(value), f"array_{len(names)}")
             arrays[name] = value
-            return {"__array__": name}
+            return {"__array__": name, "checksum": _checksum(value)}
 
         kind = {"format": FORMAT, "format_version": CHECKPOINT_VERSION}
         ending = {"last": last, "result": result}
@@ -97,13 +98,26 @@ def read_checkpoint(path: Path) -> dict[str, Any]:
         check_archive(path, MAX_BYTES)
         with np.load(path, allow_pickle=False) as stored:
             array = cache(stored.__getitem__)
+
+            def checked(entry: dict[str, Any]) -> np.ndarray:
+                found = array(entry["__array__"])
+                if "checksum" in entry and entry["checksum"] != _checksum(found):
+                    raise ValueError(f"{entry['__array__']} has been changed")
+                return found
+
             contents = json.loads(
                 array("header").tobytes(),
-                object_hook=lambda x: array(x["__array__"]) if "__array__" in x else x,
+                object_hook=lambda x: checked(x) if "__array__" in x else x,
             )
         if contents["format"] != FORMAT:
             raise ValueError("it is not a checkpoint")
         return upgrade_checkpoint(contents, path)
+
+
+def _checksum(values: Any) -> str:
+    """A sum of the zip archive's own would be renewed by any program that edits an array."""
+    values = np.asarray(values)
+    return f"{values.dtype} {values.shape} {zlib.crc32(np.ascontiguousarray(values).data):x}"
 
 
 def rebuilt(kind: Any, plain: Any) -> Any:

@@ -1,6 +1,7 @@
 """A run's folder: who may write there, what is resumed from it, and what is written at the end."""
 
 import json
+import os
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -47,8 +48,8 @@ class RunFolder:
         """Reads the checkpoint of a run that is to be resumed, and gives what describes the run."""
         if self._path is None or not self._resume:
             return None
-        if not self._checkpoint_path.exists():
-            if not self._overwrite and any((self._path / name).exists() for name in FILE_NAMES):
+        if not os.path.exists(self._checkpoint_path):
+            if not self._overwrite and any(os.path.exists(self._path / x) for x in FILE_NAMES):
                 raise InputError(
                     f"{self._path} holds a result, but no checkpoint to resume. Choose another "
                     "folder, or replace it with --overwrite (overwrite=True in Python)."
