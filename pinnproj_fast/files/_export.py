@@ -98,7 +98,7 @@ def _write_netcdf(path: Path, prediction: Prediction) -> None:
             variable.setncatts(attributes)
             variable[...] = values
 
-        file.setncatts({"Conventions": "CF-1.11", "source": "pinnproj-fast"})
+        file.source = "pinnproj-fast"  # CF is not declared, since a model has no units.
         file.format_version = np.int32(FORMAT_VERSION)
         along = [unused("point")] if grid is None else [*axes]
         for (name, x), role in zip(axes.items(), roles, strict=False):

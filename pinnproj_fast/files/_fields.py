@@ -54,11 +54,12 @@ def _wanted(wanted: Mapping[str, str], keys: list[str]) -> dict[str, str]:
 
 def _join_parts(fields: Mapping[str, np.ndarray], notes: list[str]) -> Fields:
     """``u_real`` and ``u_imag``, or ``Re(u)`` and ``Im(u)``, are one complex field."""
-    joined, keys = dict(fields), {key.lower(): key for key in fields}
-    for key in fields:
-        imaginary = _REAL_PART.sub(lambda part: "im" if len(part[0]) == 2 else "imag", key)
-        partner = imaginary if imaginary in fields else keys.get(imaginary.lower(), key)
-        name = _REAL_PART.sub("", key).strip("_() ") or "u"
+    joined, stems = dict(fields), {re.sub(r"\s+[(\[].*", "", key): key for key in fields}
+    keys = {stem.lower(): key for stem, key in stems.items()} | stems
+    for stem, key in stems.items():
+        imaginary = _REAL_PART.sub(lambda part: "im" if len(part[0]) == 2 else "imag", stem)
+        partner = keys.get(imaginary, keys.get(imaginary.lower(), key))
+        name = _REAL_PART.sub("", stem).strip("_() ") or "u"
         if partner != key and name not in joined and {key, partner} <= joined.keys():
             value = fields[key] + 1j * fields[partner]
             joined = {name if k == key else k: value if k == key else x for k, x in joined.items()}

@@ -1,5 +1,6 @@
 """NetCDF and xarray's objects, by the CF conventions."""
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
@@ -232,3 +233,24 @@ def test_scattered_nodes_with_other_names(load):
     with pytest.raises(pp.InputError, match="fill no grid"):
         load(nodes.assign(x=first, depth=second))
     assert "node only counts" in notes_of(load(nodes.assign(node=range(7), east=first)))
+
+
+def test_unsigned_limits_in_plain_hdf5():
+    counts = (9 * np.arange(28).reshape(4, 7)).astype("u1")
+    with h5py.File("data", "w") as file:
+        file["t"], file["x"], file["u"] = T, X, counts.view("i1")
+        file["u"].attrs.update({"_Unsigned": "true", "valid_range": np.array([0, -6], "i1")})
+    assert_holds(pp.load_solution("data"), counts)
+
+
+def test_a_quality_flag_is_no_field(load):
+    dataset = plain().assign(quality=(("time", "x"), np.zeros(U.shape, "i1")))
+    dataset["u"].attrs["ancillary_variables"] = "quality"
+    assert_holds(load(dataset))
+
+
+@pytest.mark.parametrize("measures", ["volume: V area: A", "area: A volume: V"])
+def test_the_measure_that_fits_the_axes_is_used(load, measures):
+    dataset = plain().assign(V=("x", 2 + X), A=((), 3.0))
+    dataset["u"].attrs["cell_measures"] = measures
+    np.testing.assert_allclose(load(dataset).weight, 2 + X)

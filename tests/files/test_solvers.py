@@ -128,3 +128,12 @@ def test_the_well(axes):
     assert_holds(solution, np.multiply.outer(SQUARE, range(1, 8)), (X, Y[:7]))
     assert solution.domain["x"] == (-1, 2.5)
     assert "not read: t0_fields/walls" in notes_of(solution)
+
+
+def test_a_field_of_the_well_that_varies_along_one_axis():
+    with h5py.File("data", "w") as file:
+        file["dimensions/time"], file["dimensions/x"], file["dimensions/y"] = T, X, Y[:7]
+        file["dimensions"].attrs["spatial_dims"] = ["x", "y"]
+        file["t0_fields/profile"] = [U]
+        file["t0_fields/profile"].attrs["dim_varying"] = [False, True]
+    assert_holds(pp.load_solution("data"), U, [Y[:7]])

@@ -18,6 +18,7 @@ Index = tuple[int | slice, ...]
 # Names of dimensions, for a layout that is known although the file does not name them.
 SAMPLE, COMPONENT = "sample", "component"
 _DAMAGE = (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error)
+_NO_DAMAGE = (InputError, PermissionError, NotImplementedError, RecursionError)
 
 
 @dataclass(frozen=True)
@@ -77,9 +78,9 @@ def decoding(*more: type[Exception]) -> Iterator[None]:
     """Goes around a library's calls alone, so that no fault of ours is blamed on the file."""
     try:
         yield
-    except (InputError, PermissionError, NotImplementedError, RecursionError):
-        raise
     except _DAMAGE + more as error:
+        if isinstance(error, _NO_DAMAGE) and not isinstance(error, more):
+            raise
         raise InputError(
             f"It is truncated or damaged ({type(error).__name__}: {error}). Fetch or save it again."
         ) from None

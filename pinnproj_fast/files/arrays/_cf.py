@@ -46,16 +46,16 @@ def auxiliary_keys(entries: Mapping[str, Entry]) -> set[str]:
     """Those that describe other arrays, and so are no fields."""
     names = {key for key in entries if key.endswith(("_bnds", "_bounds"))}
     for key, entry in entries.items():
-        for attribute in ("bounds", "climatology", "coordinates"):
+        for attribute in ("bounds", "climatology", "coordinates", "ancillary_variables"):
             names |= {_beside(key, name) for name in entry.text(attribute).split()}
-        names.add(measure_of(key, entry))
+        names |= {*measures_of(key, entry)}
     return names
 
 
-def measure_of(key: str, entry: Entry) -> str:
-    """The key of a field's cell volumes."""
-    *_, last = re.split(r"(?:area|volume):", entry.text("cell_measures"))
-    return _beside(key, last.strip())
+def measures_of(key: str, entry: Entry) -> list[str]:
+    """The keys of a field's cell areas and volumes."""
+    names = re.split(r"(?:area|volume):", entry.text("cell_measures"))[1:]
+    return [_beside(key, name.strip()) for name in names]
 
 
 def coordinate_of(
@@ -127,14 +127,15 @@ def unpack(values: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     missing = values == _UNWRITTEN if stored.kind == "f" and stored.itemsize > 2 else False
     for name in attributes.keys() & {"_FillValue", "missing_value"}:
         missing = missing | np.isin(values, np.asarray(attributes[name]).astype(stored))
-    if stored.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
-        values = values.astype(f"u{stored.itemsize}")
 
     def first(name: str, default: float) -> np.float64:
         return np.float64(np.ravel(attributes.get(name, default))[0])
 
     usual = first("valid_min", -np.inf), first("valid_max", np.inf)
-    low, high = np.ravel(attributes.get("valid_range", usual))
+    low, high = np.ravel(attributes.get("valid_range", usual)).astype(float)
+    if stored.kind == "i" and "true" in str(attributes.get("_Unsigned")).lower():
+        values = values.astype(f"u{stored.itemsize}")
+        low, high = (x + 256**stored.itemsize * (x < 0) for x in (low, high))
     missing = missing | (values < low) | (values > high)
     if not (missing.any() or attributes.keys() & {"scale_factor", "add_offset"}):
         return values

@@ -15,8 +15,15 @@ from ._numpy import open_npy, open_npz
 Opener = Callable[[Path, Request, ExitStack], Catalog]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_WORKBOOK = re.compile(rb"(?s)\xd0\xcf\x11\xe0|PK.{28}(\[Content_|xl/|_rels/|docProps/|mimetype)")
 _BY_START: dict[bytes, Opener] = {b"PK": open_npz, b"\x93NUMPY": open_npy, b"MATLAB": open_matlab}
 _BY_START |= {b"CDF" + bytes([version]): open_classic for version in (1, 2, 5)}
+
+
+def is_workbook(path: Path) -> bool:
+    """Whether it is Excel's old format, or a zip archive that starts as an office document does."""
+    with path.open("rb") as file:
+        return _WORKBOOK.match(file.read(64)) is not None
 
 
 def is_binary(path: Path) -> bool:
@@ -43,6 +50,7 @@ def _opener(path: Path) -> Opener | None:
         raise InputError("It is pickled, and reading it could run code. Save it with np.savez.")
     if not start.strip():
         raise InputError("It is empty, with no header or data. Fetch or save it again.")
-    if b"\0" not in start and len(start) >= 128:  # The title of a text may start alike.
+    # The title of a text may start as a format does.
+    if (b"\0" not in start and len(start) >= 128) or _WORKBOOK.match(start):
         return None
     return next((opener for mark, opener in _BY_START.items() if start.startswith(mark)), None)

@@ -24,7 +24,7 @@ def open_hdf5(path: Path, request: Request, stack: ExitStack) -> Catalog:
     with path.open("rb") as start:
         is_matlab = start.read(6) == b"MATLAB"
     with decoding(KeyError):
-        file = stack.enter_context(h5py.File(path, "r", locking=False))
+        file = _already_open(path) or stack.enter_context(h5py.File(path, "r", locking=False))
         numbered = sorted((name for name in file if name.isdecimal()), key=int)
         samples = numbered if numbered and _are_samples(file, numbered) else []
         chosen = file[samples[request.choose_sample(len(samples))]] if samples else None
@@ -49,6 +49,12 @@ def open_hdf5(path: Path, request: Request, stack: ExitStack) -> Catalog:
     return Catalog(
         kind, entries, is_pdebench and not is_matlab, bool(samples), unreadable=unreadable
     )
+
+
+def _already_open(path: Path) -> h5py.File | None:
+    """HDF5 refuses a second handle with other flags, so the caller's own is used and left open."""
+    files = map(h5py.File, h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_FILE))
+    return next((x for x in files if Path(x.filename).resolve() == path.resolve()), None)
 
 
 def _are_samples(file: h5py.File, numbered: list[str]) -> bool:

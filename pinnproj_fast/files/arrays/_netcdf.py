@@ -5,7 +5,7 @@ from contextlib import ExitStack
 from functools import partial
 from math import prod
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,26 +13,30 @@ from ..._errors import InputError, importing_for
 from .._request import Request
 from ._catalog import Catalog, Entry, Index, as_text, decoding
 
-_TYPE_BYTES = (0, 1, 1, 2, 4, 4, 8, 1, 2, 4, 8, 8)  # By the classic format's numbers for types.
 _MOST_LABELS = 1000
 
 
 def open_classic(path: Path, request: Request, stack: ExitStack) -> Catalog:
-    with path.open("rb") as file, decoding(IndexError):
-        needed = _classic_length(file, path.stat().st_size)
-    if path.stat().st_size < needed:  # The library would give zeros for what is cut off.
-        raise InputError(f"It is truncated: its header needs {needed:,} bytes. Fetch it again.")
-    return open_netcdf(path, "NetCDF classic", stack)
+    """From a path the library gives zeros for what is cut off, but from memory it fails."""
+    try:
+        catalog = open_netcdf(path, "NetCDF classic", stack, np.memmap(path, mode="r"))
+        for entry in (x for x in catalog.entries.values() if 0 not in x.shape):
+            entry.read((-1,) * len(entry.shape))
+    except InputError:
+        raise InputError("It is truncated or damaged. Fetch or save it again.") from None
+    return catalog
 
 
-def open_netcdf(path: Path, kind: str, stack: ExitStack) -> Catalog:
+def open_netcdf(path: Path, kind: str, stack: ExitStack, memory: Any = None) -> Catalog:
     with importing_for("Reading NetCDF"):
         import netCDF4
 
     entries, labels = {}, {}
-    with decoding(AttributeError):
+    with decoding(AttributeError, PermissionError):
         # The library takes a relative path that starts like an address for one.
-        root = stack.enter_context(netCDF4.Dataset(path.resolve(), auto_complex=True))
+        root = stack.enter_context(
+            netCDF4.Dataset(path.resolve(), memory=memory, auto_complex=True)
+        )
         variables = [(key, v, dict(v.__dict__)) for key, v in _variables(root, "")]
     for key, variable, attributes in variables:
         dimensions, shape = variable.dimensions, variable.shape
@@ -58,42 +62,3 @@ def _read(variable: Any, index: Index) -> np.ndarray:
     with decoding():
         values = variable[index]
     return np.ma.filled(values * 1.0, np.nan) if np.ma.is_masked(values) else np.asarray(values)
-
-
-def _classic_length(file: IO[bytes], limit: int) -> int:
-    """Where the last value ends, by the header of the classic format's versions 1, 2 and 5."""
-    version = file.read(4)[3]
-    wide = 8 if version == 5 else 4
-
-    def number(size: int = wide) -> int:
-        if len(found := file.read(size)) < size:
-            raise EOFError("the header is cut off")
-        return int.from_bytes(found, "big")
-
-    def skip(size: int) -> None:
-        file.seek(min(size + -size % 4, limit), 1)
-
-    def each() -> Iterator[None]:
-        """Goes through a list, past each item's name."""
-        number(4)
-        for _ in range(number()):
-            skip(number())
-            yield
-
-    def skip_attributes() -> None:
-        for _ in each():
-            skip(_TYPE_BYTES[number(4)] * number())
-
-    records, lengths = number(), [number() for _ in each()]
-    skip_attributes()
-    fixed, in_records = [0], []
-    for _ in each():
-        shape = [lengths[number()] for _ in range(number())]
-        skip_attributes()
-        size = _TYPE_BYTES[number(4)] * prod(filter(None, shape))
-        number()
-        start = number(4 if version == 1 else 8)
-        in_records.append((start, size)) if 0 in shape else fixed.append(start + size)
-    padded = [size + -size % 4 * (len(in_records) > 1) for _, size in in_records]
-    ends = [start + (records - 1) * sum(padded) + size for start, size in in_records if records]
-    return max(fixed + ends)

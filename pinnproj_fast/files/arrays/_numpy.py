@@ -39,7 +39,7 @@ def open_npz(path: Path, request: Request, stack: ExitStack) -> Catalog:
     entries, names, unreadable = {}, {}, {}
     members = [member[:-4] for member in archive.namelist() if member.endswith(".npy")]
     if not members:
-        raise InputError("It is a zip archive with no arrays. Save a spreadsheet as CSV.")
+        raise InputError("It is a zip archive with no arrays. Unpack it.")
     for name in members:
         with decoding(), archive.open(f"{name}.npy") as file:
             shape, dtype = _header(file)

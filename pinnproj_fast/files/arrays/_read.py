@@ -17,7 +17,7 @@ from .._names import axis_named, bare, find_key, listed, several_could_be
 from .._request import Request, require_room
 from ._axes import GIVEN, LOOSE, Axis, Candidates, candidate_axes, counts, curved_meshes, keys_of
 from ._catalog import Catalog, Entry
-from ._cf import auxiliary_keys, coordinate_of, declared_axis, measure_of
+from ._cf import auxiliary_keys, coordinate_of, declared_axis, measures_of
 from ._frames import stack_frames
 from ._layouts import Layout, choose_layout, layouts_of, refuse_hidden_axes
 from ._nodes import unfold_nodes
@@ -234,9 +234,10 @@ def _read_field(key: str, layout: Layout, sample: int, catalog: Catalog) -> dict
 def _cell_volumes(
     key: str, axes: Mapping[str, Axis], entries: Mapping[str, Entry]
 ) -> np.ndarray | None:
-    measure = entries.get(measure_of(key, entries[key]))
     space = [axis.dimension or "" for name, axis in axes.items() if name != "t"]
-    if measure is None or measure.dimensions is None or sorted(measure.dimensions) != sorted(space):
+    measures = (entries[name] for name in measures_of(key, entries[key]) if name in entries)
+    measure = next((x for x in measures if sorted(x.dimensions or ()) == sorted(space)), None)
+    if measure is None or measure.dimensions is None:
         return None
     volumes = measure.whole().transpose([measure.dimensions.index(name) for name in space])
     return volumes if np.isfinite(volumes).all() and volumes.min() >= 0 < volumes.max() else None

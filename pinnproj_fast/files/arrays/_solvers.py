@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import product
+from itertools import compress, product
 from typing import Any
 
 import numpy as np
@@ -164,7 +164,10 @@ def _the_well(file: Any, entries: Entries, request: Request) -> Entries:
         if key.startswith(("t0_fields/", "t1_fields/", "t2_fields/")):
             varying = {SAMPLE: "sample_varying", "time": "time_varying"}
             leading = [name for name, flag in varying.items() if entry.attributes.get(flag, True)]
-            dimensions = (*leading, *keys, *[COMPONENT] * int(key[1]))
+            space, parts = keys, [COMPONENT] * int(key[1])
+            if len(entry.shape) < len(leading + keys + parts):
+                space = [*compress(keys, entry.attributes.get("dim_varying", ()))]
+            dimensions = (*leading, *space, *parts)
             is_known = len(dimensions) == len(entry.shape)
             found[key] = replace(entry, dimensions=dimensions if is_known else None)
     return found
