@@ -24,6 +24,22 @@ class InputError(ValueError):
     """A mistake in what was asked for. The message gives the cause and the remedy."""
 
 
+class Faults(list[str]):
+    """Messages that are gathered, so that one run names all that is wrong."""
+
+    @contextmanager
+    def collected(self) -> Iterator[None]:
+        """An ``InputError`` ends the block, and is kept."""
+        try:
+            yield
+        except InputError as error:
+            self.append(str(error))
+
+    def raise_all(self) -> None:
+        if self:
+            raise InputError("\n".join(dict.fromkeys(self)))
+
+
 class LostRank(RuntimeError):
     """Another rank of the job has died."""
 

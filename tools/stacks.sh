@@ -28,7 +28,7 @@ stack=.stacks/$name
 if [ ! "$stack/installed" -nt pyproject.toml ] || [ "$0" -nt "$stack/installed" ]; then
   [ -d "$stack" ] || micromamba create -qy -p "$PWD/$stack" -c conda-forge pip "${conda[@]}"
   "$stack/bin/python" -m pip install -qq "${pip[@]}" setuptools pybind11 \
-    pytest pytest-xdist hypothesis xarray pandas
+    pytest pytest-xdist hypothesis xarray pandas openpyxl
   touch "$stack/installed"
 fi
 [ -z "${INSTALL_ONLY:-}" ] || exit 0

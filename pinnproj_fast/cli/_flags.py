@@ -5,7 +5,7 @@ from pathlib import Path
 
 import click
 
-from ..settings import DEFAULT_PRESET, ENGINES, FILE_NAMES, METHODS, PRESETS, SETTINGS
+from ..settings import DEFAULT_PRESET, ENGINES, FILE_NAMES, METHODS, PRESETS, SETTINGS, SPELLINGS
 
 Decorator = Callable[[Callable[..., None]], Callable[..., None]]
 
@@ -15,7 +15,9 @@ TRAIN_SECTIONS = {
     ),
     "More about the problem": "initial-velocity final weight cells refinement",
     "Fitting to measurements": "observations unknown sensor noise count",
-    "Reading a file": "field t-key x-key y-key z-key axes sample grid decimal",
+    "Reading a file": (
+        "field t-key x-key y-key z-key axes sample grid decimal dates clock timezone missing sheet"
+    ),
     "Conservation": "method conserve linear quadratic",
     "The run": "preset seed device engine resume checkpoint-seconds strict json",
     "Settings, each in place of the preset's": "",
@@ -44,7 +46,7 @@ refinement_flag = click.option(
     "--refinement", type=int, help="The reference solver takes twice this many intervals a cell."
 )
 decimal_flag = click.option(
-    "--decimal", type=click.Choice([".", ","]), help="A text file's decimal mark."
+    "--decimal", type=click.Choice(SPELLINGS["decimal"]), help="A text file's decimal mark."
 )
 file_flags = _all_of(
     click.option("--field", multiple=True, metavar="[NAME=]KEY", help="The values to read."),
@@ -53,6 +55,16 @@ file_flags = _all_of(
     click.option("--sample", type=int, help="Which of several solutions. [default: 0]"),
     click.option("--grid", help="cells, nodes or periodic, for all axes or each. [default: auto]"),
     decimal_flag,
+    click.option("--dates", type=click.Choice(SPELLINGS["dates"]), help="The order in 01/02/24."),
+    click.option("--clock", type=click.Choice(SPELLINGS["clock"]), help="What 05:10 means."),
+    click.option("--timezone", metavar="ZONE", help="The zone of dates that have no offset."),
+    click.option(
+        "--missing",
+        multiple=True,
+        metavar="CODE",
+        help="A word or number that stands for a missing reading. none: guess no other numbers.",
+    ),
+    click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
 )
 problem_flags = _all_of(
     click.option("--pde", multiple=True, metavar="EQ", help="An equation. Repeat it for a system."),
@@ -79,7 +91,7 @@ problem_flags = _all_of(
     click.option(
         "--observations",
         type=click.Path(path_type=Path),
-        help="Measurements to fit: a CSV file, or a solution file to take a sample of.",
+        help="Measurements to fit: a CSV file, a workbook, or a solution file to take a sample of.",
     ),
     click.option(
         "--unknown",

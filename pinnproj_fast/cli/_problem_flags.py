@@ -23,7 +23,8 @@ from ..problems import problem as built_in_problem
 _FIELD = re.compile(rf"\s*({NAME.pattern})\s*=(?!=)(.*)", re.DOTALL)
 
 
-_OF_FILE = ("field", "t_key", "x_key", "y_key", "z_key", "axes", "sample", "grid", "decimal")
+_OF_TEXT = ("decimal", "dates", "clock", "timezone", "missing", "sheet")
+_OF_FILE = ("field", "t_key", "x_key", "y_key", "z_key", "axes", "sample", "grid", *_OF_TEXT)
 _OF_FORMULAS = ("initial", "final", "domain", "time", "cells")
 _OF_EQUATION = ("pde", "data", "boundary", "initial_velocity", "constant", "weight")
 _OF_FIT = ("observations", "unknown", "noise", "sensor", "count")
@@ -44,7 +45,8 @@ def read_file(path: Path, flags: dict[str, Any], names: Sequence[str] = ("u",)) 
         field=field,
         grid=_grid(flags),
         **{axis: flags[f"{axis}_key"] for axis in "txyz"},
-        **{name: flags[name] for name in ("axes", "sample", "decimal")},
+        **{name: flags[name] for name in ("axes", "sample")},
+        **_spelling(flags),
     )
 
 
@@ -78,9 +80,10 @@ def build_problem(
         solution = read_file(flags["data"], flags, field_names(given["pde"], names))
         for note in (*solution.notes[1:], *repeated_frames(solution)):
             warnings.warn(note, RuntimeWarning, stacklevel=1)
-        if flags["count"] is not None:
+        if flags["count"] is not None or "observations" in given:
             source = given.get("observations", solution)
-            given["observations"] = load_observations(source, count=flags["count"])
+            options = {"count": flags["count"], **_spelling(flags)}
+            given["observations"] = load_observations(source, **options)
         return Problem.from_solution(solution, **given)
     if flags["observations"] is not None:
         given = _with_table(_arguments(flags), flags)
@@ -137,9 +140,13 @@ def _with_table(arguments: dict[str, Any], flags: dict[str, Any]) -> dict[str, A
     columns |= _by_name(flags["field"], "--field", "T=Temperature", default="u")
     layout = {name: flags[name] for name in ("axes", "sample") if flags[name] is not None}
     layout |= {"grid": _grid(flags)} if flags["grid"] else {}
-    options = {"count": flags["count"], "decimal": flags["decimal"]}
+    options = {"count": flags["count"], **_spelling(flags)}
     table = load_observations(arguments["observations"], columns=columns, **options, **layout)
     return arguments | {"observations": table}
+
+
+def _spelling(flags: dict[str, Any]) -> dict[str, Any]:
+    return {name: flags[name] for name in _OF_TEXT} | {"missing": _items(flags["missing"]) or None}
 
 
 def _grid(flags: dict[str, Any]) -> str | list[str]:

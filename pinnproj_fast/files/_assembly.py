@@ -9,6 +9,7 @@ from ..equations import AXIS_NAMES
 from ..grids import Array, Solution, grid_kinds, rules_of, set_element, solution_of_frames
 from ._fields import name_fields
 from ._geometry import Coordinate, declared_rule, stored_element, volume_element
+from ._numbers import missing_codes
 from ._request import Request
 
 _PLAIN_UNITS = ("", "1", "-", "s", "sec", "second", "seconds", "m", "meter", "meters", "metre")
@@ -45,6 +46,8 @@ def assemble(
             f"The axes {', '.join(x.key for x in coordinates)} are now {', '.join(names)}."
         )
     time, *space = coordinates
+    for code in missing_codes("It", u, request.missing):
+        u = np.where(u == code, np.nan, u)
     _require_finite(u, [x.values for x in coordinates], list(fields))
     values = u if len(fields) > 1 else u[..., 0]
     solution = solution_of_frames(

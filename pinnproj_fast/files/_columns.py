@@ -18,6 +18,7 @@ from ._names import (
     find_key,
     is_time,
     listed,
+    may_be_time,
     several_could_be,
     unit_in,
     without_unit,
@@ -28,7 +29,7 @@ from ._scattered import NotAGrid, count_distinct, onto_grid, spanning_axes
 Columns = Mapping[str, np.ndarray]
 
 _COUNTERS = re.compile(
-    r"|index|id|row|unnamed: 0|time_? ?step|step|iter(ation)?|frame"
+    r"\[column \d+\]|index|id|row|unnamed: 0|time_? ?step|step|iter(ation)?|frame"
     r"|(point|node|cell)_? ?(id|number)|vtk\w+|arc_length"
 )
 # These stay fields even where they are uniform, as the velocity of a fluid at rest.
@@ -40,7 +41,7 @@ def axes_in(header: Sequence[str], request: Request) -> dict[str, str]:
     axes = {}
     for name, key in request.keys.items():
         try:
-            axes[name] = find_key(key, header)
+            axes[name] = find_key(key, header, by_position=True)
         except InputError:
             return {}
     for name in (name for name in AXIS_NAMES if name not in axes):
@@ -49,6 +50,7 @@ def axes_in(header: Sequence[str], request: Request) -> dict[str, str]:
         if name == "t":  # Beside another time, T is a temperature.
             clocks = [key for key in free if is_time(key) and not _may_be_temperature(key)]
             named = [key for key in named if key in clocks] or clocks or named
+            named = named or [key for key in free if may_be_time(key, is_sure=True)][:1]
         named = [key for key in named if bare(key).lower() == name] or named
         if len(named := [key for key in named if bare(key) == name] or named) > 1:
             raise several_could_be(name, named)
@@ -76,7 +78,7 @@ def value_keys(header: Sequence[str], axes: Mapping[str, str]) -> list[str]:
 def requested_keys(header: Sequence[str], request: Request) -> list[str]:
     """The columns of the fields that the user has named, if each has one."""
     try:
-        return [find_key(key, header) for key in request.fields.values()]
+        return [find_key(key, header, by_position=True) for key in request.fields.values()]
     except InputError:  # A complex field or a vector has no column of its own name.
         return []
 

@@ -9,11 +9,11 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .._errors import InputError, MissingLibrary, require_choice, require_count
+from .._errors import InputError, MissingLibrary, require_count
 from ..grids import Solution
 from ._request import Request
 from .arrays import is_binary, is_xarray, open_file, open_xarray, read_arrays
-from .text import is_comsol, read_comsol, read_csv, read_lines
+from .text import Text, is_comsol, read_comsol, read_csv
 
 
 def load_solution(
@@ -28,8 +28,13 @@ def load_solution(
     sample: int | None = None,
     grid: str | Sequence[str] = "auto",
     decimal: str | None = None,
+    dates: str | None = None,
+    clock: str | None = None,
+    timezone: str | None = None,
+    missing: Sequence[str | float] | str | float | None = None,
+    sheet: str | None = None,
 ) -> Solution:
-    """Reads MATLAB, NPZ, NPY, HDF5, NetCDF, COMSOL text, CSV or an xarray object.
+    """Reads MATLAB, NPZ, NPY, HDF5, NetCDF, COMSOL text, CSV, a workbook or an xarray object.
 
     Keys and axis order are found from names, lengths and CF attributes, and
     ``notes`` on the result says how.
@@ -41,12 +46,22 @@ def load_solution(
         sample: which of several solutions to read, counted from 0.
         grid: ``"cells"``, ``"nodes"``, ``"periodic"`` or ``"auto"``, as for ``Solution``.
         decimal: the decimal mark of a text file whose numbers leave it open.
+        dates: ``"day-first"``, ``"month-first"`` or ``"year-first"``, for dates such as 01/02/24.
+        clock: ``"hh:mm"`` or ``"mm:ss"``, for times such as 05:10 that have no date.
+        timezone: the zone of dates that have no offset, as in ``"Europe/Paris"``.
+        missing: more words and numbers that stand for a missing value. An empty list says that
+            no number does.
+        sheet: the name of a workbook's sheet.
     """
-    if decimal is not None:
-        require_choice("decimal mark", decimal, (".", ","))
-    keys = {name: key for name, key in zip("txyz", (t, x, y, z), strict=True) if key is not None}
+    keys = {
+        name: str(key) if isinstance(key, int) else key
+        for name, key in zip("txyz", (t, x, y, z), strict=True)
+        if key is not None
+    }
     sample = None if sample is None else require_count("sample", sample, 0, 2**62)
-    request = Request(_wanted_fields(field), keys, _order(axes), sample, grid, decimal)
+    spelling: dict[str, Any] = {"decimal": decimal, "dates": dates, "clock": clock}
+    spelling |= {"timezone": timezone, "missing": missing, "sheet": sheet}
+    request = Request(_wanted_fields(field), keys, _order(axes), sample, grid, **spelling)
     with reading(path, "a solution file"):
         solution, kind = _read(path, request)
     solution.notes.insert(0, f"The format is {kind}.")
@@ -57,17 +72,21 @@ def load_solution(
 def reading(source: Any, wanted: str) -> Iterator[str]:
     """Gives the source's name, and puts that into each error."""
     name = f"the {type(source).__name__}" if is_xarray(source) else str(Path(source))
-    if not is_xarray(source) and not Path(source).is_file():
-        what = "is a folder" if Path(source).is_dir() else "does not exist"
-        raise InputError(f"{name} {what}. Give the path of {wanted}.")
     try:
+        if not is_xarray(source) and not Path(source).is_file():
+            raise IsADirectoryError if Path(source).is_dir() else FileNotFoundError
         yield name
+    except (IsADirectoryError, FileNotFoundError) as error:
+        what = "is a folder" if isinstance(error, IsADirectoryError) else "does not exist"
+        raise InputError(f"{name} {what}. Give the path of {wanted}.") from None
     except InputError as error:
         raise InputError(f"Cannot read {name}. {error}") from None
     except MemoryError:
         raise InputError(f"{name} is too large for the memory. Save a smaller part.") from None
-    except PermissionError:
-        raise InputError(f"There is no permission to read {name}. Change that.") from None
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {name}: {error.strerror or error}. Check its path and permissions."
+        ) from error
     except (Warning, MissingLibrary):
         raise
     except Exception as error:
@@ -86,9 +105,9 @@ def _read(source: Any, request: Request) -> tuple[Solution, str]:
             return read_arrays(catalog, request), catalog.kind
     if not all(isinstance(key, str) for key in request.keys.values()):
         raise InputError("Text holds its own axes. Give their keys, not their values.")
-    if is_comsol(lines := read_lines(path)):
-        return read_comsol(lines, request), "COMSOL text"
-    return read_csv(lines, request), "CSV"
+    if is_comsol(text := Text(path, request.sheet)):
+        return read_comsol(text, request), "COMSOL text"
+    return read_csv(text, request), "CSV"
 
 
 def _wanted_fields(field: str | Sequence[str] | Mapping[str, str] | None) -> dict[str, str]:

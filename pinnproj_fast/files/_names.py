@@ -1,7 +1,12 @@
 """What the names of arrays and columns stand for."""
 
 import re
+import unicodedata
+from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cache
+from itertools import product
 
 from .._errors import InputError, suggestion
 
@@ -19,6 +24,14 @@ _LOOSE = {
 }
 _PARAVIEW = re.compile(r"(?:points|cell_? ?centers|coordinates)[:_ ]([012])")
 _CLOCKS = ("timestamp", "datetime", "date", "date time", "elapsed", "elapsed time")
+_TIME_WORDS = (
+    "Time Date Timestamp Datetime Elapsed Epoch Zeit Uhrzeit Zeitstempel Datum Temps Horodatage "
+    "Tiempo Fecha Tempo Tijd Tid Czas Čas Aika Idő Zaman Время Χρόνος 时间 時間 時刻 시간 X_Value"
+)
+_TIME_UNITS = re.compile(
+    r"(milli)?sec(ond)?s?|ms|min(ute)?s?|h(ou)?rs?|days?|hhmm(ss)?|hora|heure|data"
+)
+CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950")
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
 _DECORATION = re.compile(
     r"coordinates?|coords?|grid|mesh|star|values|vals|axis|array|vec|span|cent(?:re|er)s|edges"
@@ -69,12 +82,57 @@ def is_time(key: str) -> bool:
     return axis_named(key) == "t" or bare(key).lower() in _CLOCKS
 
 
-def find_key(wanted: str, keys: Sequence[str]) -> str:
-    for plain in (str, bare, lambda key: bare(key).lower()):
-        found = [key for key in keys if plain(key) == plain(wanted)]
-        if len(found) == 1:
+def may_be_time(key: str, is_sure: bool = False) -> bool:
+    """Whether the name has a word for time in it. Unless ``is_sure``, a unit of time will do."""
+    words = {
+        key.lower(),
+        *re.split(r"[\s_()\[\]/,.-]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key).lower()),
+    }
+    has_unit = _TIME_UNITS.fullmatch(bare(key).lower()) or unit_in(key) in ("s", "min", "h")
+    return bool(
+        words & _time_words() or (has_unit and not is_sure) or re.match(r"t[_/]\w{1,3}$", key)
+    )
+
+
+@cache
+def _time_words() -> set[str]:
+    return {x.lower() for word in _TIME_WORDS.split() for x in _misreadings(word)}
+
+
+def _misreadings(name: str) -> set[str]:
+    """The name as it may have been decoded, since a header seldom shows its code page."""
+    found = set()
+    for saved, read in product((*CODE_PAGES, "cp1255", "cp1256", "cp1257", "cp874"), CODE_PAGES):
+        with suppress(UnicodeError):
+            found.add(name.encode(saved).decode(read))
+    return {unicodedata.normalize("NFKC", x) for x in (name, *found)}
+
+
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """A column with no name of its own is told by its position."""
+    counts = Counter(names)
+    return [
+        x if x and counts[x] == 1 else f"{x} [column {k}]".strip() for k, x in enumerate(names, 1)
+    ]
+
+
+def find_key(wanted: str, keys: Sequence[str], by_position: bool = False) -> str:
+    """``by_position`` lets a whole number that is no key's name count the keys from 1."""
+    several: list[str] = []
+    for plain in (str, bare, lambda key: bare(key).lower(), _before_unit):
+        forms = {plain(x) for x in (wanted, *_misreadings(wanted)) if plain(x)}
+        if len(found := [key for key in keys if plain(key) in forms]) == 1:
             return found[0]
+        several = several or found
+    if by_position and wanted.isdecimal() and 1 <= int(wanted[:9]) <= len(keys):
+        return keys[int(wanted) - 1]
+    if several and by_position:
+        raise several_could_be(repr(wanted), several, "Give its position, counted from 1.")
     raise InputError(f"It has no {wanted!r}.{suggestion(wanted, keys)} It has: {listed(keys)}.")
+
+
+def _before_unit(name: str) -> str:
+    return re.split(r"\s*[,/°(\[]", name)[0]
 
 
 def several_could_be(name: str, keys: Sequence[str], remedy: str | None = None) -> InputError:

@@ -1,48 +1,46 @@
 """The points of a CSV file, at which a model is to be evaluated."""
 
-import warnings
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import Faults, InputError, warn
 from ..grids import Array
 from ._load import reading
-from ._names import axis_named, bare, match_columns
+from ._names import axis_named, bare, distinct_names, match_columns
+from ._request import Spelling
 from .arrays import is_binary
-from .text import MOST_COLUMNS, find_header, is_number, read_lines, read_numbers, read_rows
+from .text import Text, find_header, read_table
 
 
 def load_points(path: Path, axes: Sequence[str], decimal: str | None) -> dict[str, Array]:
     """A column for each axis in space, and for t if the file has one. Others are passed over."""
 
-    def is_header(names: list[str]) -> bool:
-        return len(names) <= MOST_COLUMNS and {*axes[1:]} <= _columns_for(axes, names).keys()
+    def positions(names: Sequence[str]) -> dict[str, int]:
+        names = distinct_names(names)
+        keys = match_columns(axes, names, _resembling, lambda _: "Rename all but one.")
+        return {x: names.index(key) for x, key in keys.items() if {*axes[1:]} <= keys.keys()}
 
-    notes: list[str] = []
     with reading(path, "a CSV file with the points"):
-        lines = [] if is_binary(path) else read_lines(path)
-        header = find_header(lines, is_header, lambda cells, _: any(map(is_number, cells)))
-        if header is None:
+        text = None if is_binary(path) else Text(path)
+        if not (text and (header := find_header(text, lambda x: [*positions(x).values()] or None))):
             raise InputError(
                 f"It has no header with the columns {', '.join(axes[1:])}. Give CSV whose first "
                 f"line is, for example, {','.join(axes)}."
             )
-        # Every row counts, so that the result lines up with the file.
-        numbers, rows = read_rows(lines, header, lambda cells: any(map(is_number, cells)), notes)
-        keys = _columns_for(axes, header.names)
-        cells = {name: [row[header.names.index(key)] for row in rows] for name, key in keys.items()}
-        columns = read_numbers(cells, numbers, decimal)
-        if any(map(np.iscomplexobj, columns.values())):
-            raise InputError("It has a complex coordinate. Give real ones.")
+        table = read_table(text, header, Spelling(decimal=decimal))
+        keys = {axis: [*table.columns][k] for axis, k in positions(header.names).items()}
+        notes, faults = [*table.notes], Faults(table.faults)
+        with faults.collected():
+            columns = table.numbers([*keys.values()], notes, None)
+            faults += ["It has a complex coordinate. Give real ones."] * any(
+                map(np.iscomplexobj, columns.values())
+            )
+        faults.raise_all()
     for note in notes:
-        warnings.warn(f"{path}: {note}", RuntimeWarning, stacklevel=2)
-    return columns
-
-
-def _columns_for(axes: Sequence[str], header: Sequence[str]) -> dict[str, str]:
-    return match_columns(axes, header, _resembling, lambda _: "Rename all but one.")
+        warn(f"{path}: {note}")
+    return {axis: columns[key] for axis, key in keys.items()}
 
 
 def _resembling(axis: str, keys: list[str]) -> list[str]:

@@ -3,14 +3,50 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
+from zoneinfo import ZoneInfo
 
-from .._errors import InputError
+import numpy as np
+
+from .._errors import InputError, require_choice
 from ..equations import MAX_FIELDS
 from ..grids import MAX_VALUES
+from ..settings import SPELLINGS
+
+MAX_OBSERVATIONS, MOST_COLUMNS = 1_000_000, 1000
 
 
-@dataclass(frozen=True)
-class Request:
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Spelling:
+    """What the user has said about how a table is written. None leaves it to the file."""
+
+    decimal: str | None = None
+    dates: str | None = None
+    clock: str | None = None
+    timezone: str | None = None
+    missing: Any = None  # Words and numbers. It is kept as a tuple of texts.
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in SPELLINGS.items():
+            if getattr(self, name) is not None:
+                require_choice(f"{name} setting", getattr(self, name), choices)
+        try:
+            _ = self.timezone is None or ZoneInfo(self.timezone)
+        except (KeyError, ValueError, TypeError, OSError):
+            raise InputError(
+                f"Unknown timezone {self.timezone!r}. Give one such as Europe/Paris, or UTC."
+            ) from None
+        if self.missing is not None:
+            codes = np.ravel(np.array(self.missing, object))
+            object.__setattr__(self, "missing", tuple(str(code).strip() for code in codes))
+
+    def options(self) -> dict[str, Any]:
+        given = {name: getattr(self, name) for name in Spelling.__dataclass_fields__}
+        return {name: value for name, value in given.items() if value is not None}
+
+
+@dataclass(frozen=True, eq=False)
+class Request(Spelling):
     """What the caller wants from a file.
 
     Attributes:
@@ -26,7 +62,6 @@ class Request:
     axes: Sequence[str] | None = None
     sample: int | None = None
     grid: str | Sequence[str] = "auto"
-    decimal: str | None = None
     notes: list[str] = field(default_factory=list)
     weight_doubts: list[str] = field(default_factory=list)
 
@@ -53,4 +88,17 @@ def require_room(values: float, fields: int = 1) -> None:
         raise InputError(
             f"It is too large: {values:,.0f} values, and the limit in memory is {MAX_VALUES:,}. "
             "Choose one field with --field, or save fewer frames or a coarser grid."
+        )
+
+
+def require_columns(count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise InputError(f"It has {count:,} columns, and the limit is {MOST_COLUMNS:,}. Drop some.")
+
+
+def require_readings(count: int, what: str = "values") -> None:
+    if count > MAX_OBSERVATIONS:
+        raise InputError(
+            f"It has {count:,} {what} or more, and the limit is {MAX_OBSERVATIONS:,}. Average "
+            "them, or take a sample with --count (count= in load_observations)."
         )

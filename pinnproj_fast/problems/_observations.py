@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import InputError, require_choice
-from ..files import Measured, Sensor, Table, arrange
+from .._errors import Faults, InputError, require_choice
+from ..files import Measured, Sensor, Table, arrange, on_rows
 from ..grids import Fields, Span
 from ._formulas import read_number
 
@@ -88,13 +88,13 @@ def read_observations(
 def _checked(
     data: Measured, word: str, field: str, axes: Sequence[str], spans: Sequence[Span | None]
 ) -> Measured:
+    faults = Faults()
+
     def refuse(is_bad: np.ndarray, what: str, values: np.ndarray, remedy: str) -> None:
         if is_bad.any():
             first = np.flatnonzero(is_bad)[data.rows[is_bad].argmin()]
-            rows = {*data.rows[is_bad]}
             value = "missing" if np.isnan(values[first]) else f"{values[first]:.8g}"
-            more = f" The same fault is in {len(rows) - 1:,} more of the {word}s." * (len(rows) > 1)
-            raise InputError(f"In {word} {data.rows[first]}, {what} is {value}{remedy}{more}")
+            faults.extend(on_rows(word, np.unique(data.rows[is_bad]), f"{what} is {value}{remedy}"))
 
     points = data.points.copy()
     for axis, span, x in zip(axes, spans, points.T, strict=True):
@@ -111,6 +111,7 @@ def _checked(
         is_usable = (data.noise > 0) & np.isfinite(data.noise)
         remedy = ". Give an uncertainty above zero for every value, or for none."
         refuse(~is_usable, f"the uncertainty of {field}", data.noise, remedy)
+    faults.raise_all()
     return data._replace(points=points)
 
 

@@ -266,3 +266,31 @@ def test_published_files(name, shape, domain, drifts, pde, boundary):
         *("--max-evaluations=5", "--conserve=both"),
     )
     assert metrics["error_linear"] + metrics["error_quadratic"] < 1e-11
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_file_that_the_caller_has_open(mode):
+    write_hdf5({"t": T, "x": X, "u": U})
+    with h5py.File("data", mode) as file:
+        assert_holds(pp.load_solution("data"))
+        assert file["u"].shape == U.shape
+
+
+def test_the_parts_of_a_complex_field_may_have_units():
+    rows = "".join(f"{t},{x},{u},{-u}\n" for t, x, u in csv_rows())
+    write_text("t,x,E_re (V/m),E_im (V/m)\n" + rows)
+    assert_holds(pp.load_solution("data"), U - 1j * U)
+
+
+def test_a_solution_takes_the_options_of_a_log():
+    rows = "".join(
+        f"0{k + 1}/02/2024,09:00,{x},{U[k, j]}\n" for k in range(4) for j, x in enumerate(X)
+    )
+    write_text("Datum,Uhrzeit,x,u\n" + rows)
+    with pytest.raises(pp.InputError, match="--dates"):
+        pp.load_solution("data")
+    assert pp.load_solution("data", dates="day-first", t=1).t.tolist() == [0, 86400, 172800, 259200]
+    for code, options in ((-9999, {}), (5, {"missing": 5})):
+        write_npz({"t": T, "x": X, "u": np.where(X > 1.9, code, U)})
+        with pytest.raises(pp.InputError, match="4 missing values"):
+            pp.load_solution("data", **options)

@@ -59,6 +59,7 @@ def saved(tmp_path):
             "2024-03-01T01:00:10+01:00,,23",
             PLACES,
         ),
+        ("time,A,B\n23:59:55,20.5,21\n00:00:05,22.25,\n00:00:15,,23\n", PLACES),
         ("time,A,B\n09:59:55,20.5,21\n10:00:05,22.25,\n10:00:15,,23\n", PLACES),
         (
             "date,time (s),A,B\n01/02/2024,0,20.5,21\n01/02/2024,10,22.25,\n01/02/2024,20,,23\n",
@@ -167,8 +168,7 @@ def test_what_pandas_writes_is_read_back(tmp_path, cells, style, missing):
         ("t,A\n0,1\n1,1\n", PLACES, "no 'B'"),
         ("t,A,B\n0,1,2\n1,1,2\n", PAIR | PLACES, "could measure any of h, q"),
         ("t,sensor,T\n0,A,1\n1,C,2\n", PLACES, "line 3, the sensor 'C' has no place"),
-        ("t,A,B\n01/02/2024 10:00,1,2\n01/02/2024 11:00,1,2\n", PLACES, "more than one way"),
-        ("t,A,B\n23:59:00,1,2\n00:01:00,1,2\n", PLACES, "midnight"),
+        ("t,A,B\n01/02/2024 10:00,1,2\n02/02/2024 11:00,1,2\n", PLACES, "more than one way"),
         ("t;x;T\n0;1;1,234\n1;1;1,250\n", {}, "--decimal"),
         ("t,x,T\n#DIV/0!,.5,1\n1,.5,2\n", {}, "line 2, t is '#DIV/0!'"),
         ("time,x,t\n0,.5,1\n1,.5,2\n", {}, "no column for T"),

@@ -1,13 +1,12 @@
 """COMSOL's spreadsheet export: a row for each node, and a column for each field at each time."""
 
 import re
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
-from ..._errors import InputError
+from ..._errors import Faults, InputError, warn
 from ...equations import AXIS_NAMES
 from ...grids import Array, Solution
 from .._assembly import assemble
@@ -15,7 +14,9 @@ from .._geometry import Coordinate
 from .._names import find_key, unit_in
 from .._request import Request, require_room
 from .._scattered import NotAGrid, onto_grid, spanning_axes
-from ._cells import SEPARATORS, read_numbers, split
+from ._header import Header
+from ._rows import read_table
+from ._source import SEPARATORS, Text, records
 
 _NEIGHBOURS = 8  # The distance to this neighbour is a node's spacing.
 _LARGE_HOLE = 1.5  # In such spacings.
@@ -38,13 +39,13 @@ class Column(NamedTuple):
     sweep: str
 
 
-def is_comsol(lines: Sequence[str]) -> bool:
-    marks = (line for line in lines[:_MOST_HEADER_LINES] if line.lstrip(' "').startswith("%"))
+def is_comsol(text: Text) -> bool:
+    marks = (line for line in text.top[:_MOST_HEADER_LINES] if line.lstrip(' "').startswith("%"))
     return any(_TIME.search(line) or _NODES.match(line) for line in marks)
 
 
-def read_comsol(lines: Sequence[str], request: Request) -> Solution:
-    top = lines[:_MOST_HEADER_LINES]
+def read_comsol(text: Text, request: Request) -> Solution:
+    top = text.top[:_MOST_HEADER_LINES]
     for section in filter(None, map(_SECTION.fullmatch, top)):
         kind = "Grid" if section[1].lower() == "grid" else "Sectionwise"
         raise InputError(f"It is in COMSOL's {kind} format. Export it with the format Spreadsheet.")
@@ -68,7 +69,7 @@ def read_comsol(lines: Sequence[str], request: Request) -> Solution:
             "Its columns are not the coordinates and then each field once at each time. Export "
             "each expression once, with enough digits to tell the times apart."
         )
-    table = _read_table(lines, lines.index(header), len(keys) + len(columns), request)
+    table = _read_table(text, top.index(header) + 1, len(keys) + len(columns), request)
     values = table[:, [[place[name, t] for name in names] for t in times]]
     named = _axis_keys(keys, request)
     points = {name: table[:, keys.index(key)].real for name, key in named.items()}
@@ -124,27 +125,18 @@ def _axis_keys(keys: list[str], request: Request) -> dict[str, str]:
     }
 
 
-def _read_table(lines: Sequence[str], header: int, width: int, request: Request) -> np.ndarray:
-    body = {
-        number: line.strip(" \t,;")
-        for number, line in enumerate(lines[header + 1 :], header + 2)
-        if line.strip(" \t,;") and not line.lstrip().startswith("%")
-    }
-    promised = next((int(found[1]) for line in lines[:header] if (found := _NODES.match(line))), 1)
-    if len(body) < promised:
-        raise InputError(f"It is truncated: {len(body):,} of {promised:,} rows. Export it again.")
-    require_room(len(body) * width)
-    first = next(iter(body.values()))
-    separator = next((s for s in SEPARATORS if len(split(first, s)) == width), " ")
-    rows = [split(line, separator) for line in body.values()]
-    for number, row in zip(body, rows, strict=True):
-        if len(row) != width:
-            raise InputError(
-                f"Line {number} has {len(row)} values, not {width}. Mend it. If it is the last "
-                "line, the file may be truncated."
-            )
-    cells = {f"column {k}": column for k, column in enumerate(zip(*rows, strict=True), start=1)}
-    return np.stack([*read_numbers(cells, list(body), request.decimal).values()], axis=-1)
+def _read_table(text: Text, start: int, width: int, request: Request) -> np.ndarray:
+    first = [line.strip() for line in text.top[start:] if line[0] not in "%\n"][:1]
+    widths = {x: sum(map(bool, next(records(first, x), []))) for x in SEPARATORS}
+    separator = next((x for x in SEPARATORS if widths[x] == width), " ")
+    names = tuple(f"column {k + 1}" for k in range(width))
+    table = read_table(text, Header(start, separator, names, (0,)), request)
+    Faults(table.faults).raise_all()
+    promised = next((int(found[1]) for x in text.top[:start] if (found := _NODES.match(x))), 1)
+    if (count := table.rows.size) < promised:
+        raise InputError(f"It is truncated: {count:,} of {promised:,} rows. Export it again.")
+    require_room(count * width)
+    return np.stack([*table.numbers(names, measured=None).values()], axis=-1)
 
 
 def _resample(
@@ -166,11 +158,9 @@ def _resample(
             "must be a whole box. Export such a part, or give --grid nodes (grid='nodes' in "
             "Python) to fill the hole by interpolation."
         )
-    warnings.warn(
+    warn(
         f"The nodes form no grid, so they are interpolated linearly onto {count} points an axis. "
-        "For exact values, export a regular grid.",
-        RuntimeWarning,
-        stacklevel=5,
+        "For exact values, export a regular grid."
     )
     return axes, found
 
