@@ -23,6 +23,7 @@ from ._flags import (
     run_flags,
     setting_flags,
 )
+from ._printable import printable
 from ._sections import SectionedCommand
 
 _BUILT_IN = ", ".join(BUILT_IN_PROBLEMS)
@@ -59,7 +60,7 @@ class _Group(click.Group):
             with _unwinding_on_sigterm(), _warnings_as_notes(), importing_for("This command"):
                 return super().invoke(ctx)
         except (InputError, MissingLibrary) as error:
-            click.echo(f"Error: {error}", err=True)
+            click.echo(printable(f"Error: {error}"), err=True)
             ctx.exit(2)
         except LostRank as error:
             click.echo(

@@ -12,9 +12,11 @@ from rich.console import Console, Group
 from rich.live import Live
 from rich.progress_bar import ProgressBar
 from rich.table import Table
+from rich.text import Text
 
 from ..optimizers import STOP_REASONS
 from ..results import estimates_in_words
+from ._printable import printable
 from ._ranks import is_rank_zero
 
 if TYPE_CHECKING:
@@ -33,19 +35,22 @@ class _Console(Console):
 
 
 def _console(*, stderr: bool) -> Console:
-    return _Console(stderr=stderr, markup=False, highlight=False, quiet=not is_rank_zero())
+    plain: dict[str, Any] = {"markup": False, "emoji": False, "highlight": False}
+    return _Console(stderr=stderr, quiet=not is_rank_zero(), **plain)
 
 
 def print_note(message: str) -> None:
-    _console(stderr=True).print(f"Note: {message}", soft_wrap=True)
+    _console(stderr=True).print(printable(f"Note: {message}"), soft_wrap=True)
 
 
 @contextmanager
 def live_progress(name: str) -> Iterator[Callable[..., None]]:
     """One line on standard error: redrawn on a terminal, and otherwise repeated now and then."""
     console = _console(stderr=True)
-    live, due = console.is_interactive, 0.0
-    with console.status(f"{name}: setting up", refresh_per_second=1 / _TERMINAL_SECONDS) as status:
+    live, due, name = console.is_interactive, 0.0, printable(name)
+    with console.status(
+        Text(f"{name}: setting up"), refresh_per_second=1 / _TERMINAL_SECONDS
+    ) as status:
 
         def report(
             loss: float,
@@ -64,7 +69,7 @@ def live_progress(name: str) -> Iterator[Callable[..., None]]:
                     f"; at t = {reached:.4g}, about {timedelta(seconds=round(seconds_left))} left"
                 )
             if live:
-                status.update(line)
+                status.update(Text(line))
             else:
                 console.print(line)
 
@@ -191,7 +196,7 @@ def print_problem(facts: Mapping[str, Any]) -> None:
 def _print_with_warnings(rows: Mapping[str, object], messages: list[str]) -> None:
     _print_table(rows, stderr=False)
     for message in messages:
-        _console(stderr=False).print(f"Warning: {message}", soft_wrap=True)
+        _console(stderr=False).print(printable(f"Warning: {message}"), soft_wrap=True)
 
 
 def _print_table(rows: Mapping[str, object], *, stderr: bool) -> None:
@@ -200,5 +205,5 @@ def _print_table(rows: Mapping[str, object], *, stderr: bool) -> None:
     table.add_column(overflow="fold")
     for label, value in rows.items():
         if value is not None:
-            table.add_row(label, str(value))
+            table.add_row(printable(label), printable(str(value)))
     _console(stderr=stderr).print(table)
