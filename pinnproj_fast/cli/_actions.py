@@ -111,16 +111,20 @@ def _count(text: str, flag: str) -> int:
     return int(text)
 
 
-def run_reproduce(out: Path, problems: str | None, **narrowing: Any) -> None:
+def run_reproduce(out: Path, problems: str | None, methods: str | None, **narrowing: Any) -> None:
     from ..study import Plan, reproduce  # No other command needs the study.
 
-    names = None if problems is None else [name.strip() for name in problems.split(",")]
-    plan = Plan(names, **narrowing)
+    names, chosen = (
+        [name.strip() for name in x.split(",")] if x else None for x in (problems, methods)
+    )
+    plan = Plan(names, methods=chosen, **narrowing)
     try:
         with launched_group() as group, study_progress() as show:
             records = reproduce(plan, out, show, group)
     except KeyboardInterrupt:
-        click.echo(f"The finished runs are in {out}. Repeat the command to go on.", err=True)
+        click.echo(
+            f"{out} has the finished runs and their report. Repeat the command to go on.", err=True
+        )
         raise
     diverged = sum(record["row"]["diverged"] for record in records)
     if is_rank_zero():

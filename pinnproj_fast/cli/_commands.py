@@ -13,7 +13,7 @@ import click
 
 from .. import __version__
 from .._errors import InputError, LostRank, MissingLibrary, importing_for
-from ..settings import BUILT_IN_PROBLEMS, QUICK_EVALUATIONS, TRIALS, USUAL_TIMES
+from ..settings import BUILT_IN_PROBLEMS, METHODS, QUICK_EVALUATIONS, TRIALS, USUAL_TIMES
 from ._flags import (
     TRAIN_SECTIONS,
     decimal_flag,
@@ -180,6 +180,7 @@ def check_command(**flags: Any) -> None:
 @main.command("reproduce", epilog=f"The problems: {_BUILT_IN}.")
 @click.option("--out", required=True, type=click.Path(path_type=Path), help="The study's folder.")
 @click.option("--problems", metavar="A,B", help="Only these problems.")
+@click.option("--methods", metavar="A,B", help=f"Only these of {', '.join(METHODS)}.")
 @click.option("--trials", type=int, help=f"Seeds for each run. [default: {TRIALS}]")
 @click.option("--max-evaluations", type=int, help="Stop each run after this many.")
 @click.option(

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from .._errors import require_choice, require_count
 from ..conservation import INTEGRALS
 from ..problems import RECIPES
-from ..settings import QUICK_EVALUATIONS, STUDY_PRESET, TRIALS, resolve_settings
+from ..settings import METHODS, QUICK_EVALUATIONS, STUDY_PRESET, TRIALS, resolve_settings
 
 QUICK_TRIALS, MAX_TRIALS = 1, 1000
 SOFT_WEIGHT = 10.0
@@ -37,9 +37,13 @@ class Plan:
         trials: int | None = None,
         max_evaluations: int | None = None,
         quick: bool = False,
+        methods: Sequence[str] | None = None,
     ) -> None:
         for name in problems or ():
             require_choice("problem", name, RECIPES)
+        for name in methods or ():
+            require_choice("method", name, METHODS)
+        self.methods = methods or METHODS
         self.problems = [name for name in RECIPES if not problems or name in problems]
         if trials is None:
             trials = QUICK_TRIALS if quick else TRIALS
@@ -47,7 +51,7 @@ class Plan:
             max_evaluations = QUICK_EVALUATIONS
         self.trials = require_count("trials", trials, 1, MAX_TRIALS)
         self.max_evaluations = max_evaluations
-        # What must be equal for runs to share a table. More problems or trials may join later.
+        # Runs share a table only if these are equal. More problems, methods or trials may join later.
         self.conditions: dict[str, Any] = {"quick": quick}
         for dimensions in sorted({recipe.dimensions for recipe in RECIPES.values()}):
             settings = resolve_settings(
@@ -56,6 +60,9 @@ class Plan:
             self.conditions[f"settings_{dimensions}d"] = settings.as_given()
 
     def runs(self) -> Iterator[Run]:
+        return (run for run in self._runs_of_all_methods() if run.method in self.methods)
+
+    def _runs_of_all_methods(self) -> Iterator[Run]:
         """Trial by trial, so that a drift in the machine's speed falls on every method alike."""
         swept = swept_problems(self.problems)
         for seed in range(self.trials):

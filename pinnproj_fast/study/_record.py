@@ -37,7 +37,8 @@ _EIGENVALUE_TOLERANCE = 1e-4
 
 def perform(run: Run, max_evaluations: int | None, progress: Progress | None = None) -> Record:
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Training stopped at a loss")  # The tables count these.
+        # A run's warnings advise flags that the study lacks. The report counts the failed runs.
+        warnings.simplefilter("ignore", RuntimeWarning)
         result = train(
             problem(run.problem),
             run.method,

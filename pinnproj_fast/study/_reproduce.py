@@ -29,7 +29,8 @@ def reproduce(
 ) -> list[Record]:
     """Returns every run in the folder, those of earlier commands included.
 
-    Ranks take one run each at a time. Only rank 0 touches the folder.
+    Ranks take one run each at a time. Only rank 0 touches the folder. A study that is stopped
+    still writes the report of the runs that it has.
     """
     folder, runs, ranks = StudyFolder(out), list(plan.runs()), Ranks(group)
     records: dict[Run, Record] = {}
@@ -41,25 +42,33 @@ def reproduce(
                 records |= folder.records()
         records |= ranks.gather(records)[0]
         missing = [run for run in runs if run not in records]
-        for index in range(0, len(missing), ranks.size):
-            diverged = sum(record["row"]["diverged"] for record in records.values())
-            left = _seconds_left(missing[index:], records)
-            done = len(runs) - len(missing) + index
-            show(Status(missing[index], done, len(runs), diverged, left and left / ranks.size))
-            own = missing[index + ranks.rank :][:1]
-            with ranks.sharing_errors():
-                performed = _perform_all(own, plan)
-            finished = {run: x for part in ranks.gather(performed) for run, x in part.items()}
-            with ranks.sharing_errors():
-                for run in finished if ranks.rank == 0 else ():
-                    folder.store(run, finished[run])
-            records |= finished
 
-        from .report import write_report  # Loading Matplotlib takes half a second.
+        def report() -> None:
+            from .report import write_report  # Loading Matplotlib takes half a second.
 
+            if ranks.rank == 0 and records:
+                left = sum(run not in records for run in runs)
+                write_report(out, records, plan.conditions["quick"], plan.max_evaluations, left)
+
+        try:
+            for index in range(0, len(missing), ranks.size):
+                diverged = sum(record["row"]["diverged"] for record in records.values())
+                left = _seconds_left(missing[index:], records)
+                done = len(runs) - len(missing) + index
+                show(Status(missing[index], done, len(runs), diverged, left and left / ranks.size))
+                own = missing[index + ranks.rank :][:1]
+                with ranks.sharing_errors():
+                    performed = _perform_all(own, plan)
+                finished = {run: x for part in ranks.gather(performed) for run, x in part.items()}
+                with ranks.sharing_errors():
+                    for run in finished if ranks.rank == 0 else ():
+                        folder.store(run, finished[run])
+                records |= finished
+        except (KeyboardInterrupt, SystemExit):  # The command turns SIGTERM into SystemExit.
+            report()
+            raise
         with ranks.sharing_errors():
-            if ranks.rank == 0:
-                write_report(out, records, plan.conditions["quick"], plan.max_evaluations)
+            report()
     return list(records.values())
 
 

@@ -18,6 +18,7 @@ from pinnproj_fast.study import _record, _reproduce
 from pinnproj_fast.study._plan import Plan
 from pinnproj_fast.study.report._claims import Ratio, judge
 from pinnproj_fast.study.report._rows import Rows
+from pinnproj_fast.study.report._tables import sweep_table
 
 NARROW = "--problems advection1d --trials 2 --max-evaluations 4"
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "v1" / "study"
@@ -92,6 +93,7 @@ def test_the_report_puts_our_mean_and_spread_beside_the_papers(finished):
         (f"{NARROW} --quick", "quick = False"),
         ("--problems kvd", "Did you mean 'kdv'"),
         ("--trials 0", "trials"),
+        ("--methods prog", "Did you mean 'proj'"),
     ],
 )
 def test_other_settings_and_mistakes_are_refused(study, flags, message):
@@ -127,6 +129,30 @@ def test_ctrl_c_keeps_no_half_run(study, monkeypatch):
     done = run(study)
     assert (done.exit_code, path.exists()) == (130, False)
     assert "Repeat the command" in done.stderr
+    assert len(table(study)) == 17
+    assert "stopped with 1 runs left" in (study / "report.md").read_text(encoding="utf-8")
+
+
+def test_chosen_methods_with_one_trial(tmp_path):
+    done = run(
+        tmp_path, "--problems advection1d --methods proj,pinn --trials 1 --max-evaluations 1"
+    )
+    assert "--" not in done.output
+    rows, report = table(tmp_path), (tmp_path / "report.md").read_text(encoding="utf-8")
+    assert [row["method"] for row in rows] == ["pinn", "proj", "proj", "proj"]
+    assert "have no interval" in report
+    assert not {"## Table 2", "## The λ sweep"} & {x.split(":")[0] for x in report.splitlines()}
+    ratios = [float(row["error_u"]) / float(rows[0]["error_u"]) for row in rows[1:]]
+    shown = report.split("slightly lower | **not shown** | ")[1].split(" |")[0].split(" to ")
+    assert [float(shown[k]) for k in (0, -1)] == pytest.approx([min(ratios), max(ratios)], rel=0.05)
+
+
+@pytest.mark.parametrize("problems", [["advection2d"], ["kdv", "wave"], None])
+def test_the_sweep_has_the_papers_means_only_for_its_problems(problems):
+    errors = dict.fromkeys(["error_u", "error_linear", "error_quadratic"], 1.0)
+    runs = Plan(problems, trials=1).runs()
+    text = sweep_table(Rows(run._asdict() | errors | {"diverged": False} for run in runs))
+    assert ("(4.30e-2)" in text) == (problems is None)
 
 
 def test_a_diverged_run_is_counted_and_shown(study, monkeypatch):

@@ -33,7 +33,7 @@ class Ratio(NamedTuple):
     def __str__(self) -> str:
         if math.isnan(self.value):
             return "n/a"
-        value, low, high = (f"{float(f'{x:.2g}'):,.12g}" for x in self)
+        value, low, high = map(_shown, self)
         return value if self.high == math.inf else f"{value} [{low}, {high}]"
 
     def side(self, threshold: float) -> int:
@@ -45,17 +45,30 @@ class Claim(NamedTuple):
     statement: str
     meaning: str  # What the table's ratios are.
     table: str
-    # One for each comparison: 1 if it bears the claim out, −1 if it is contrary, 0 if unclear.
-    outcomes: Sequence[int]
+    ratios: Sequence[Ratio]  # One for each comparison whose runs are there.
+    threshold: float
+    side: int  # The claim needs the ratios above the threshold for 1, and below it for −1.
+
+    @property
+    def outcomes(self) -> list[int]:
+        """For each ratio, 1 if it bears the claim out, −1 if it is contrary, and 0 if unclear."""
+        return [self.side * ratio.side(self.threshold) for ratio in self.ratios]
 
     @property
     def verdict(self) -> str:
         count = Counter(self.outcomes)
-        if count[1] == len(self.outcomes):
-            return "held"
         if count[1]:
-            return "held in part"
+            return "held" if count[1] == len(self.ratios) else "held in part"
         return "did not hold" if count[-1] else "not shown"
+
+    @property
+    def range(self) -> str:
+        values = [ratio.value for ratio in self.ratios]
+        return " to ".join(dict.fromkeys(_shown(f(values)) for f in (min, max) if values)) or "n/a"
+
+
+def _shown(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,.12g}"
 
 
 def judge(rows: Rows) -> list[Claim]:
@@ -67,11 +80,14 @@ def verdict_table(claims: Sequence[Claim]) -> str:
         [
             claim.statement,
             f"**{claim.verdict}**",
+            claim.range,
+            f"{'above' if claim.side > 0 else 'below'} {claim.threshold:,g}",
             *(str(claim.outcomes.count(k)) for k in (1, 0, -1)),
         ]
         for claim in claims
     ]
-    return markdown_table(["Claim", "Verdict", "Comparisons for", "Unclear", "Against"], lines)
+    header = ["Claim", "Verdict", "Ratios", "It needs", "Comparisons for", "Unclear", "Against"]
+    return markdown_table(header, lines)
 
 
 def _ratio(
@@ -81,7 +97,7 @@ def _ratio(
 
 
 def _conservation(rows: Rows) -> Claim:
-    lines, outcomes = [], []
+    lines, found = [], []
     for problem in rows.problems:
         for conserve, integrals in INTEGRALS.items():
             for integral in integrals:
@@ -89,7 +105,7 @@ def _conservation(rows: Rows) -> Claim:
                     _ratio(rows, problem, conserve, f"{kind}_{integral}", ("soft", "proj"))
                     for kind in ("error", "frame_error")
                 )
-                outcomes.append(by_target.side(1e3))
+                found += [by_target] * (not math.isnan(by_target.value))
                 lines.append([f"`{problem}`", conserve, integral, str(by_target), str(by_frames)])
     header = ["Problem", "Conserves", "Integral", "Against the target", "Against the frames"]
     return Claim(
@@ -97,7 +113,9 @@ def _conservation(rows: Rows) -> Claim:
         "Error c of PINN-SC over that of PINN-Proj. The claim needs 1,000 against the target c(t) "
         "that both were given. Against the reference's own frames, the target's misfit counts too.",
         markdown_table(header, lines),
-        outcomes,
+        found,
+        1e3,
+        1,
     )
 
 
@@ -123,12 +141,12 @@ def _lower_for_projection(
     choices: Sequence[str | None],
     rivals: Sequence[str] = _RIVALS,
 ) -> Claim:
-    lines, outcomes = [], []
+    lines, found = [], []
     for problem in rows.problems:
         for conserve in choices:
             ratios = [_ratio(rows, problem, conserve, column, ("proj", rival)) for rival in rivals]
-            outcomes += [-ratio.side(1) for ratio in ratios]
+            found += [ratio for ratio in ratios if not math.isnan(ratio.value)]
             lines.append([f"`{problem}`", conserve or "mean of the three", *map(str, ratios)])
     header = ["Problem", "Conserves", *(f"Over {METHOD_NAMES[rival]}" for rival in rivals)]
     meaning = f"`{column}` of PINN-Proj over its rival's. The claim needs less than 1."
-    return Claim(statement, meaning, markdown_table(header, lines), outcomes)
+    return Claim(statement, meaning, markdown_table(header, lines), found, 1, -1)

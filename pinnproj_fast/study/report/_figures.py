@@ -68,7 +68,8 @@ def draw_spectra(records: Mapping[Run, Record], problems: Sequence[str], note: s
                 top = (
                     _draw_density(axes, method, record["density"]) if "density" in record else None
                 )
-                text = "diverged" if top is None else f"top eigenvalue {top:,.1f}"
+                lacking = "diverged" if record else f"{METHOD_NAMES[method]} was not run"
+                text = lacking if top is None else f"top eigenvalue {top:,.1f}"
                 place = {"ha": "right", "va": "top", "transform": axes.transAxes}
                 axes.text(0.99, 0.98 - 0.12 * line, text, color=COLOURS[method], **place)
     for top_panel, bottom, symbol in zip(panels[0], panels[-1], _SYMBOLS.values(), strict=True):

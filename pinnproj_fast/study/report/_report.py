@@ -19,11 +19,17 @@ _TABLE, _REPORT, *_FIGURES = OUTPUTS
 
 
 def write_report(
-    folder: Path, records: Mapping[Run, Record], quick: bool, max_evaluations: int | None
+    folder: Path,
+    records: Mapping[Run, Record],
+    quick: bool,
+    max_evaluations: int | None,
+    runs_left: int,
 ) -> None:
     rows = Rows(record["row"] for record in records.values())
     machines = Counter(record["machine"] for record in records.values())
-    report = "\n\n".join([*_opening(rows, machines, quick, max_evaluations), *_body(rows)])
+    title, *opening = _opening(rows, machines, quick, max_evaluations)
+    stopped = f"**The study was stopped with {runs_left} runs left.** Repeat the command to go on."
+    report = "\n\n".join([title, *[stopped] * bool(runs_left), *opening, *sections(rows)])
     for name, text in ((_TABLE, rows.to_csv()), (_REPORT, report + "\n")):
         with replacing(folder / name) as file:
             file.write(text.encode())
@@ -60,29 +66,41 @@ def _opening(
     return parts
 
 
-def _body(rows: Rows) -> list[str]:
+def sections(rows: Rows) -> list[str]:
+    """The claims, tables and figures in Markdown. A table with no runs is left out."""
     claims = judge(rows)
     parts = [
         "## The claims",
         "Each comparison is a geometric mean of ratios between runs with the same seed. It counts "
         "for or against a claim only if its whole 95% confidence interval, in square brackets, "
-        "does. That takes at least two trials.",
+        "does.",
         verdict_table(claims),
     ]
+    if len({row["seed"] for row in rows.all}) == 1:
+        parts.append("**With one trial these ratios have no interval**, so no claim is judged.")
+    methods = {row["method"] for row in rows.all}
     for number, (method, name) in enumerate(METHOD_NAMES.items(), start=1):
-        parts += [f"## Table {number}: errors of {name}", error_table(rows, method)]
-    swept = ", ".join(f"`{name}`" for name in swept_problems(rows.problems))
+        if method in methods:
+            parts += [f"## Table {number}: errors of {name}", error_table(rows, method)]
     parts += [
         "## Table 4: seconds and epochs",
-        "Over all choices of integrals. An epoch is one evaluation of the loss and its gradient.",
+        "An epoch is one evaluation of the loss and its gradient. The paper averages over the "
+        "three choices of integrals, so its figures stand only beside runs of all three.",
         time_table(rows),
-        "## The λ sweep",
-        f"PINN-SC with both integrals, averaged over {swept}. λ = 0 is the plain PINN.",
-        sweep_table(rows),
+    ]
+    if "soft" in methods:
+        swept = ", ".join(f"`{name}`" for name in swept_problems(rows.problems))
+        parts += [
+            "## The λ sweep",
+            f"PINN-SC with both integrals, averaged over {swept}. λ = 0 is the plain PINN. The "
+            "paper averages over its four problems in 1D, so its figures stand only beside those.",
+            sweep_table(rows),
+        ]
+    parts += [
         f"## Figure 1\n\n![c(t) over time]({_FIGURES[0]})",
         f"## Figure 2\n\n![Hessian spectral densities]({_FIGURES[1]})",
         "## The claims in detail",
     ]
-    for claim in claims:
+    for claim in (claim for claim in claims if claim.ratios):
         parts += [f"### {claim.statement}: {claim.verdict}", claim.meaning, claim.table]
     return parts

@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from statistics import fmean, stdev
 
 from ...conservation import INTEGRALS
+from ...problems import RECIPES
 from .._plan import SWEEP_WEIGHTS, swept_problems
 from ._published import SWEEP, published
 from ._rows import METHOD_NAMES, Row, Rows, markdown_table, mean_by_seed
@@ -18,7 +19,8 @@ def error_table(rows: Rows, method: str) -> str:
     lines = []
     for problem in rows.problems:
         for conserve, integrals in choices.items():
-            runs = rows.of(problem, method, conserve)
+            if not (runs := rows.of(problem, method, conserve)):
+                continue
             cells = [
                 _cell(_values(runs, column), published(problem, method, conserve, column), runs)
                 if column.removeprefix("error_") in ("u", *integrals)
@@ -37,17 +39,16 @@ def time_table(rows: Rows) -> str:
             if not (runs := rows.of(problem, method)):
                 continue
             seconds, epochs = _values(runs, "seconds"), _values(runs, "evaluations")
-            theirs = [published(problem, method, None, c) for c in ("seconds", "evaluations")]
-            lines.append(
-                [
-                    f"`{problem}`",
-                    name,
-                    _cell(seconds, theirs[0], runs, digits=1),
-                    _cell(epochs, theirs[1], runs, digits=0),
-                    f"{1e3 * sum(seconds) / sum(epochs):.1f} ({1e3 * theirs[0] / theirs[1]:.1f})",
-                    f"{theirs[0] / fmean(seconds):.1f}×",
-                ]
-            )
+            each = f"{1e3 * sum(seconds) / sum(epochs):.1f}"
+            if method == "pinn" or {run["conserve"] for run in runs} == {*INTEGRALS}:
+                time, count = (
+                    published(problem, method, None, x) for x in ("seconds", "evaluations")
+                )
+                cells = [_cell(seconds, time, runs, 1), _cell(epochs, count, runs, 0)]
+                cells += [f"{each} ({1e3 * time / count:.1f})", f"{time / fmean(seconds):.1f}×"]
+            else:
+                cells = [_cell(seconds, None, runs, 1), _cell(epochs, None, runs, 0), each, ""]
+            lines.append([f"`{problem}`", name, *cells])
     header = ["Problem", "Method", "Seconds", "Epochs", "ms an epoch", "Their seconds over ours"]
     return markdown_table(header, lines)
 
@@ -55,6 +56,7 @@ def time_table(rows: Rows) -> str:
 def sweep_table(rows: Rows) -> str:
     """The spread is over the trials, of each trial's mean over the problems."""
     lines, problems = [], swept_problems(rows.problems)
+    is_the_papers = problems == swept_problems([*RECIPES])
     for weight in SWEEP_WEIGHTS:
         groups = [rows.of(name, "soft" if weight else "pinn", "both", weight) for name in problems]
         shared = set.intersection(*({row["seed"] for row in group} for group in groups))
@@ -64,10 +66,10 @@ def sweep_table(rows: Rows) -> str:
             mean_by_seed(runs, "error_linear", "error_quadratic"),
         )
         cells = (
-            _cell(ours.values(), theirs, runs)
+            _cell(ours.values(), theirs if is_the_papers else None, runs)
             for ours, theirs in zip(errors, SWEEP[int(weight)], strict=True)
         )
-        lines.append([f"{weight:g}", *cells])
+        lines += [[f"{weight:g}", *cells]] * bool(runs)
     return markdown_table(["λ", "Error u", "Error c"], lines)
 
 
@@ -76,7 +78,7 @@ def _values(runs: Sequence[Row], column: str) -> list[float]:
 
 
 def _cell(
-    values: Collection[float], theirs: float, runs: Sequence[Row], digits: int | None = None
+    values: Collection[float], theirs: float | None, runs: Sequence[Row], digits: int | None = None
 ) -> str:
     """With ``digits`` after the point, or else with one power of ten for the mean and spread."""
     if not values:
@@ -88,7 +90,9 @@ def _cell(
             if digits is None
             else " ± ".join(f"{number:,.{digits}f}" for number in numbers)
         )
-    text = f"{ours} ({_scientific(theirs) if digits is None else f'{theirs:,g}'})"
+    text = ours
+    if theirs is not None:
+        text += f" ({_scientific(theirs) if digits is None else f'{theirs:,g}'})"
     diverged = sum(row["diverged"] for row in runs)
     return f"{text}, **{diverged} of {len(runs)} diverged**" if diverged else text
 
