@@ -81,13 +81,7 @@ class Table(Spelling):
         mark = self.decimal or self._decimal_mark([key for key in keys if self.is_text(key)])
         for key in keys:
             if self.is_text(key):
-                cells = self.cells(key)
-                values, causes, unit = parse_numbers(cells, mark, self.missing or ())
-                gaps = {
-                    cells[k]: _GAP for k in np.flatnonzero(np.isnan(values) & (measured is None))
-                }
-                faults += self._messages(key, cells, gaps | causes)
-                notes += [f"{key} is in {unit}, and is not converted."] * bool(unit)
+                values = self._parsed(key, mark, measured is None, notes, faults)
             else:
                 values = self.columns[key].astype(np.result_type(self.columns[key], float))
             with faults.collected():
@@ -109,14 +103,19 @@ class Table(Spelling):
         marks = {mark for key in keys for mark in marks_shown(self.cells(key))}
         return marks.pop() if len(marks) == 1 else ""
 
-    def _messages(self, key: str, cells: Sequence[str], causes: Mapping[str, str]) -> list[str]:
-        """A message for each kind of fault, from the cause of each bad cell."""
-        found = []
+    def _parsed(
+        self, key: str, mark: str, is_whole: bool, notes: list[str], faults: Faults
+    ) -> np.ndarray:
+        """The numbers of a column of text. Each kind of bad cell adds one fault."""
+        cells = self.cells(key)
+        values, causes, unit = parse_numbers(cells, mark, self.missing or ())
+        causes = {cells[k]: _GAP for k in np.flatnonzero(np.isnan(values) & is_whole)} | causes
+        notes += [f"{key} is in {unit}, and is not converted."] * bool(unit)
         for cause in dict.fromkeys(causes.values()):
             rows = [k for k, cell in enumerate(cells) if causes.get(cell) == cause]
             shown = ", ".join([*dict.fromkeys(repr(cells[k][:40]) for k in rows)][:5])
-            found += on_rows(self.row_word, self.rows[rows], cause.format(key=key, cells=shown))
-        return found
+            faults += on_rows(self.row_word, self.rows[rows], cause.format(key=key, cells=shown))
+        return values
 
     def __repr__(self) -> str:
         count = (self.rows if self.chosen is None else self.chosen).size

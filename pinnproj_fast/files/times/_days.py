@@ -1,6 +1,7 @@
 """Dates, as dateutil reads them in each order of day, month and year."""
 
 import re
+from collections.abc import Iterator
 from datetime import datetime
 from functools import cache, partial
 from typing import Any
@@ -40,7 +41,7 @@ def is_stamp(cell: str) -> bool:
 
 def possible_days(
     texts: list[str], day: np.ndarray, stated: str | None, refuse: Refuse
-) -> list[np.ndarray]:
+) -> Iterator[np.ndarray]:
     """Each row's midnight and offset from UTC, under every order in which all the dates exist."""
     orders = [stated] if stated else SPELLINGS["dates"]
     orders = orders[:1] if all(re.match(r"\d{4}", text) for text in texts) else orders
@@ -50,7 +51,8 @@ def possible_days(
     refuse(np.flatnonzero(gaps[day]), f"which is no date{under}. Write it as 2024-03-01 14:05:00.")
     spans = {order: np.ptp(x[:, 0]) for order, x in found.items() if not np.isnan(x[:, 0]).any()}
     # Read year first, 15/03/24 and 16/03/24 are a year apart. No log is meant that way.
-    return [found[x][day].T for x in spans if x != "year-first" or spans[x] == min(spans.values())]
+    orders = [x for x in spans if x != "year-first" or spans[x] == min(spans.values())]
+    return (found[order][day].T for order in orders)
 
 
 def midnights(texts: list[str], order: str) -> np.ndarray:

@@ -17,11 +17,13 @@ _CHANGING = (
 )
 
 
-def _neighbours(seconds: np.ndarray, series: np.ndarray) -> np.ndarray:
+def _neighbours(seconds: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Each pair of a sensor's successive rows, the earlier first. A log may run backward."""
     order = np.argsort(series, kind="stable")
-    pairs = np.stack([order[:-1], order[1:]])[:, np.diff(series[order]) == 0]
-    return pairs if np.sign(np.diff(seconds[pairs], axis=0)).sum() >= 0 else pairs[::-1, ::-1]
+    is_pair = np.diff(series[order]) == 0
+    above, below = order[:-1][is_pair], order[1:][is_pair]
+    is_forward = np.sign(seconds[below] - seconds[above]).sum() >= 0
+    return (above, below) if is_forward else (below[::-1], above[::-1])
 
 
 def past_midnight(clock: np.ndarray, period: int, series: np.ndarray, refuse: Refuse) -> np.ndarray:

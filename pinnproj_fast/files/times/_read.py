@@ -10,7 +10,7 @@ from .._names import unit_in
 from .._table import Table, factorise
 from ._columns import DATE_IN_DIGITS, clock_in_digits
 from ._jumps import DAY, Refuse, to_utc
-from ._stamps import seconds_of
+from ._stamps import Stamps, seconds_of
 
 _FORMS = {"year": "{}-", "month": "{}-", "day": "{} ", "date": "{} ", "half": " {}", "zone": " {}"}
 _FORMS |= {"hour": "{}:", "minute": "{:0>2}", "second": ":{:0>2}"}
@@ -38,11 +38,14 @@ def read_values(
     return t, numbers
 
 
-def _refusal(table: Table, name: str, cells: Sequence[object] | np.ndarray) -> Refuse:
+def _refusal(table: Table, times: dict[str, str]) -> Refuse:
     def refuse(rows: Sequence[int] | np.ndarray, cause: str) -> None:
         for row in rows[:1]:
-            where = f"{table.row_word} {table.rows[row]}"
-            raise InputError(f"In {where}, {name} is {str(cells[row])[:40]!r}, {cause}")
+            name = " and ".join(times.values())
+            cells = " ".join(table.cells(key)[row] for key in times.values())
+            raise InputError(
+                f"In {table.row_word} {table.rows[row]}, {name} is {cells[:40]!r}, {cause}"
+            )
 
     return refuse
 
@@ -56,10 +59,11 @@ def _stamped(
     for labels, index in (factorise(table.cells(x)) for x in keys):
         series = series * len(labels) + index
     series *= 2 * np.unique(series).size <= series.size  # Scattered points form one series.
+    refuse, dates = _refusal(table, times), table.columns[key]
     if not table.has_dates(key):
-        stamps = _joined(table, times)
-        return seconds_of(stamps, series, table, _refusal(table, name, stamps))
-    dates, refuse = table.columns[key], _refusal(table, name, table.columns[key])
+        return seconds_of(
+            Stamps.of(_joined(table, times), bool(series.any())), series, table, refuse
+        )
     refuse(np.flatnonzero(np.isnat(dates)), "a missing time. Fill it in, or remove the row.")
     if dates.dtype.kind == "m":
         return dates / np.timedelta64(1, "s")
@@ -108,7 +112,7 @@ def _counted(
     key = times["number"]
     if "date" in times and "t" not in table.keys:
         is_new_day = np.diff(factorise(table.cells(times["date"]))[1]) == 1
-        _refusal(table, key, values)(
+        _refusal(table, {"number": key})(
             np.flatnonzero((np.diff(values) < 0) & is_new_day) + 1,
             "where it starts again on a new date. If it is the time of day, write it as in "
             f"14:05:00. If each date is a run of its own, give --t-key {key} (columns= in Python).",

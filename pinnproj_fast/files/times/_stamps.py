@@ -14,9 +14,10 @@ from ._jumps import DAY, HOUR, Refuse, past_midnight, to_utc
 _AFTER_HOUR = re.compile(r"(?s)^(?:([0-5]\d)(?::([0-6]\d))?(?:[.,](\d+))?(?![\d:]))?(.*)")
 
 
-class _Parts(NamedTuple):
+class Stamps(NamedTuple):
     """The parts of each row's stamp. NaN stands for one that it lacks."""
 
+    is_dated: bool
     texts: list[str]  # The different days, with any zone. dateutil is slow, and reads each once.
     day: np.ndarray  # An index into those.
     is_afternoon: np.ndarray
@@ -26,10 +27,15 @@ class _Parts(NamedTuple):
     fraction: np.ndarray
 
     @classmethod
-    def of(cls, stamps: Sequence[str]) -> "_Parts":
-        """The text before the first colon repeats often, and so does the text after it."""
+    def of(cls, stamps: Sequence[str], repeats: bool) -> "Stamps":
+        """Each different text before a stamp's first colon is read once, and so is each after it.
+
+        ``repeats`` says that whole stamps come again, as they do for several sensors.
+        """
+        stamps, row = factorise(stamps) if repeats else (stamps, slice(None))
         heads, head = factorise(x[: x.find(":")] if ":" in x else f"{x or '?'} 0" for x in stamps)
         tails, tail = factorise(x[x.find(":") + 1 :] if ":" in x else "00" for x in stamps)
+        head, tail = head[row], tail[row]
         dates = [x.rstrip("0123456789") for x in heads]
         hour = np.array([x[len(y) :] or "nan" for x, y in zip(heads, dates, strict=True)], float)
         minute, second, digits, ends = zip(*(_AFTER_HOUR.split(x)[1:5] for x in tails), strict=True)
@@ -42,9 +48,9 @@ class _Parts(NamedTuple):
             [x or "nan" for x in second],
             [f".{x or 0}" for x in digits],
         ]
-        return cls(
-            texts, day, np.array(halves, float)[day], hour[head], *np.array(rest, float)[:, tail]
-        )
+        is_dated = bool(DATE.match(stamps[0].strip("'")))
+        clock = np.array(halves, float)[day], hour[head], *np.array(rest, float)[:, tail]
+        return cls(is_dated, texts, day, *clock)
 
     @property
     def clock(self) -> np.ndarray:
@@ -62,11 +68,9 @@ class _Parts(NamedTuple):
         )
 
 
-def seconds_of(
-    stamps: Sequence[str], series: np.ndarray, spelling: Spelling, refuse: Refuse
-) -> np.ndarray:
+def seconds_of(parts: Stamps, series: np.ndarray, spelling: Spelling, refuse: Refuse) -> np.ndarray:
     """The seconds since the earliest stamp. ``series`` tells the rows of each sensor apart."""
-    parts, is_dated = _Parts.of(stamps), bool(DATE.match(stamps[0].strip("'")))
+    is_dated = parts.is_dated
     is_clock = np.array([is_dated or text.startswith(MIDNIGHT) for text in parts.texts])[parts.day]
     is_bad = np.isnan(parts.clock) | (is_dated & (parts.hour > 24)) | ~is_clock
     refuse(np.flatnonzero(is_bad), "which has no time of day. Write that as in 14:05:00.")
@@ -75,15 +79,15 @@ def seconds_of(
     return seconds - seconds.min()
 
 
-def _dated(parts: _Parts, series: np.ndarray, spelling: Spelling, refuse: Refuse) -> np.ndarray:
+def _dated(parts: Stamps, series: np.ndarray, spelling: Spelling, refuse: Refuse) -> np.ndarray:
     if parts.has_twelve_hours:
         falls = (np.diff(parts.hour) == -11) & (np.diff(parts.day) == 0) & (np.diff(series) == 0)
         refuse(np.flatnonzero(falls) + 1, "which follows 12 o'clock with no AM or PM. Add those.")
     readings = []
     for midnight, offset in possible_days(parts.texts, parts.day, spelling.dates, refuse):
-        local, is_open = midnight + parts.clock, np.isnan(offset)
-        in_zone = to_utc(local, series, spelling.timezone, refuse) if is_open.any() else local
-        readings.append(np.where(is_open, in_zone, local - offset))
+        seconds, is_open = midnight + parts.clock, np.isnan(offset)
+        in_zone = to_utc(seconds, series, spelling.timezone, refuse) if is_open.any() else seconds
+        readings.append(np.where(is_open, in_zone, seconds - offset))
         refuse(
             np.flatnonzero(readings[-1] - readings[-1][0] != readings[0] - readings[0][0]),
             "which may be read in more than one way. Give the order with --dates day-first, "
@@ -92,7 +96,7 @@ def _dated(parts: _Parts, series: np.ndarray, spelling: Spelling, refuse: Refuse
     return readings[0]
 
 
-def _undated(parts: _Parts, series: np.ndarray, spelling: Spelling, refuse: Refuse) -> np.ndarray:
+def _undated(parts: Stamps, series: np.ndarray, spelling: Spelling, refuse: Refuse) -> np.ndarray:
     clock, period = parts.clock, DAY // 2 if parts.has_twelve_hours else DAY
     if np.isnan(parts.second).all() and np.isnan(parts.is_afternoon).all():
         if parts.fraction.any() or spelling.clock == "mm:ss":
