@@ -1,9 +1,10 @@
-"""Turns saved results into the tables and plots of the docs.
+"""Turns saved results into the tables and plots of the docs and the README.
 
-    python benchmarks/publish.py [--study DIR] [SAVED.json ...]
+    python benchmarks/publish.py [--study DIR] [--show] [SAVED.json ...]
 
 SAVED.json is from `pytest benchmarks --benchmark-json`, and DIR from `pinnproj reproduce`. What
 they hold replaces its counterpart in docs/results, and the docs are then made from that folder.
+--show prints every table, those that the docs leave out too.
 """
 
 import argparse
@@ -15,19 +16,11 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
+from headlines import headline_table
 from plots import draw_plots
 
 from pinnproj_fast.study import OUTPUTS
-from pinnproj_fast.study.report import (
-    METHOD_NAMES,
-    Rows,
-    error_table,
-    judge,
-    markdown_table,
-    sweep_table,
-    time_table,
-    verdict_table,
-)
+from pinnproj_fast.study.report import Rows, markdown_table, sections
 
 ROOT = Path(__file__).parents[1]
 RESULTS = ROOT / "docs" / "results"
@@ -81,39 +74,33 @@ def study_rows() -> Rows:
         return Rows({k: typed(text) for k, text in row.items()} for row in csv.DictReader(file))
 
 
+def table_of(cells: list[dict]) -> str:
+    own = {
+        (cell["row"], cell["column"]): shown(cell)
+        + f" (**misses** {cell['goal']})" * misses_goal(cell)
+        for cell in cells
+        if not isinstance(cell["value"], list)  # A curve is plotted.
+    }
+    labels, columns = (dict.fromkeys(key[k] for key in own) for k in (0, 1))
+    lines = ([row, *(own.get((row, column), "") for column in columns)] for row in labels)
+    return markdown_table(["", *columns], lines)
+
+
 def tables() -> dict[str, str]:
     rows, cells = study_rows(), benchmark_cells()
-    claims = judge(rows)
-    made = {f"errors of {method}": error_table(rows, method) for method in METHOD_NAMES}
-    made |= {f"claim {k}": claim.table for k, claim in enumerate(claims, start=1)}
-    made |= {"times": time_table(rows), "sweep": sweep_table(rows)}
-    made["verdicts"] = verdict_table(claims)
-    made["machine"] = "\n".join(sorted({f"- {cell['machine']}" for cell in cells}))
-    for name in {cell["table"] for cell in cells}:
-        own = {
-            (cell["row"], cell["column"]): shown(cell)
-            + f" (**misses** {cell['goal']})" * misses_goal(cell)
-            for cell in cells
-            if cell["table"] == name and not isinstance(cell["value"], list)  # A curve is plotted.
-        }
-        labels, columns = (dict.fromkeys(key[k] for key in own) for k in (0, 1))
-        lines = ([row, *(own.get((row, column), "") for column in columns)] for row in labels)
-        made[name] = markdown_table(["", *columns], lines)
-    return made | {"gallery": gallery(cells)}
-
-
-def gallery(cells: list[dict]) -> str:
-    """Each problem's file, what its run enforced, and its plot."""
-    entries = []
-    for name, note in (
-        (cell["row"], cell["value"]) for cell in cells if cell["table"] == "gallery"
-    ):
-        text = (ROOT / "examples" / "problems" / f"{name}.toml").read_text(encoding="utf-8")
-        note = note.replace("*", r"\*")
-        entries.append(
-            f"## {name}\n\n```toml\n{text}```\n\n{note}\n\n![{name}](gallery/{name}.png)"
-        )
-    return "\n\n".join(entries)
+    names = dict.fromkeys(cell["table"] for cell in cells)
+    made = {name: table_of([cell for cell in cells if cell["table"] == name]) for name in names}
+    made["study"] = "\n\n".join(sections(rows))
+    made["headlines"] = headline_table(cells, rows)
+    suite = [
+        x for x in cells if x["table"] == "suite" and x["column"] in ("Status", "Error", "Time")
+    ]
+    problems = {path.stem for path in (ROOT / "examples" / "problems").glob("*.toml")}
+    link = "[{0}](../examples/problems/{0}.toml), [plot](gallery/{0}.png)"
+    made["gallery"] = table_of(
+        [x | {"row": link.format(x["row"])} for x in suite if x["row"] in problems]
+    )
+    return made
 
 
 def pages() -> dict[Path, str]:
@@ -121,7 +108,7 @@ def pages() -> dict[Path, str]:
     made = tables()
     return {
         page: BLOCK.sub(lambda m: f"{m[1]}{made[m[2]]}\n{m[3]}", page.read_text(encoding="utf-8"))
-        for page in (ROOT / "docs").glob("*.md")
+        for page in (ROOT / "README.md", *(ROOT / "docs").rglob("*.md"))
     }
 
 
@@ -129,7 +116,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(usage=__doc__)
     parser.add_argument("saved", nargs="*", type=Path)
     parser.add_argument("--study", type=Path)
+    parser.add_argument("--show", action="store_true")
     arguments = parser.parse_args()
+    if arguments.show:
+        print(*(f"## {name}\n\n{text}\n" for name, text in tables().items()), sep="\n")
     if arguments.study:
         for name in set(OUTPUTS) - {"report.md"}:
             shutil.copy(arguments.study / name, RESULTS)
@@ -137,7 +127,7 @@ def main() -> None:
         take_benchmarks(saved)
     for page, text in pages().items():
         page.write_text(text, encoding="utf-8")
-    draw_plots(benchmark_cells(), study_rows(), RESULTS)
+    draw_plots(benchmark_cells(), RESULTS)
 
 
 if __name__ == "__main__":

@@ -16,12 +16,11 @@ def test_accurate(benchmark, report, request, name):
     case, problem = ordinary.CASES[name], ordinary.problem_of(name)
     result = benchmark.pedantic(pp.train, (problem,), {"preset": "accurate"})
     metrics, error = result.metrics, ordinary.error_of(name, result.model, problem)
-    table, row = "ordinary problems", f"[{name}](#{name})"
-    report(table, row, "Status", metrics["status"])
-    report(table, row, "Error", error, goal=f"≤ {case.goal:g}" if case.goal else "")
-    report(table, row, "Estimate", metrics["checked_error"])
-    report(table, row, "Evaluations", metrics["evaluations"])
-    report("gallery", name, "Note", f"{metrics['conserve_note']} {metrics['verdict']}")
+    table = "the gallery with accurate"
+    report(table, name, "Status", metrics["status"])
+    report(table, name, "Error", error, goal=f"≤ {case.goal:g}" if case.goal else "")
+    report(table, name, "Estimate", metrics["checked_error"])
+    report(table, name, "Evaluations", metrics["evaluations"])
     if folder := request.config.getoption("--gallery"):
         draw_profiles(result.model, problem, case.answer, folder / f"{name}.png")
     assert_sound(case, result, error)

@@ -52,18 +52,17 @@ def test_case(benchmark, report, request, ratios, name):
     ours, *others = benchmark.pedantic(run_together, (name, checkouts))
     metrics, error = ours["metrics"], ours["error"]
     case = ordinary.CASES.get(name)
-    row = f"[{name}](gallery.md#{name})" if case else name
-    report("suite", row, "Status", metrics["status"])
-    report("suite", row, "Error", error)
+    report("suite", name, "Status", metrics["status"])
+    report("suite", name, "Error", error)
     if name not in suite.FITS:
-        report("suite", row, "Estimate", metrics["error_estimate"])
-    report("suite", row, "Time", ours["seconds"], "s")
-    report("suite", row, "Windows", str(metrics["windows"]))
-    report("suite", row, "Ends with", metrics["optimizer"].replace("levenberg-marquardt", "LM"))
+        report("suite", name, "Estimate", metrics["error_estimate"])
+    report("suite", name, "Time", ours["seconds"], "s")
+    report("suite", name, "Windows", str(metrics["windows"]))
+    report("suite", name, "Ends with", metrics["optimizer"].replace("levenberg-marquardt", "LM"))
     for before in others:
         ratios.append((ours["seconds"] / before["seconds"], error / before["error"]))
-        report("suite", row, "Time over the baseline's", ratios[-1][0], "×", "≤ 2")
-        report("suite", row, "Error over the baseline's", ratios[-1][1], "×")
+        report("suite", name, "Time over the baseline's", ratios[-1][0], "×", "≤ 2")
+        report("suite", name, "Error over the baseline's", ratios[-1][1], "×")
     worst = ours.get("worst_field", error)
     if case:
         assert case.goal is None or (metrics["status"] == "solved" and worst <= case.goal)

@@ -27,4 +27,4 @@ def test_whole_training(benchmark, report, name, method):
     ratio, goal = published(name, method, None, "seconds") / seconds, "> 1" * (method == "proj")
     report("trainings", row, "Faster than the paper's RTX 4090", ratio, "×", goal)
     report("trainings", row, "Median Error u over the paper's", error_ratio, "×", "≤ 2")
-    assert error_ratio <= 2, "the error is over twice the paper's; see docs/benchmarks.md"
+    assert error_ratio <= 2, "the error is over twice the paper's; see docs/paper.md"

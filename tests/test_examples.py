@@ -98,7 +98,7 @@ def test_the_reference_has_each_public_name_with_its_arguments():
 
 
 def test_the_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+    for page in [ROOT / "README.md", ROOT / "CHANGELOG.md", *(ROOT / "docs").rglob("*.md")]:
         text = re.sub(r"```.*?```|`.*?`", "", page.read_text(encoding="utf-8"), flags=re.DOTALL)
         for path, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]*))?\)", text):
             target = page.parent / path if path else page

@@ -73,11 +73,12 @@ def _adaptive(dimensions: int) -> Settings:
         _accurate(dimensions),
         tolerance=_TOLERANCE,
         optimizer=LEAST_SQUARES,
+        # Under a weaker gauge the network's scale collapses, and the damping keeps it there.
         gauge_weight=0.02,
         gauge_times=8,
-        time_nodes=10,
+        time_nodes=10,  # The windows are short.
         space_nodes={1: 32, 2: 12, 3: 6}[dimensions],
-        moment_tolerance=0.03,
+        moment_tolerance=0.03,  # The loss falls far between two checks.
         automatic=_AUTOMATIC,
     )
 

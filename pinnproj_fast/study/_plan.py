@@ -51,7 +51,7 @@ class Plan:
             max_evaluations = QUICK_EVALUATIONS
         self.trials = require_count("trials", trials, 1, MAX_TRIALS)
         self.max_evaluations = max_evaluations
-        # Runs share a table only if these are equal. More problems, methods or trials may join later.
+        # Runs share a table only if these are equal. Problems, methods and trials may differ.
         self.conditions: dict[str, Any] = {"quick": quick}
         for dimensions in sorted({recipe.dimensions for recipe in RECIPES.values()}):
             settings = resolve_settings(

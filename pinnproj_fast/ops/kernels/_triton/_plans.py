@@ -2,6 +2,11 @@
 
 A plan holds all that depends on shapes, strides and types, and is kept for the next such call.
 Numbers, weights and targets go to the kernels as they are, since each conversion is a launch too.
+
+These were no faster on an H100: two launches for rows beyond the L2 cache, writing a row's tiles in
+reverse, and holding a long row in the registers of waiting programs. Doing without tickets gains
+3%, but would rely on the order in which programs start. Some tiles spill registers, and are kept
+because smaller ones were slower.
 """
 
 import math
