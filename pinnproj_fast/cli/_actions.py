@@ -121,7 +121,7 @@ def run_reproduce(out: Path, problems: str | None, methods: str | None, **narrow
     try:
         with launched_group() as group, study_progress() as show:
             records = reproduce(plan, out, show, group)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, SystemExit):
         click.echo(
             f"{out} has the finished runs and their report. Repeat the command to go on.", err=True
         )

@@ -141,6 +141,9 @@ def test_chosen_methods_with_one_trial(tmp_path):
     rows, report = table(tmp_path), (tmp_path / "report.md").read_text(encoding="utf-8")
     assert [row["method"] for row in rows] == ["pinn", "proj", "proj", "proj"]
     assert "have no interval" in report
+    assert (
+        "×" not in report.split("## Table 4")[1].split("## Figure")[0]
+    )  # The runs were cut short.
     assert not {"## Table 2", "## The λ sweep"} & {x.split(":")[0] for x in report.splitlines()}
     ratios = [float(row["error_u"]) / float(rows[0]["error_u"]) for row in rows[1:]]
     shown = report.split("slightly lower | **not shown** | ")[1].split(" |")[0].split(" to ")

@@ -45,7 +45,9 @@ def time_table(rows: Rows) -> str:
                     published(problem, method, None, x) for x in ("seconds", "evaluations")
                 )
                 cells = [_cell(seconds, time, runs, 1), _cell(epochs, count, runs, 0)]
-                cells += [f"{each} ({1e3 * time / count:.1f})", f"{time / fmean(seconds):.1f}×"]
+                is_cut = any(run["stop_reason"] == "max_evaluations" for run in runs)
+                ratio = "cut short" if is_cut else f"{time / fmean(seconds):.1f}×"
+                cells += [f"{each} ({1e3 * time / count:.1f})", ratio]
             else:
                 cells = [_cell(seconds, None, runs, 1), _cell(epochs, None, runs, 0), each, ""]
             lines.append([f"`{problem}`", name, *cells])
