@@ -25,11 +25,12 @@ _LOOSE = {
 _PARAVIEW = re.compile(r"(?:points|cell_? ?centers|coordinates)[:_ ]([012])")
 _CLOCKS = ("timestamp", "datetime", "date", "date time", "elapsed", "elapsed time")
 _TIME_WORDS = (
-    "Time Date Timestamp Datetime Elapsed Epoch Zeit Uhrzeit Zeitstempel Datum Temps Horodatage "
-    "Tiempo Fecha Tempo Tijd Tid Czas Čas Aika Idő Zaman Время Χρόνος 时间 時間 時刻 시간 X_Value"
+    "Time Date Timestamp Datetime Elapsed Epoch X_Value Zeit Uhrzeit Zeitstempel Datum Temps Heure "
+    "Horodatage Tiempo Fecha Hora Tempo Ora Tijd Tid Czas Čas Aika Idő Zaman Время Χρόνος "
+    "时间 時間 時刻 시간"
 )
 _TIME_UNITS = re.compile(
-    r"(milli)?sec(ond)?s?|ms|min(ute)?s?|h(ou)?rs?|days?|hhmm(ss)?|hora|heure|data"
+    r"(milli)?sec(ond)?s?|ms(ec)?|min(ute)?s?|h(ou)?rs?|days?|yyyymmdd|hhmm(ss)?|data"
 )
 CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "cp950")
 _UNIT = re.compile(r"\s*[(\[](.*)[)\]]\s*$")
@@ -84,14 +85,11 @@ def is_time(key: str) -> bool:
 
 def may_be_time(key: str, is_sure: bool = False) -> bool:
     """Whether the name has a word for time in it. Unless ``is_sure``, a unit of time will do."""
-    words = {
-        key.lower(),
-        *re.split(r"[\s_()\[\]/,.-]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", key).lower()),
-    }
-    has_unit = _TIME_UNITS.fullmatch(bare(key).lower()) or unit_in(key) in ("s", "min", "h")
-    return bool(
-        words & _time_words() or (has_unit and not is_sure) or re.match(r"t[_/]\w{1,3}$", key)
-    )
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z\d])", " ", key).lower()
+    words = re.findall(r"[^\s_()\[\]/,.-]+", spaced)
+    has_word = _time_words() & {key.lower(), *words} or re.match(r"t[_/]\w{1,3}$", key)
+    has_unit = all(map(_TIME_UNITS.fullmatch, bare(key).lower().split("_")))
+    return bool(has_word or (not is_sure and (has_unit or unit_in(key) in ("s", "min", "h"))))
 
 
 @cache

@@ -10,17 +10,18 @@ import numpy as np
 
 from .._errors import InputError
 
-_DIGITS = r"[+-]?[.,]?\d[\d.,' ]{0,60}?(?:[eEdD][+-]?\d+)?"
+_DIGITS = r"(?:[+-] ?)?[.,]?\d[\d.,' ]{0,60}?(?:[eEdD][+-]?\d+)?"
 _UNIT = r"(?![xX] ?10|[eE][+-]?$)(?:[^\W\d]|[°%])\S{0,20}(?: [CF])?"
 _REAL = re.compile(rf"'?({_DIGITS}) ?({_UNIT})?'?")
 _COMPLEX = re.compile(r"\(?[\d.,eE +-]{1,80}[ij]\)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_SPACING = re.compile(r"(?<=\d)[ '](?=\d{3}(?!\d))|(?<=^[+-]) ")
 # Loggers write a fault in capitals, as OPEN or O/L, and people write a gap as dashes.
 _MISSING = re.compile(
     r"[ -/:-`{-~—]*|#DIV/0!|(?i:[#<+-]*(n[./ ]?[ad]|na[nt]|nil|null|none|missing|no data|k\.a|open"
     r"|(ov|und)er ?(range|flow|load)?|err(or)?|invalid|fail(ed)?|fault|ice|eqp)[.>]?)"
 )
-_CODE = re.compile(r"(-|9)99+(\.9+)?|-127|-888\.88|-?[67]999|-?3276[78]|65535|.*e\+3[0-8]")
+_CODE = re.compile(r"(-|9)99+(\.9+)?|-127|-88+\.8+|-?[67]999|-?327\.?6\.?[78]|6553\.?5|.*e\+3[0-8]")
 
 
 def is_number(cell: str) -> bool:
@@ -75,7 +76,7 @@ def parse_numbers(
         values = np.array([*map(number, cells)])
     counts = Counter(filter(None, map(units.get, cells if units else ())))
     unit = next((x for x, count in counts.items() if 2 * count > np.isfinite(values).sum()), "")
-    rare = "{key} is {cells}, which is not a number, or not in its column's unit. Mend it."
+    rare = "{key} is {cells}, which is no number in its column's unit. Mend it, or use --missing."
     faults |= {cell: rare for cell, own in units.items() if own not in ("", unit)}
     return np.where(np.isfinite(values), values, np.nan), faults, unit
 
@@ -88,7 +89,7 @@ def _number(cell: str, mark: str) -> tuple[complex, str]:
         )
     is_complex, other = _COMPLEX.fullmatch(cell), "." if mark == "," else ","
     digits, unit = x.groups("") if not is_complex and (x := _REAL.fullmatch(cell)) else (cell, "")
-    whole, *rest = re.sub(r"(?<=\d)[ '](?=\d{3}(?!\d))", "", digits).partition(mark or ".")
+    whole, *rest = _SPACING.sub("", digits).partition(mark or ".")
     text = (whole.replace(other, "") if _GROUPED[other].fullmatch(whole) else whole) + "".join(rest)
     with suppress(ValueError):
         if other not in text:

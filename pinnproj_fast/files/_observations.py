@@ -93,7 +93,7 @@ def _read(
 def _of_text(text: Text, time: str | None, spelling: Spelling) -> Table:
     def times_in(names: Sequence[str]) -> list[int] | None:
         with suppress(InputError):
-            if time is not None and not time.isdecimal():
+            if time is not None and not time.isdecimal() and len(names) > 1:
                 return [names.index(find_key(time, names))]
         named = [k for k, name in enumerate(names) if is_time(name) and name not in ("T", "TS")]
         # A row of units may say "sec" too, so such a name counts only where nothing else does.

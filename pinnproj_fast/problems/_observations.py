@@ -71,6 +71,12 @@ def read_observations(
     shuffled = {}
     try:
         measured, notes = arrange(table, axes, fields, placed)
+        times = np.concatenate([data.points[:, 0] for data in measured.values()])
+        if spans[0] is None and times.min() == times.max():
+            raise InputError(
+                f"All its readings are at t = {times[0]:g}. Name the time's column with --t-key, "
+                "or give the time span with --time."
+            )
         for field, data in measured.items():
             if field in stated:
                 if not np.isnan(data.noise).all():

@@ -120,6 +120,43 @@ def test_names_are_found_in_any_code_page(encoding, clock, sensor):
     assert readings(sensors={f"{sensor} 1": 0.25, f"{sensor} 2": 0.5}) == EXPECTED
 
 
+@pytest.mark.parametrize(
+    ("names", "form"),
+    [
+        ("Date,Heure", "{d:%d/%m/%Y,%Hh%M}"),
+        ("Datum,Uhrzeit", "{d:%d.%m.%Y,%-H.%M}"),
+        ("Data,Ora", "{d:%d/%m/%Y,%H.%M.%S}"),
+        ("Data,Hora UTC", "{d:%Y/%m/%d,%H%M} UTC"),
+        ("Date,Hour", "{d:%F},{hours}"),
+        ("Year,DoY,Hour", "{d:%Y,%j},{hours}"),
+        ("Day,Time", "{d:%j,%X}"),
+        ("YYYYMMDD,HH,mm", "{d:%Y%m%d,%H,%M}"),
+        ("UTC_DATE,UTC_TIME,LST_DATE,LST_TIME", "{d:%Y%m%d,%H%M},{local:%Y%m%d,%H%M}"),
+        ("Time", "{d:%m/%d/%Y %X}:000"),
+    ],
+)
+def test_quarter_hours_over_two_days(names, form):
+    moments = pd.date_range("2024-03-15 11:45", periods=150, freq="15min")
+    cells = (
+        form.format(d=d, hours=d.hour + d.minute / 60, local=d - timedelta(hours=7))
+        for d in moments
+    )
+    write_times(cells, names)
+    assert times() == [*range(0, 150 * 900, 900)]
+
+
+def test_parts_of_a_time_are_added():
+    write_times(["0,58", "0,59.5", "1,1"], "min,sec")
+    assert times() == [0, 1.5, 3]
+    write_times(["2024-03-15 11:45:00,750", "2024-03-15 11:45:01,0"], "Time,msec")
+    assert times() == [0, 0.25]
+
+
+def test_the_first_column_can_be_named():
+    log("when,A,B", "{s},+ {a},{b}")
+    assert readings(columns={"t": "when"}) == EXPECTED
+
+
 def test_months_in_other_languages():
     write_times(
         ["28. Februar 2023 23:00", "1. März 2023 0:00", "01-mrt-2023 01:00", "1 mars 2023 2:00"]
@@ -223,7 +260,19 @@ def test_numbers_that_only_resemble_a_clock_stay():
 
 @pytest.mark.parametrize(
     "code",
-    ["-9999", "-999.9", "9999", "-6999", "9.9E+37", "OPEN", "NAN", "+Over", "---", "#DIV/0!"],
+    [
+        "-9999",
+        "-999.9",
+        "9999",
+        "-6999",
+        "3276.7",
+        "9.9E+37",
+        "OPEN",
+        "NAN",
+        "+Over",
+        "---",
+        "#DIV/0!",
+    ],
 )
 def test_codes_for_a_missing_reading(code):
     log("time,A,B", "{s},{a},{b}", below=f"610,{code},{code}\n620,{code},{code}")
@@ -265,7 +314,18 @@ def test_all_faults_are_named_at_once():
         ("t,A,B\n0,1 V,1\n1,2 V,1\n2,900 mV,1\n", "line 4, A is '900 mV'"),
         ("t,A,B\n0,1,1\n1,2O.5,1\n2,1,1\n", "line 3, A is '2O.5'"),
         ('t,A,B,note\n0,1,1,"\n1,1,1,\n2,1,1,"\n', "quote opens near line 2"),
-        ("t,A,B\n0,1,2\nt,B,A\n1,2,1\n", "Line 3"),
+        ("t,A,B\n0,1,2\nt,B,A\n1,2,1\n", "Line 3 is a header"),
+        (
+            "Date,Uhrzeit,A,B\n2024-03-01,früh,1,1\n2024-03-01,spät,1,1\n",
+            "Uhrzeit cannot be joined",
+        ),
+        (
+            "time,A,B\n"
+            + "".join(f"24031511{k:02},1,1\n" for k in range(35, 60))
+            + "2403151200,1,1",
+            "jumps",
+        ),
+        ("t,A,B\n5,1,1\n5,1,1\n", "All its readings are at t = 5"),
         ("t,A,B\n0,1,2\nnoon,1,2\n1,2,1\n", "line 3, t is 'noon'"),
         ("station,t,A,B\nN,0,1,2\nS,0,1,2\n", "station has N, S"),
         ("date,time,A,B\n2024-03-01,86000,1,1\n2024-03-02,400,1,1\n", "line 3.*starts again"),
@@ -278,7 +338,7 @@ def test_all_faults_are_named_at_once():
         ("time,A,B\n2024-02-28,1,1\n2024-02-30,1,1\n", "line 3.*no date"),
         ("t," + ",".join(f"c{k}" for k in range(1000)) + "\n" + "1," * 1000 + "1", "1,001 columns"),
     ],
-    ids=range(12),
+    ids=range(15),
 )
 def test_refusals(text, message):
     write(text)

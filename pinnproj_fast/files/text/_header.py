@@ -16,7 +16,7 @@ is_moment = re.compile(r"[\s'(+-]*[.,]?\d|(?:[^\W\d]{2,9}[.,]? +){1,2}\d\d?\b.*\
 _UNIT = re.compile(r"[(\[][^\s\d+-]\S*[)\]]")
 SPREADSHEET_ERROR = re.compile(r"#(N/A|[A-Z/0]+[!?])")
 # Loggers leave the cells of these last columns off where they are empty.
-_REMARKS = re.compile(r"(?i)([ck]omm?ent|rem|bemerk|note|event|coupler|host|stop|end of).*|")
+_REMARKS = re.compile(r"(?i)([ck]omm?ent|rem|bemerk|note|event|coupler|host|stop|end of|serial).*|")
 
 
 class Header(NamedTuple):
@@ -82,7 +82,8 @@ def find_header(
         for row in (x for x in rows if any(x.names) and not any(map(is_stamp, x.names))):
             is_known = any({*row.names} == {*header.names} for _, header in votes)
             keys = None if is_known or is_number(row.names[0]) else keys_in(row.names)
-            if keys is not None and (keys or not fits or not any(map(is_moment, row.names))):
+            is_data = any(map(is_moment, row.names if fits else row.names[:1]))
+            if keys is not None and (keys or not is_data):
                 candidates.append(row._replace(keys=tuple(keys)))
     if votes:
         return max(votes, key=lambda x: (x[0], min(votes[x], _ROWS_THAT_SETTLE), x[1].start))[1]

@@ -35,7 +35,8 @@ def read_table(text: Text, header: Header, spelling: Spelling) -> Table:
     odd, numbers = dict[int, list[str]](), array("q")
 
     def is_data(cells: list[str]) -> bool:
-        has_width = len(cells) >= least and not "".join(cells[most:]).strip()
+        has_remark = separator == " " and least < most and names[-1]  # It may have several words.
+        has_width = len(cells) >= least and (has_remark or not "".join(cells[most:]).strip())
         is_plain = has_width and is_moment(cells[key]) and not cells[0].startswith(comment)
         return bool(is_plain) and not _FORMATS.fullmatch(" ".join(cells))
 
@@ -103,8 +104,8 @@ def _judge(
             footer.append(line)
         elif has_values and (line > first or is_error or _NO_LABEL.fullmatch(moment)):
             timeless.append(line)
-        elif line > first and len({*cells} & {*names} - {""}) > 1:  # The columns change here.
-            broken.append(line)
+        elif line > first and len({*cells} & {*names} - {""}) > 1:
+            raise InputError(f"Line {line} is a header with other columns. Save each table apart.")
         elif line > first or has_values:
             skipped.append(line)
     notes = [f"The text from line {line} on is not read." for line in footer[:1]]

@@ -14,7 +14,9 @@ from ._jumps import EPOCH, HOUR, Refuse
 
 MIDNIGHT = " 0:00 "  # Takes the clock's place in a stamp, so that a day's stamps are all alike.
 CLOCK = re.compile(r"\d+:[0-5]\d(?!\d)")
-HALF_DAY = re.compile(r"(?i)(?<![a-z])(?:(p\.? ?m\b\.?|下午|午後)|a\.? ?m\b\.?|上午|午前)")
+HALF_DAY = re.compile(
+    r"(?i)(?<![a-z])(?:(p\.? ?m\b\.?|下午|午後|오후)|a\.? ?m\b\.?|上午|午前|오전)"
+)
 DATE = re.compile(
     r"(?:[^\W\d]{2,9}[.,]? +){0,2}(?:"  # A weekday or a month may come first.
     r"\d{1,4}([-/.]) ?\d\d?\1 ?\d{1,4}(?![\d/]|\.\d)"  # 2024-03-15 and 15.3.24
@@ -89,7 +91,7 @@ def _parser() -> Any:
     months = zip(parserinfo.MONTHS, _OTHER_MONTHS.split(","), strict=True)
 
     class Words(parserinfo):
-        JUMP = (*parserinfo.JUMP, *"年月日")
+        JUMP = (*parserinfo.JUMP, *"年月日", "Uhr")
         MONTHS = tuple((*english, *others.split()) for english, others in months)
 
     return parser(Words())

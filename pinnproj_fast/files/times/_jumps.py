@@ -39,7 +39,9 @@ def past_midnight(clock: np.ndarray, period: int, series: np.ndarray, refuse: Re
     falls = later[(seconds[later] < seconds[earlier] - HOUR / 2) & (clock[later] > 0)]
     # Rows that are in no order at all fall often, and are of one day unless they wrap.
     falls = falls if wraps.size or falls.size < 0.2 * later.size else falls[:0]
-    restarts = np.intersect1d(wraps, np.unique(series, return_index=True)[1])
+    # A sensor whose rows begin after a midnight may belong to the first day or to a later one.
+    firsts = np.unique(series, return_index=True)[1]
+    restarts = firsts[seconds[firsts] != clock[firsts]]
     refuse(
         [*restarts, *falls], "where the clock may pass midnight or be set back. Give the dates too."
     )

@@ -6,14 +6,13 @@ from itertools import accumulate
 import numpy as np
 
 from ..._errors import Faults, InputError
-from .._names import unit_in
+from .._names import may_be_time, unit_in
 from .._table import Table, factorise
 from ._columns import DATE_IN_DIGITS, clock_in_digits
-from ._jumps import DAY, Refuse, to_utc
+from ._jumps import DAY, HOUR, Refuse, to_utc
 from ._stamps import Stamps, seconds_of
 
-_FORMS = {"year": "{}-", "month": "{}-", "day": "{} ", "date": "{} ", "half": " {}", "zone": " {}"}
-_FORMS |= {"hour": "{}:", "minute": "{:0>2}", "second": ":{:0>2}"}
+_SECONDS = {"day": DAY, "hour": HOUR, "minute": 60, "second": 1, "millisecond": 1e-3}
 
 
 def read_values(
@@ -35,6 +34,7 @@ def read_values(
         numbers = table.numbers([key, *keys] if key else keys, notes, measured)
         t = _counted(table, times, numbers[key], notes) if key else t
     faults.raise_all()
+    _require_all_parts(table, times, t, series)
     return t, numbers
 
 
@@ -55,15 +55,40 @@ def _stamped(
 ) -> np.ndarray:
     name, (key, *_) = " and ".join(times.values()), times.values()
     notes.append(f"The times in {name} are read in seconds, and dates count from the earliest.")
+    series, refuse = _series(table, keys), _refusal(table, times)
+    if table.has_dates(key):
+        return _of_numpy_dates(table.columns[key], series, table, refuse)
+    return seconds_of(_stamps(table, times, bool(series.any())), series, table, refuse)
+
+
+def _series(table: Table, keys: Sequence[str]) -> np.ndarray:
+    """A number for each row, which is the same for the rows of one sensor."""
     series = np.zeros(table.rows.size, np.int64)
     for labels, index in (factorise(table.cells(x)) for x in keys):
         series = series * len(labels) + index
-    series *= 2 * np.unique(series).size <= series.size  # Scattered points form one series.
-    refuse, dates = _refusal(table, times), table.columns[key]
-    if not table.has_dates(key):
-        return seconds_of(
-            Stamps.of(_joined(table, times), bool(series.any())), series, table, refuse
+    return series * (2 * np.unique(series).size <= series.size)  # Scattered points form one series.
+
+
+def _require_all_parts(
+    table: Table, times: dict[str, str], t: np.ndarray, keys: Sequence[str]
+) -> None:
+    """A part of the time that was not understood would leave many readings at one time."""
+    others = [x for x in table.columns if x not in (*times.values(), *keys) and may_be_time(x)]
+    if not others or 3 * (np.diff(t) == 0).sum() < t.size:
+        return
+    repeats = np.flatnonzero((np.diff(t) == 0) & (np.diff(_series(table, keys)) == 0)) + 1
+    for other in others:
+        index = factorise(table.cells(other))[1]
+        _refusal(table, times)(
+            repeats[index[repeats] != index[repeats - 1]],
+            f"as in the row above, and {other} cannot be joined to it. Write the time as in "
+            "2024-03-01 14:05:00.25, in one column.",
         )
+
+
+def _of_numpy_dates(
+    dates: np.ndarray, series: np.ndarray, table: Table, refuse: Refuse
+) -> np.ndarray:
     refuse(np.flatnonzero(np.isnat(dates)), "a missing time. Fill it in, or remove the row.")
     if dates.dtype.kind == "m":
         return dates / np.timedelta64(1, "s")
@@ -73,9 +98,10 @@ def _stamped(
     return seconds - seconds.min()
 
 
-def _joined(table: Table, times: dict[str, str]) -> list[str]:
-    """Each row's date and clock as one text, with their usual marks."""
-    cells = {part: table.cells(key) for part, key in times.items()}
+def _stamps(table: Table, times: dict[str, str], repeats: bool) -> Stamps:
+    """The columns of text are joined, and those that count days, hours and so on are added."""
+    counted = {x: times[x] for x in _SECONDS if x in times and (x != "day" or "month" not in times)}
+    cells = {part: table.cells(key) for part, key in times.items() if part not in counted}
     for part in (
         x for x in ("stamp", "date") if x in cells and DATE_IN_DIGITS.fullmatch(cells[x][0])
     ):
@@ -84,17 +110,19 @@ def _joined(table: Table, times: dict[str, str]) -> list[str]:
         dates = cells["date"]
         cells["date"] = [*accumulate(dates, lambda above, cell: cell or above, initial="")][1:]
     if "clock" in cells and ":" not in cells["clock"][0]:
-        width = max(map(len, cells["clock"]))
-        cells["clock"] = [clock_in_digits(cell.zfill(width)) or cell for cell in cells["clock"]]
-    if "day of year" in cells:
-        years = np.array(cells.pop("year", "2000"), "M8[Y]")
-        days = years + (np.array(cells.pop("day of year"), float) - 1).astype("m8[D]")
-        cells = {"date": days.astype(str).tolist()} | cells
-    if len(cells) == 1:
-        return cells.popitem()[1]
-    forms = _FORMS | ({} if "minute" in cells else {"hour": "{}:00"})
-    form = "".join(forms.get(part, "{}") for part in cells) + ":00" * ([*cells][-1] == "minute")
-    return [*map(form.format, *([cell or "?" for cell in column] for column in cells.values()))]
+        zeros = 6 * any(len(cell) > 4 and cell.isdecimal() for cell in cells["clock"])
+        cells["clock"] = [clock_in_digits(cell.zfill(zeros)) or cell for cell in cells["clock"]]
+    forms = {"year": "{}-" if "month" in cells else "{}-01-01 ", "month": "{}-"}
+    form = "".join(forms.get(part, "{} ") for part in cells).strip()
+    columns = [[cell or "?" for cell in column] for column in cells.values()]
+    columns = columns or [["0:00:00"] * table.rows.size]
+    texts = columns[0] if form in ("", "{}") else [*map(form.format, *columns)]
+    numbers = table.numbers([*counted.values()], measured=None)
+    counts = {part: numbers[key] for part, key in counted.items()}
+    counts |= {"hour": counts["hour"] % 12} if "hour" in counts and "half" in cells else {}
+    counts |= {"day": counts["day"] - 1} if "day" in counts else {}
+    stamps = Stamps.of(texts, repeats)
+    return stamps.later_by(sum(_SECONDS[x] * counts[x] for x in counts)) if counts else stamps
 
 
 def _spelled_out(digits: str, has_clock: bool) -> str:
@@ -122,6 +150,13 @@ def _counted(
     for scale in (x for x in (1e3, 1e6, 1e9) if 1e9 < values.min() / x < 2.5e9):
         notes.append(f"{key} counts since 1970, and is read in seconds from the earliest.")
         return (values - values.min()) / scale
+    steps = np.diff(values)
+    if values.min() > 1e5 and values.size > 20 and np.isin(values % 100, range(60)).all():
+        _refusal(table, times)(
+            np.flatnonzero((np.diff(values % 100) < 0) & (steps > 39 + np.median(steps))) + 1,
+            "where it jumps as the digits of a date do. Write it as in 2024-03-01 14:05:00. If it "
+            f"is a number, put its unit into the name, as in {key} (s).",
+        )
     # A spreadsheet counts days since 1900, and MATLAB since the year 0. Whole seconds give it away.
     seconds = DAY * values
     is_serial = values.min() > 2e4 and np.abs(seconds - seconds.round()).max() < 0.05

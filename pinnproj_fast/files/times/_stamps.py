@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from .._table import factorise
 from ._days import DATE, HALF_DAY, MIDNIGHT, midnights, possible_days
 from ._jumps import DAY, HOUR, Refuse, past_midnight, to_utc
 
-_AFTER_HOUR = re.compile(r"(?s)^(?:([0-5]\d)(?::([0-6]\d))?(?:[.,](\d+))?(?![\d:]))?(.*)")
+_AFTER_HOUR = re.compile(
+    r"(?s)^(?:([0-5]\d)(?::([0-6]\d))?(?:(?:[.,]|:(?=\d{3}))(\d+))?(?![\d:]))?(.*)"
+)
 
 
 class Stamps(NamedTuple):
@@ -52,6 +54,11 @@ class Stamps(NamedTuple):
         clock = np.array(halves, float)[day], hour[head], *np.array(rest, float)[:, tail]
         return cls(is_dated, texts, day, *clock)
 
+    def later_by(self, seconds: Any) -> "Stamps":
+        whole, fraction = np.divmod(np.round(seconds, 6), 1)
+        second = np.nan_to_num(self.second) + whole
+        return self._replace(second=second, fraction=self.fraction + fraction.round(6))
+
     @property
     def clock(self) -> np.ndarray:
         """The whole seconds since midnight."""
@@ -73,7 +80,7 @@ def seconds_of(parts: Stamps, series: np.ndarray, spelling: Spelling, refuse: Re
     is_dated = parts.is_dated
     is_clock = np.array([is_dated or text.startswith(MIDNIGHT) for text in parts.texts])[parts.day]
     is_bad = np.isnan(parts.clock) | (is_dated & (parts.hour > 24)) | ~is_clock
-    refuse(np.flatnonzero(is_bad), "which has no time of day. Write that as in 14:05:00.")
+    refuse(np.flatnonzero(is_bad), "whose time of day cannot be read. Write that as in 14:05:00.")
     whole = (_dated if is_dated else _undated)(parts, series, spelling, refuse)
     seconds = whole - whole.min() + parts.fraction  # Seconds since 1970 would leave few digits.
     return seconds - seconds.min()
