@@ -30,6 +30,8 @@ CASES = {
     "reaction-diffusion": Case("both", 6000, 2e-5),
     "burgers_shock.mat": Case("linear", 8000, 5e-6, "u_t + u*u_x = 0.01/pi*u_xx", "dirichlet"),
     "KdV.mat": Case("both", 10_000, 1e-4, "u_t + u*u_x + 0.0025*u_xxx"),
+    # This one misses its goal. Its initial value has a kink where the periodic ends meet, and the
+    # network smooths away the ripples that the kink sheds.
     "NLS.mat": Case("quadratic", 10_000, 2e-4, "1j*u_t + 0.5*u_xx + abs(u)**2*u"),
     "soliton": SOLITON,
 }

@@ -30,7 +30,7 @@ def headline_table(cells: list[dict], study: Rows) -> str:
             rerun("test_ops.py"),
         ],
         [
-            "the same on an H100",
+            "the same on an H100, in the GPU's own time",
             f"{min(gpu):.1f} to {max(gpu):.1f}× as fast",
             rerun("test_gpu.py", "a GPU"),
         ],
@@ -40,18 +40,18 @@ def headline_table(cells: list[dict], study: Rows) -> str:
             rerun("test_steps.py"),
         ],
         [
-            "the paper's five PINN-Proj runs, against its own timings on an RTX 4090",
+            "the paper's five PINN-Proj runs, against the paper's timings on an RTX 4090",
             f"{min(paper):.1f} to {max(paper):.0f}× as fast, and {geometric_mean(paper):.0f}× in "
             "the geometric mean",
             "`pinnproj reproduce --methods proj --out study`",
         ],
         [
-            "the time to DeepXDE's best error on Burgers' equation",
+            "the time to DeepXDE's best error on Burgers' equation, with the preset `accurate`",
             f"{reach['pinnproj-fast']:.1f} s, against {reach['DeepXDE']:.0f} s",
             rerun("test_accuracy.py", burgers),
         ],
         [
-            "the time to DeepXDE's best fit of its viscosity",
+            "the time to DeepXDE's best fit of the viscosity in that equation",
             f"{fit:.0f}× sooner",
             rerun("test_fits.py", burgers),
         ],

@@ -91,14 +91,14 @@ def test_the_checked_error(benchmark, report, monkeypatch):
         "%",
         "≥ 90",
     )
-    add("checked over true, least", ratios.min(), "×", "≥ 0.334")
-    add("checked over true, median", np.median(ratios), "×")
-    add("checked over true, most", ratios.max(), "×")
+    add("checked ÷ true error, least", ratios.min(), "×", "≥ 0.334")
+    add("checked ÷ true error, median", np.median(ratios), "×")
+    add("checked ÷ true error, most", ratios.max(), "×")
     share = 100 * np.mean([x["status"] == "solved" for x in accurate])
-    add("solved, of the runs that ended by themselves within 0.1%", share, "%", "≥ 90")
-    add("true error over the tolerance, most of the runs that stopped there", max(stopped), "×")
+    add("called solved, among finished runs with a true error under 0.1%", share, "%", "≥ 90")
+    add("largest true error ÷ tolerance, among runs that stopped on it", max(stopped), "×")
     cost = max(x["cost"] for x in runs)
-    add("all of a run's checks, over a fifth of its training or one second, most", cost, "×", "≤ 1")
+    add("the checks' longest time, as a share of their budget", cost, "×", "≤ 1")
     report(
         "verdict",
         "runs",
@@ -150,6 +150,6 @@ def test_intervals(benchmark, report, monkeypatch, name):
     report("intervals", name, "95% intervals that hold the truth", held, goal="≥ 34")
     # The median of a normal miss's size is 0.674 standard deviations.
     ratio = 0.674 / np.median(np.abs(misses) / errors)
-    report("intervals", name, "Error bar over the true scatter", ratio, "×")
+    report("intervals", name, "Error bar ÷ the true scatter", ratio, "×")
     report("intervals", name, "Solved", int(is_solved.sum()))
     assert 1 / 2 < ratio < 2

@@ -52,7 +52,7 @@ file_flags = _all_of(
     click.option("--field", multiple=True, metavar="[NAME=]KEY", help="The values to read."),
     *(click.option(f"--{a}-key", metavar="KEY", help=f"The key or file of {a}.") for a in "txyz"),
     click.option("--axes", metavar="x,t", help="The order of the values' dimensions."),
-    click.option("--sample", type=int, help="Which of several solutions. [default: 0]"),
+    click.option("--sample", type=int, help="Which of several solutions, counted from 0."),
     click.option("--grid", help="cells, nodes or periodic, for all axes or each. [default: auto]"),
     decimal_flag,
     click.option("--dates", type=click.Choice(SPELLINGS["dates"]), help="The order in 01/02/24."),

@@ -6,7 +6,7 @@ Numbers, weights and targets go to the kernels as they are, since each conversio
 These were no faster on an H100: two launches for rows beyond the L2 cache, writing a row's tiles in
 reverse, and holding a long row in the registers of waiting programs. Doing without tickets gains
 3%, but would rely on the order in which programs start. Some tiles spill registers, and are kept
-because smaller ones were slower.
+because smaller ones were slower. Second reads slow down once a row and its cotangent pass 16 MiB.
 """
 
 import math
