@@ -2,7 +2,6 @@
 
 from ._ansatz import Ansatz, Curve, Raw
 from ._build import Formulation, Window
-from ._lanczos import lanczos_rule
 from ._misfits import observed_term, roughness_terms, seam_terms
 from ._moment_error import moment_error
 from ._moments import Moments, SpaceRule, interpolate
@@ -32,7 +31,6 @@ __all__ = [
     "Window",
     "even_runs",
     "interpolate",
-    "lanczos_rule",
     "moment_error",
     "observed_term",
     "roughness_terms",

@@ -16,9 +16,8 @@ from torch import Tensor
 
 from ..grids import Array, Grid, cell_centres
 from ..models import Network, at_times
-from ..ops import integrals
+from ..ops import gauss_rule, integrals
 from ..problems import Stretch
-from ._lanczos import lanczos_rule
 from ._series import Series
 from ._spread import Spread
 
@@ -136,13 +135,3 @@ def _axis_rule(
     if periodic and count < points.size and is_even and np.ptp(weights) < 1e-6 * weights.max():
         return cell_centres(span, count), np.full(count, weights.sum() / count)
     return gauss_rule(points, weights, count)
-
-
-def gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """Nodes and weights that give Σ weights · p(points) for every p of degree below 2 · count."""
-    if count >= points.size:
-        return points, weights
-    middle, radius = (points[-1] + points[0]) / 2, (points[-1] - points[0]) / 2
-    unit = torch.from_numpy((points - middle) / radius)
-    nodes, fractions = lanczos_rule(unit.mul, torch.from_numpy(np.sqrt(weights)), count)
-    return middle + radius * nodes, weights.sum() * fractions

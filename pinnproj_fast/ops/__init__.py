@@ -2,6 +2,7 @@
 
 from ._coefficients import Affine, affine_coefficients
 from ._functions import integrals, project
+from ._gauss import gauss_rule, lanczos_rule
 from ._layer import Projection
 from .conserving import Conserving
 from .nonlinear import project_onto
@@ -11,7 +12,9 @@ __all__ = [
     "Conserving",
     "Projection",
     "affine_coefficients",
+    "gauss_rule",
     "integrals",
+    "lanczos_rule",
     "project",
     "project_onto",
 ]

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -16,9 +16,11 @@ from torch import Tensor
 from .._errors import InputError, importing_for, public, require_amount, require_count, warn
 from .._host import on_host
 from ..grids import Array
-from ..loss import lanczos_rule
+from ..ops import lanczos_rule
 from ..optimizers import LossFunction
 from ..results import Result, WindowLoss, losses_of
+
+Product = Callable[[Tensor], Tensor]  # With the Hessian, in float64 on the host.
 
 GAUSSIAN_VARIANCE = 4e-5
 
@@ -69,15 +71,53 @@ class Hessian:
                 f"Expected the Result of train(), not {type(result).__name__}: "
                 "a model alone does not hold the loss that it was trained on."
             )
+        evaluate = partial(_mean_over_windows, list(losses_of(result)))
+        theta = result.model.theta.detach().to("cpu", torch.float64, copy=True).numpy()
+        self._start(partial(_by_differences, evaluate, theta), theta.size, seed, 0.0)
+
+    @classmethod
+    def of(
+        cls, loss: Callable[[], Tensor], parameters: Iterable[Tensor], *, seed: int = 0
+    ) -> "Hessian":
+        """The Hessian of any loss, by the parameters that require a gradient, as they are now.
+
+        ``loss`` takes no arguments, and must not call ``backward``. Its graph is kept for the
+        products. A vector holds the parameters one after another, each flattened.
+        """
+        given = [parameters] if isinstance(parameters, Tensor) else parameters
+        if not (free := [x for x in given if x.requires_grad]) or any(x.is_complex() for x in free):
+            raise InputError("Give real parameters, of which at least one requires a gradient.")
+        with torch.inference_mode(False), torch.enable_grad():
+            value = loss()
+            if not (isinstance(value, Tensor) and value.numel() == 1 and value.requires_grad):
+                raise InputError(
+                    "loss must return one number, as a tensor that depends on the parameters."
+                )
+            parts = torch.autograd.grad(value, free, create_graph=True, materialize_grads=True)
+            gradient = torch.cat([x.flatten().to(value.device) for x in parts])
+
+        def product(vector: Tensor) -> Tensor:
+            if not gradient.requires_grad:  # The loss is linear.
+                return torch.zeros_like(vector)
+            found = torch.autograd.grad(
+                gradient, free, vector.to(gradient), retain_graph=True, materialize_grads=True
+            )
+            return torch.cat([x.flatten().to("cpu", torch.float64) for x in found])
+
+        hessian = cls.__new__(cls)
+        hessian._start(product, len(gradient), seed, 4 * torch.finfo(gradient.dtype).eps)  # noqa: SLF001
+        return hessian
+
+    @on_host
+    def _start(self, product: Product, size: int, seed: int, rounding: float) -> None:
         with importing_for("Hessian"):
             import pyhessian
 
-        self._seed = require_count("seed", seed, 0, 2**63 - 1)
-        losses = list(losses_of(result))
-        with self._seeded(), warnings.catch_warnings():
+        self._seed, self._rounding = require_count("seed", seed, 0, 2**63 - 1), rounding
+        with self._seeded(), torch.enable_grad(), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Using backward.. with create_graph")
-            module = _ScaledLoss(partial(_mean_over_windows, losses), result.model.theta)
-            self._scale, self.size = module.scale, len(module.theta)
+            module = _ScaledLoss(product, size)
+            self._scale, self.size = module.scale, size
             self._pyhessian = pyhessian.hessian(
                 module, lambda loss, _: loss, data=(None, None), cuda=False
             )
@@ -97,7 +137,7 @@ class Hessian:
     def top_eigenvalues(self, count: int = 1, *, tolerance: float = 1e-8) -> Array:
         """Those of largest size, by power iteration, until a step changes one by ``tolerance``."""
         count = require_count("count", count, 1, self.size)
-        tolerance = require_amount("tolerance", tolerance, positive=True)
+        tolerance = max(require_amount("tolerance", tolerance, positive=True), self._rounding)
         with self._seeded():
             values, vectors = self._pyhessian.eigenvalues(_MAX_POWER_STEPS, tolerance, count)
         found = np.array(values) / self._scale
@@ -145,37 +185,29 @@ class Hessian:
 
 
 class _ScaledLoss(torch.nn.Module):
-    """A loss as the twice differentiable module that PyHessian expects.
+    """A product with a Hessian, as the twice differentiable module that PyHessian expects."""
 
-    A product costs two fused evaluations. A double backward pass would cost ten times as much, and
-    keep a graph over every point.
-    """
-
-    def __init__(self, evaluate: LossFunction, theta: Tensor) -> None:
+    def __init__(self, product: Product, size: int) -> None:
         super().__init__()
-        self.evaluate = evaluate
-        self.theta = torch.nn.Parameter(theta.detach().to("cpu", torch.float64, copy=True))
+        self.product = product
+        self.theta = torch.nn.Parameter(torch.zeros(size, dtype=torch.float64))
         probe = torch.randn_like(self.theta)
-        size = float(self.product(probe).norm() / probe.norm())
-        if not math.isfinite(size):
+        length = float(product(probe).norm() / probe.norm())
+        if not math.isfinite(length):
             raise InputError("The loss is not finite at this model, so it has no Hessian.")
-        self.scale = _PRODUCT_SIZE / (size or 1)
+        self.scale = _PRODUCT_SIZE / (length or 1)
 
     def forward(self, _: None) -> Tensor:
         return self.scale * _Value.apply(self.theta, self)
 
-    def product(self, vector: Tensor) -> Tensor:
-        length = float(vector.detach().double().norm()) or 1.0
-        theta, step = self.theta.detach().numpy(), vector.detach().double().numpy() * _STEP / length
-        change = self.evaluate(theta + step)[1] - self.evaluate(theta - step)[1]
-        return torch.from_numpy(change * length / (2 * _STEP))
-
 
 class _Value(torch.autograd.Function):
+    """Only the second derivative is ever read, so the value and the gradient are zero."""
+
     @staticmethod
     def forward(ctx: Any, theta: Tensor, loss: _ScaledLoss) -> Tensor:
         ctx.loss = loss
-        return theta.new_tensor(loss.evaluate(theta.detach().numpy())[0])
+        return theta.new_zeros(())
 
     @staticmethod
     def backward(ctx: Any, cotangent: Tensor) -> Any:
@@ -186,11 +218,19 @@ class _Gradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, theta: Tensor, loss: _ScaledLoss) -> Tensor:
         ctx.loss = loss
-        return torch.from_numpy(loss.evaluate(theta.detach().numpy())[1])
+        return torch.zeros_like(theta)
 
     @staticmethod
     def backward(ctx: Any, vector: Tensor) -> Any:
         return ctx.loss.product(vector), None
+
+
+def _by_differences(evaluate: LossFunction, theta: Array, vector: Tensor) -> Tensor:
+    """Two fused evaluations. A double backward pass would cost ten times as much."""
+    length = float(vector.detach().double().norm()) or 1.0
+    step = vector.detach().double().numpy() * _STEP / length
+    change = evaluate(theta + step)[1] - evaluate(theta - step)[1]
+    return torch.from_numpy(change * length / (2 * _STEP))
 
 
 def _mean_over_windows(losses: Sequence[WindowLoss], theta: Array) -> tuple[float, Array]:

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from posed import Posed, first_window
 
 import pinnproj_fast as pp
-from pinnproj_fast.loss._moments import Moments, gauss_rule
+from pinnproj_fast.loss._moments import Moments
+from pinnproj_fast.ops import gauss_rule
 
 CIRCLE = {"x": (0, 2 * np.pi)}
 SMALL = {"collocation_points": 30, "data_points": 10, "hidden_layers": 2, "width": 6}

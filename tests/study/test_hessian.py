@@ -8,7 +8,7 @@ import torch
 from posed import objective_of
 
 import pinnproj_fast as pp
-from pinnproj_fast.loss._lanczos import lanczos_rule
+from pinnproj_fast.ops import lanczos_rule
 
 pyhessian = pytest.importorskip("pyhessian")
 

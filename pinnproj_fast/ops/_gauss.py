@@ -1,12 +1,12 @@
-"""Gauss quadrature for the spectrum of a symmetric operator (Golub and Welsch)."""
+"""Gauss quadrature for a symmetric operator's spectrum or a grid's weights (Golub and Welsch)."""
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import eigh_tridiagonal
+import torch
 from torch import Tensor
 
-from ..grids import Array
+Array = np.ndarray
 
 
 def lanczos_rule(
@@ -31,5 +31,15 @@ def lanczos_rule(
         if off_diagonal[k] <= 1e-14 * length:
             break
         basis[k + 1] = vector / off_diagonal[k]
-    nodes, vectors = eigh_tridiagonal(np.array(diagonal), np.array(off_diagonal[:-1]))
+    nodes, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(off_diagonal[:-1], -1))
     return nodes, vectors[0] ** 2
+
+
+def gauss_rule(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
+    """Nodes and weights that give Σ weights · p(points) for every p of degree below 2 · count."""
+    if count >= points.size:
+        return points, weights
+    middle, radius = (points[-1] + points[0]) / 2, (points[-1] - points[0]) / 2
+    unit = torch.from_numpy((points - middle) / radius)
+    nodes, fractions = lanczos_rule(unit.mul, torch.from_numpy(np.sqrt(weights)), count)
+    return middle + radius * nodes, weights.sum() * fractions
