@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._torch_internals import is_under_torch_func
+from .._torch_internals import is_exporting, is_under_torch_func
 
 Tensors = tuple[Tensor, ...]
 # From (per-row inputs, shared inputs) to (per-row outputs, outputs that are summed over chunks).
@@ -21,6 +21,8 @@ def map_rows(
     function: Callable[[Tensor, Tensor], Tensors], rows: Tensor, shared: Tensor, chunk: int
 ) -> Tensors:
     """``function(rows, shared)``, computed ``chunk`` rows at a time."""
+    if is_exporting():  # The number of rows may be left open.
+        return function(rows, shared)
     if len(rows) <= chunk or is_transformed(rows, shared):
         parts = [function(part, shared) for part in rows.split(chunk)]
         return tuple(map(torch.cat, zip(*parts, strict=True)))

@@ -121,5 +121,5 @@ def _linear_by_row(values: Tensor, weight: Tensor, bias: Tensor) -> Tensor:
 
 def at_times(times: Tensor, cells: Tensor) -> Tensor:
     """The points (t, x, …) of every cell at every time, shaped times × cells × axes."""
-    shape = len(times), len(cells), -1
+    shape = times.shape[0], len(cells), -1
     return torch.cat([times[:, None, None].expand(shape), cells.expand(shape)], dim=-1)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._errors import warn
 from .._torch_internals import is_batched
 from . import _modes
 from ._memory import has_memory, with_memory
@@ -23,6 +24,24 @@ def for_kernels(cotangents: Sequence[Tensor], saved: Sequence[Tensor | None]) ->
         return None if any(map(is_batched, cotangents)) else cotangents
     cotangents = [with_memory(cotangent) for cotangent in cotangents]
     return cotangents if all(x is None or has_memory(x) for x in (*cotangents, *saved)) else None
+
+
+def warn_if_pointwise(cotangent: Tensor) -> None:
+    """A PINN takes each point's derivative as the gradient of a sum, which a projection fixes."""
+    is_readable = torch.is_grad_enabled() and _modes.is_eager() and not is_batched(cotangent)
+    if (
+        is_readable
+        and cotangent.numel() > 1
+        and has_memory(cotangent)
+        and not _modes.is_captured(cotangent)
+    ):
+        first = cotangent[(0,) * cotangent.ndim]
+        if (first != 0) & (cotangent == first).all():
+            warn(
+                "The sum of a projected field is being differentiated with create_graph=True. The "
+                "projection couples the cells, so this is not each point's own derivative, and a "
+                "PINN's residual would be wrong. For a network of (t, x), use pp.Conserving."
+            )
 
 
 def through_formula(

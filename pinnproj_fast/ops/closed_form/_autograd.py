@@ -13,7 +13,7 @@ from torch import Tensor
 
 from .. import _modes
 from .._cells import Cells
-from .._gradients import for_kernels, through_formula
+from .._gradients import for_kernels, through_formula, warn_if_pointwise
 from . import _formula, _fused
 
 _CELLS = "Tensor weight, Tensor? mask, int[] dims"
@@ -106,6 +106,7 @@ def project_gradients(
     u, linear, quadratic, weight, mask, states = saved
     readable = for_kernels([cotangent], saved)
     if readable is None:
+        warn_if_pointwise(cotangent)
 
         def formula(u: Tensor, linear: Tensor, quadratic: Tensor, weight: Tensor) -> Tensor:
             cells = Cells(dims, weight, mask)
