@@ -90,3 +90,37 @@ def has_usable_triton() -> bool:
     from torch.utils._triton import has_triton
 
     return has_triton()
+
+
+def is_in_backward_pass() -> bool:
+    """Whether autograd's engine is running, as it is while a checkpoint repeats a forward pass."""
+    return torch._C._current_graph_task_id() != -1
+
+
+def version_of(tensor: Tensor) -> int:
+    """How often the tensor has been changed in place. Inference mode keeps no count."""
+    return 0 if tensor.is_inference() else tensor._version
+
+
+def has_gradient_hooks(tensor: Tensor) -> bool:
+    return bool(tensor._backward_hooks)
+
+
+def has_hooks(module: torch.nn.Module) -> bool:
+    """Whether a call of this module alone runs a hook, its own or one that all modules share."""
+    shared = torch.nn.modules.module
+    return bool(
+        module._forward_hooks
+        or module._forward_pre_hooks
+        or module._backward_hooks
+        or module._backward_pre_hooks
+        or shared._global_forward_hooks
+        or shared._global_forward_pre_hooks
+        or shared._global_backward_hooks
+        or shared._global_backward_pre_hooks
+    )
+
+
+def is_compiled(module: torch.nn.Module) -> bool:
+    """Whether ``torch.compile`` wraps the module, or its ``compile`` method was called."""
+    return "_orig_mod" in module._modules or module._compiled_call_impl is not None

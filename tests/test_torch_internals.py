@@ -119,6 +119,43 @@ def test_has_usable_triton():
     assert internals.has_usable_triton() in (False, torch.cuda.is_available())
 
 
+def test_is_in_backward_pass():
+    seen, x = [internals.is_in_backward_pass()], torch.ones((), requires_grad=True)
+    x.register_hook(lambda _: seen.append(internals.is_in_backward_pass()))
+    x.backward()
+    assert seen == [False, True]
+
+
+def test_version_of():
+    with torch.inference_mode():
+        assert internals.version_of(torch.ones(1)) == 0
+    assert internals.version_of(x := torch.ones(1)) < internals.version_of(x.add_(1))
+
+
+def test_has_gradient_hooks():
+    x = torch.ones(1, requires_grad=True)
+    assert not internals.has_gradient_hooks(x)
+    x.register_hook(print)
+    assert internals.has_gradient_hooks(x)
+
+
+@pytest.mark.parametrize("kind", ["forward", "forward_pre", "full_backward", "full_backward_pre"])
+def test_has_hooks(kind):
+    module, shared = torch.nn.Tanh(), torch.nn.modules.module
+    for owner, name in ((module, "register"), (shared, "register_module")):
+        assert not internals.has_hooks(module)
+        with getattr(owner, f"{name}_{kind}_hook")(print):
+            assert internals.has_hooks(module)
+
+
+def test_is_compiled():
+    module = torch.nn.Tanh()
+    assert not internals.is_compiled(module)
+    assert internals.is_compiled(torch.compile(module, backend="eager"))
+    module.compile(backend="eager")
+    assert internals.is_compiled(module)
+
+
 def test_every_function_is_tested_here():
     for name, function in inspect.getmembers(internals, inspect.isfunction):
         is_dynamos = name.startswith("__resume")  # A graph break leaves its continuation here.

@@ -4,6 +4,7 @@ They work on plain values, so that every folder may import them. docs/files.md l
 """
 
 from ._checkpoints import CHECKPOINT_VERSION, as_first_requested, upgrade_checkpoint
+from ._conserving import CONSERVING_VERSION, upgrade_conserving_state, upgrade_pickled_conserving
 from ._models import MODEL_VERSION, upgrade_model
 from ._modules import register_moved_modules
 from ._pickles import (
@@ -17,12 +18,15 @@ from ._pickles import (
 
 __all__ = [
     "CHECKPOINT_VERSION",
+    "CONSERVING_VERSION",
     "MODEL_VERSION",
     "PICKLE_VERSION",
     "as_first_requested",
     "register_moved_modules",
     "upgrade_checkpoint",
+    "upgrade_conserving_state",
     "upgrade_model",
+    "upgrade_pickled_conserving",
     "upgrade_pickled_layer",
     "upgrade_pickled_model",
     "upgrade_pickled_problem",

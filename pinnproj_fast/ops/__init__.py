@@ -3,8 +3,9 @@
 from ._coefficients import Affine, affine_coefficients
 from ._functions import integrals, project
 from ._gauss import gauss_rule, lanczos_rule
+from ._gradients import through_formula
 from ._layer import Projection
-from .conserving import Conserving
+from .conserving import Conserving, map_series_at, maps_at, summation_of
 from .nonlinear import project_onto
 
 __all__ = [
@@ -15,6 +16,10 @@ __all__ = [
     "gauss_rule",
     "integrals",
     "lanczos_rule",
+    "map_series_at",
+    "maps_at",
     "project",
     "project_onto",
+    "summation_of",
+    "through_formula",
 ]

@@ -16,15 +16,19 @@ def nodes(count: int) -> np.ndarray:
     return chebyshev.chebpts2(count)
 
 
-def interpolate(values: Tensor, at: Tensor) -> Tensor:
-    """From terms × nodes × outputs to terms × points × outputs, in the precision of ``at``."""
+def interpolate(values: Tensor, at: Tensor, order: int = 0, unit: float = 1.0) -> Tensor:
+    """From terms × nodes × outputs to terms × points × outputs.
+
+    With an ``order``, the Taylor coefficients up to it follow as further terms. They are by a
+    variable of which one step moves ``at`` by ``unit``.
+    """
     count = values.shape[1]
     to_series, derivative = (values.new_tensor(x) for x in _matrices(count))
-    if _modes.is_eager():
-        basis = _Basis.apply(at, derivative.to(at.dtype))
-    else:
-        basis = _polynomials(at, count)
-    series = (to_series @ values).to(at.dtype).mT  # The points come last, to be contiguous.
+    basis = _Basis.apply(at, derivative) if _modes.is_eager() else _polynomials(at, count)
+    found = [to_series @ values]
+    for k in range(1, order + 1):
+        found.append(derivative * (unit / k) @ found[-1])
+    series = (torch.cat(found) if order else found[0]).mT  # The points come last, to be contiguous.
     return (series.flatten(0, 1) @ basis).unflatten(0, series.shape[:2]).mT
 
 

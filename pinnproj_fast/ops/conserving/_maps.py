@@ -14,7 +14,10 @@ from .._coefficients import target_root
 
 
 class Maps(NamedTuple):
-    """u ↦ (u − centre) · deviation / √spread + level. Each is times × outputs."""
+    """u ↦ (u − centre · f) · deviation / √spread + level · f. Each is times × outputs.
+
+    f is the direction in which the field may move, and is one unless ``along`` gives it.
+    """
 
     centre: Tensor
     spread: Tensor
@@ -24,25 +27,77 @@ class Maps(NamedTuple):
     def scale(self) -> Tensor:
         return self.deviation * self.spread.rsqrt()
 
-    def apply(self, u: Tensor, rescales: bool = True) -> Tensor:
-        near = u - self.centre
-        return torch.addcmul(self.level, near, self.scale()) if rescales else near + self.level
+    def apply(self, u: Tensor, rescales: bool = True, along: Tensor | None = None) -> Tensor:
+        centre, level = (x if along is None else x * along for x in (self.centre, self.level))
+        return torch.addcmul(level, u - centre, self.scale()) if rescales else u - centre + level
+
+
+class Moments(NamedTuple):
+    """Means over the domain, each times × outputs. The output is u = mean · f + rest."""
+
+    mean: Tensor  # It leaves the rest a mean of zero.
+    variance: Tensor  # The mean of rest².
+    overlap: Tensor  # The mean of rest · f.
+    direction: Tensor  # The mean of f.
+    direction_squared: Tensor  # The mean of f².
+
+    @classmethod
+    def of(cls, u: Tensor, along: Tensor | None, shares: Tensor) -> "Moments":
+        """From values shaped times × points × outputs, and weights that add up to one."""
+        if along is None:
+            mean = shares @ u
+            ones = torch.ones_like(mean)
+            return cls(mean, shares @ (u - mean[:, None]).square(), 0 * ones, ones, ones)
+        along = along.expand_as(u)
+        direction, squared = shares @ along, shares @ along.square()
+        refuse(
+            (direction.abs() <= 1e-6 * squared.sqrt()).detach(),
+            "along must have a sum over the points, or moving along it changes no integral",
+            lambda f: f"its mean is {f:g}. Give one that is positive inside the domain",
+            direction.detach(),
+            waits=True,
+        )
+        mean = shares @ u / direction
+        rest = u - mean[:, None] * along
+        return cls(mean, shares @ rest.square(), shares @ (rest * along), direction, squared)
 
 
 def map_for(
-    mean: Tensor, variance: Tensor, volume: Tensor, linear: Tensor | None, quadratic: Tensor | None
+    moments: Moments,
+    volume: Tensor,
+    linear: Tensor | None,
+    quadratic: Tensor | None,
+    is_along: bool,
 ) -> Tensor:
     """One output's ``Maps``, stacked."""
+    mean, spread, overlap, direction, squared = moments
     zeros, ones = torch.zeros_like(mean), torch.ones_like(mean)
-    check_totals(volume, lambda: volume < 0, linear, quadratic, ROUNDING[torch.float32])
-    centre, level = (zeros, zeros) if linear is None else (mean, linear / volume)
+    if quadratic is not None:  # The volume is known to be positive.
+        check_totals(volume, lambda: volume < 0, linear, quadratic, ROUNDING[torch.float32])
+    centre, level = (zeros, zeros) if linear is None else (mean, linear / (volume * direction))
     if quadratic is None:
         return torch.stack([centre, ones, ones, level])
-    spread, square = variance + (mean - centre) ** 2, quadratic / volume
+    if linear is None:
+        spread = spread + mean * (2 * overlap + mean * squared)
     refuse(
-        (spread <= 1e-28 * mean * mean).detach(),
+        (spread <= 1e-28 * mean * mean * squared).detach(),
         "A quadratic target needs an output that varies over the points",
         lambda m: f"one is {m:g} at all of them. Do not start the last layer from zero",
         mean.detach(),
+        waits=True,
     )
-    return torch.stack([centre, spread, target_root(square)(square - level * level), level])
+    # The deviation d solves d² + 2 d · pull + level² · squared = square.
+    square, pull = quadratic / volume, level * overlap * spread.rsqrt() if is_along else zeros
+    room = square - level * level * squared + pull * pull
+    if is_along:
+        refuse(
+            (room < -ROUNDING[torch.float32] * square).detach(),
+            "Both targets must be within reach of s·u + λ·along",
+            lambda q: (
+                f"none of those has a quadratic sum as low as {q:g}. Give an along that is "
+                "nearer to the solution's shape, or only one target"
+            ),
+            quadratic.detach(),
+            waits=True,
+        )
+    return torch.stack([centre, spread, target_root(square)(room) - pull, level])

@@ -1,7 +1,8 @@
 """Holds a network's own scale and level, which the projection hides from the loss.
 
 Left alone they drift, under weight decay above all, until rounding swamps the output. The pull
-acts only outside a free range, so that the gradient is otherwise exactly the loss's.
+acts only outside a free range, so that the gradient is otherwise exactly the loss's. A line
+search gets no pull, since it stalls on a gradient that is not the loss's.
 """
 
 import math

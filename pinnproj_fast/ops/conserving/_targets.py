@@ -25,6 +25,10 @@ class OutputTargets(torch.nn.Module):
             else:
                 self.register_buffer(f"entry{k}", as_real(name, entry))
 
+    @property
+    def changes_in_time(self) -> bool:
+        return any(callable(getattr(self, f"entry{k}")) for k in range(len(self.is_given)))
+
     def forward(self, times: Tensor, outputs: int) -> list[Tensor | None]:
         """For each output, its float64 values at these times."""
         found = [self._at(times, getattr(self, f"entry{k}")) for k in range(len(self.is_given))]
@@ -33,7 +37,7 @@ class OutputTargets(torch.nn.Module):
                 f"{self.name} lists {len(found)} targets, and the module has {outputs} outputs. "
                 "Give one for each, with None for those that are free."
             )
-        shape = len(times), 1 if self.is_list else outputs
+        shape = times.shape[0], 1 if self.is_list else outputs
         columns: list[Tensor | None] = []
         for values in found:
             if values is not None and not broadcasts(values.shape, shape):

@@ -1,0 +1,108 @@
+"""What ``Conserving`` remembers between calls: the latest sums, and when it checked its nodes."""
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import _modes
+from ._nodes import Check, Nodes
+from ._rules import Rules
+from ._search import is_in_search
+from ._sharing import Shared
+from ._sums import Summation
+
+_CHECK_EVERY = 25  # Steps. A step is a change of the parameters, the module or the targets.
+_FAR = 0.05  # The nodes are checked sooner if the network has moved by this share.
+_TRIAL_GROWTH = 6  # A search's far point gets up to so many times the settled nodes' rows.
+_PROBES = 8
+
+
+@dataclass
+class Memory:
+    """It is dropped from copies and pickles."""
+
+    rules: Rules
+    quadrature: object  # Tells the tensors from which the rules were made.
+    latest: list[Tensor] | None = None
+    checked: list[Tensor] | None = None
+    settled: Nodes | None = None  # Those of the latest check that was not at a search's far point.
+    has_passed: bool = True  # Whether the latest check met the tolerance.
+    is_cut_short: bool = False  # Whether it failed only at a search's far point.
+    has_warned: bool = False
+    steps: int = 0  # Since the latest check.
+    shared: Shared | None = None
+    modes: object = None  # Those under which the shared sums were taken.
+    probes: dict[Hashable, tuple[Tensor, Tensor]] = field(default_factory=dict)
+
+    def advance(self, summation: Summation, nodes: Nodes, state: Sequence[Tensor]) -> None:
+        """Starts a new step, unless the fingerprint is that of the present one."""
+        found = self._fingerprint(summation, nodes, state)
+        if not (_are_alike(found, self.latest) and all(map(torch.equal, found, self.latest or ()))):
+            self.latest, self.shared, self.steps = found, None, self.steps + 1
+
+    @torch.no_grad()
+    def _fingerprint(
+        self, summation: Summation, nodes: Nodes, state: Sequence[Tensor]
+    ) -> list[Tensor]:
+        """Values that change whenever the sums would: a few results, the state and the targets.
+
+        The state alone would miss a plain attribute of the module, or a variable that it reads.
+        """
+        key = nodes.span, summation.time_column, summation.like.dtype, summation.like.device
+        if key not in self.probes:
+            points = self.rules.whole.points
+            chosen = points[np.linspace(0, len(points) - 1, _PROBES + 2).astype(int)[1:-1]]
+            rows = summation.rows(summation.tensor(nodes.times(_PROBES)), summation.tensor(chosen))
+            self.probes[key] = rows, summation.tensor(nodes.times(2 * _PROBES + 1))
+        rows, times = (x.clone() for x in self.probes[key])  # A module may work in place.
+        u = summation.outputs(rows)
+        given = [*summation.linear(times, u.shape[1]), *summation.quadratic(times, u.shape[1])]
+        given.append(summation.along and summation.along(self.probes[key][0].clone()))
+        return [
+            torch.cat([x.flatten().to(u.device) for x in part if x is not None]).double()
+            for part in ([u], state or [u], given)
+        ]
+
+    def is_due(self, is_strict: bool) -> bool:
+        """Whether the nodes must be checked. If ``is_strict``, one new step is enough."""
+        if self.latest is None or not _are_alike(self.latest, self.checked):
+            return True
+        if self.is_cut_short and not is_in_search():
+            return True
+        if self.shared is not None and not is_strict:
+            return False
+        is_old = self.steps >= (1 if is_strict else _CHECK_EVERY)
+        return self.is_cut_short or is_old or self._is_far()
+
+    def check(self, summation: Summation, nodes: Nodes, tolerance: float) -> tuple[Nodes, Check]:
+        """A line search may try a wild network, only to leave it. So its far points get a limited
+        number of rows unless the search stays there, and many nodes do not outlast them.
+        """
+        settled, most_rows, is_eager = self.settled or nodes, math.inf, _modes.is_eager()
+        is_trial = is_eager and self.steps < 2 * _CHECK_EVERY and self._is_far() and is_in_search()
+        if is_trial:
+            most_rows = _TRIAL_GROWTH * settled.rows(self.rules)
+            nodes = settled if 2 * nodes.rows(self.rules) > most_rows else nodes
+        nodes = (check := Check(summation, self.rules, tolerance, most_rows)).refined(nodes)
+        self.settled, self.has_passed = settled if is_trial else nodes, check.has_passed
+        self.is_cut_short = is_trial and not check.has_passed
+        if is_eager and not self.is_cut_short:
+            self.checked, self.steps = self.latest, 0
+        return nodes, check
+
+    def _is_far(self) -> bool:
+        """Whether the module's state or the targets are far from those of the latest check."""
+        if not (self.latest and self.checked and _are_alike(self.latest, self.checked)):
+            return False
+        pairs = zip(self.latest[1:], self.checked[1:], strict=True)
+        return any(a.dist(b) > _FAR * b.norm() for a, b in pairs)
+
+
+def _are_alike(first: list[Tensor], second: list[Tensor] | None) -> bool:
+    return second is not None and all(
+        (a.shape, a.device) == (b.shape, b.device) for a, b in zip(first, second, strict=True)
+    )
