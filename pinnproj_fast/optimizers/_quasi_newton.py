@@ -1,14 +1,15 @@
 """What the quasi-Newton methods share: a line search along −H g, and then an update of H."""
 
+import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 from ._budget import Budget, LossFunction, Sample
 from ._interface import GradientOptimizer, State
 from ._line_search import strong_wolfe
-from ._vectors import Vector, unit_descent
+from ._vectors import Vector, dot, unit_descent
 
 
 @dataclass(eq=False)
@@ -28,11 +29,17 @@ Memory = TypeVar("Memory", bound=InverseHessian)
 
 
 class LineSearchOptimizer(GradientOptimizer[Memory]):
+    # The longest first trial of a search, as a share of the parameters' norm or of one.
+    reach: ClassVar[float] = math.inf
+
     def _advance(
         self, loss: LossFunction, budget: Budget, current: Sample, memory: Memory
     ) -> State[Memory]:
         gradient = current.gradient
         direction = self.direction(memory, gradient) if memory.updates else unit_descent(gradient)
+        if self.reach < math.inf:
+            longest = self.reach * max(1.0, dot(current.parameters, current.parameters) ** 0.5)
+            direction = direction * (longest / max(longest, dot(direction, direction) ** 0.5))
         moved = strong_wolfe(partial(budget.evaluate, loss), current, direction)
         if moved is not None:
             return State(self.update(memory, current, moved), moved)
