@@ -1,7 +1,7 @@
 """Neural PDE solutions that conserve ∫u, ∫u² or both exactly.
 
-The names in ``__all__`` are the public interface. They load on first use, so that a caller of
-``project`` pays for neither Numba nor Matplotlib.
+The names in ``__all__`` and the module ``optim`` are the public interface. They load on first
+use, so that a caller of ``project`` pays for neither Numba nor Matplotlib.
 """
 
 from importlib import import_module
@@ -11,6 +11,7 @@ from ._errors import importing_for
 from .migrations import register_moved_modules
 
 if TYPE_CHECKING:
+    from . import optim as optim
     from ._errors import InputError
     from .files import load_observations, load_solution
     from .grids import Solution
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from .problems import Problem, problem
     from .results import Result
     from .study import Hessian
+    from .taylor import derivatives
     from .training import train
 
 register_moved_modules()
@@ -33,6 +35,7 @@ __all__ = [
     "Projection",
     "Result",
     "Solution",
+    "derivatives",
     "integrals",
     "load_model",
     "load_observations",
@@ -52,6 +55,7 @@ _MODULES = {
     "Projection": ".ops",
     "Result": ".results",
     "Solution": ".grids",
+    "derivatives": ".taylor",
     "integrals": ".ops",
     "load_model": ".models",
     "load_observations": ".files",
@@ -64,6 +68,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "optim":
+        return import_module(".optim", __name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     with importing_for(f"pinnproj_fast.{name}"):
@@ -72,4 +78,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*globals(), *__all__})
+    return sorted({*globals(), *__all__, "optim"})

@@ -45,6 +45,14 @@ class Network:
         threads: int,
     ) -> Array: ...
     def forward(self, parameters: Array, points: Points, threads: int) -> np.ndarray: ...
+    def backward(
+        self,
+        parameters: Array,
+        points: Points,
+        cotangents: np.ndarray,
+        by_inputs: np.ndarray | None,
+        threads: int,
+    ) -> Array: ...
     def loss(
         self, parameters: Array, terms: Sequence[Term], nodes: Nodes | None, threads: int
     ) -> tuple[float, Array]: ...

@@ -119,6 +119,23 @@ class Network {
                       : forward_as<float>(parameters, points, threads);
   }
 
+  // The parameters' gradient, from the cotangents of what `forward` gives. `by_inputs`, if given,
+  // is filled with the gradient of the inputs' values.
+  Doubles backward(const Doubles& parameters, const Points& points, const py::array& cotangents,
+                   std::optional<py::array> by_inputs, int threads) const {
+    Batch batch = batch_of(points);
+    require_array(cotangents, {batch.channels, widths_.back(), batch.points}, is_double_,
+                  "the cotangents do not fit the outputs");
+    batch.cotangents = cotangents.data();
+    if (by_inputs) {
+      require_array(*by_inputs, {widths_.front(), batch.points}, is_double_,
+                    "the inputs' gradient does not fit the inputs");
+      batch.by_inputs = by_inputs->mutable_data();
+    }
+    return is_double_ ? backward_as<double>(parameters, batch, threads)
+                      : backward_as<float>(parameters, batch, threads);
+  }
+
   // The sum of the terms, and its gradient. Their curves are the moments at the nodes, if any.
   py::tuple loss(const Doubles& parameters, const std::vector<const Term*>& terms,
                  const Nodes* nodes, int threads) const {
@@ -198,6 +215,19 @@ class Network {
       active_kernels().run_network(call);
     }
     return outputs;
+  }
+
+  template <class T>
+  Doubles backward_as(const Doubles& parameters, const Batch& batch, int threads) const {
+    const std::vector<T> rounded = round_parameters<T>(parameters);
+    NetworkCall call = call_of(rounded.data(), &batch, 1, threads);
+    std::vector<double> totals(parameter_count_ + 1);
+    call.totals = totals.data();
+    {
+      py::gil_scoped_release released;
+      active_kernels().run_network(call);
+    }
+    return Doubles(parameter_count_, totals.data());
   }
 
   template <class T>
@@ -318,6 +348,7 @@ void bind_network(py::module_& module) {
            py::arg("is_sine") = false)
       .def("residuals", &Network::residuals)
       .def("forward", &Network::forward)
+      .def("backward", &Network::backward)
       .def("loss", &Network::loss);
 }
 

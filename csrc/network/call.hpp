@@ -89,6 +89,7 @@ struct Batch {
   // A batch gives its outputs, or takes their cotangents, or has a tape.
   void* outputs;
   const void* cotangents;
+  void* by_inputs;  // With cotangents, unless null: the gradient of the inputs' values.
   const Instruction* tape;
   int tape_length;
   const int* results;  // The registers of the residuals. With none, the last one is the loss.

@@ -21,7 +21,7 @@ struct Workspace {
   size_t parameters = 0, curves, activations, slopes, cotangents, registers, chebyshev;
 
   explicit Workspace(const NetworkCall& call) {
-    size_t channels = 0, tape_length = 0, widest = 0;
+    size_t channels = 0, tape_length = 0, widest = call.widths[0];
     for (int i = 0; i < call.batch_count; ++i) {
       channels = larger<size_t>(channels, call.batches[i].channels);
       tape_length = larger<size_t>(tape_length, call.batches[i].tape_length);
@@ -146,7 +146,18 @@ class NetworkWorker {
              [&](const Matrix<T>& layer, size_t offset, const V* given, const V* in) {
                add_layer_gradient<T>(layer.rows, layer.columns, batch.channels, given, in,
                                      sums_ + offset);
+               if (offset == 0 && batch.by_inputs) store_input_gradient(batch, span, layer, given);
              });
+  }
+
+  // `given` is the first layer's cotangent, which lies in one of the two buffers.
+  void store_input_gradient(const Batch& batch, TileSpan span, const Matrix<T>& layer,
+                            const V* given) {
+    V* const found = given == cotangent_ ? spare_ : cotangent_;
+    multiply<T>(layer.transposed(), nullptr, 1, given, found);
+    for (int row = 0; row < layer.columns; ++row)
+      store_row<T>(found + row * kTile, span.count,
+                   static_cast<T*>(batch.by_inputs) + row * batch.points + span.start);
   }
 
   // One forward pass serves all of a point's residuals, and each has its own backward pass.

@@ -38,13 +38,23 @@ from ._opaque import OpaqueFunction, is_opaque
 from ._parser import parse, require_text
 from ._printing import show
 from ._spelling import respell
-from ._symbols import AXIS_NAMES, MAX_FIELDS, NAME, Derivative, Symbol, Vocabulary, axes_of
+from ._symbols import (
+    AXIS_NAMES,
+    MAX_FIELDS,
+    MAX_ORDER,
+    NAME,
+    Derivative,
+    Symbol,
+    Vocabulary,
+    axes_of,
+)
 from ._tracing import as_formula, parameters_of
 
 __all__ = [
     "AXIS_NAMES",
     "FUNCTIONS",
     "MAX_FIELDS",
+    "MAX_ORDER",
     "MODULUS_SQUARED",
     "NAME",
     "PRIMITIVES",
