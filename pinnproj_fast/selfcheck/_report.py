@@ -13,6 +13,7 @@ from .._extension import HAS_NATIVE, warn_without_native
 from ..engines import usable_device
 from ..study import describe_machine
 from ._ops import op_checks
+from ._own_network import own_network_checks
 from ._timings import op_timings
 from ._training import time_a_step, training_checks
 from ._workers import run_jobs
@@ -28,7 +29,7 @@ def check_installation(device_name: str, show: Callable[[dict[str, Any]], None])
         warn_without_native()
     checks, timings = [], []
     workers = min(_MOST_WORKERS, os.cpu_count() or 1) if device.type != "cpu" else 2
-    jobs = training_checks(device) | op_checks(device)
+    jobs = training_checks(device) | own_network_checks(device) | op_checks(device)
     for name, _, error, seconds in run_jobs(jobs, workers, _SECONDS_EACH, deadline):
         checks.append({"name": name, "passed": error is None, "error": error, "seconds": seconds})
         show(checks[-1])

@@ -10,6 +10,7 @@ import torch
 
 import pinnproj_fast as pp
 from pinnproj_fast.engines._compiled import CompiledEngine
+from pinnproj_fast.selfcheck._own_network import own_network_checks
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 SMALL = {"dtype": "float64", "hidden_layers": 1, "width": 6, "collocation_points": 60}
@@ -140,6 +141,11 @@ def test_conserving(training):
             [x.cpu() for x in torch.autograd.grad(slope.square().sum(), moved.module[0].weight)]
         )
     torch.testing.assert_close(*found)
+
+
+@pytest.mark.parametrize("name", own_network_checks("sim"))
+def test_the_tools_for_a_user_s_own_network(name):
+    own_network_checks("sim")[name]()  # It raises if the device differs from the CPU.
 
 
 @pytest.mark.parametrize(
