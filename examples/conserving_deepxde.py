@@ -15,7 +15,7 @@ import deepxde as dde
 DIFFUSIVITY, WAVENUMBER, HEAT = 0.1, jn_zeros(1, 1)[0], np.pi
 
 
-def disc_quadrature(rings: int = 6, spokes: int = 12) -> tuple[np.ndarray, np.ndarray]:
+def disc_quadrature(rings: int = 32, spokes: int = 32) -> tuple[np.ndarray, np.ndarray]:
     """Gauss's rule in r², and equal steps in the angle."""
     nodes, weights = np.polynomial.legendre.leggauss(rings)
     z = np.outer(np.sqrt((nodes + 1) / 2), np.exp(2j * np.pi * np.arange(spokes) / spokes)).ravel()
@@ -46,10 +46,10 @@ def main() -> None:
     frames = np.vstack([np.insert(points, 2, t, axis=1) for t in np.linspace(0, 1, 11)])
     for label in ("plain", "projected"):
         dde.config.set_random_seed(0)
-        network = dde.nn.FNN([3, 20, 20, 1], "tanh", "Glorot normal")
+        network = dde.nn.FNN([3, 32, 32, 32, 1], "tanh", "Glorot normal")
         if label == "projected":  # This is all that conservation takes.
             network = pp.Conserving(network, points, weight, (0, 1), linear=HEAT, time_column=-1)
-        counts = {"num_domain": 400, "num_boundary": 80, "num_initial": 120}
+        counts = {"num_domain": 2500, "num_boundary": 300, "num_initial": 500}
         model = dde.Model(dde.data.TimePDE(domain, residual, conditions, **counts), network)
         model.compile("adam", lr=5e-3, verbose=0)
         model.train(iterations=options.steps, verbose=0)

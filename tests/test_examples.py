@@ -44,6 +44,14 @@ def test_only_the_projected_field_keeps_its_integral(run_example, name, flags):
     assert "--out" not in flags or Path("plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_each_change_to_a_plain_pinn_keeps_it_training(run_example):
+    lines = run_example("own_pinn", "--evaluations 10").splitlines()
+    figures = [re.search(r"loss (\S+), error (\S+), drift (\S+)", x).groups() for x in lines]
+    plain, fused, _, projected = ([*map(float, x)] for x in figures)
+    assert fused == pytest.approx(plain, rel=0.1)
+    assert projected[2] < 1e-5 < 1e-2 < plain[2]
+
+
 def test_a_weather_model_keeps_its_budgets(run_example):
     lines = run_example("weather_budgets", "--steps 30").splitlines()
     plain, projected = (
@@ -67,7 +75,8 @@ def test_equations_are_solved_and_conserve(run_example, name, conserved):
 
 
 @pytest.mark.parametrize(
-    "page", ["tutorial", "diffusivity", "ops", "conserving", "problems", "paper", "../README"]
+    "page",
+    ["tutorial", "diffusivity", "ops", "conserving", "own-pinn", "problems", "paper", "../README"],
 )
 def test_documented_programs_run(page, tmp_path, monkeypatch):
     blocks = re.findall(
@@ -88,7 +97,14 @@ def test_the_docs_show_the_saved_results():
 
 def test_the_reference_has_each_public_name_with_its_arguments():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for name in [*pp.__all__, "Problem.from_solution", "Problem.from_toml"]:
+    for name in [
+        *pp.__all__,
+        "Problem.from_solution",
+        "Problem.from_toml",
+        "Hessian.of",
+        "optim.Broyden",
+        "optim.LBFGS",
+    ]:
         if name in ("Model", "Result", "InputError"):
             assert f"`{name}`" in page
             continue
