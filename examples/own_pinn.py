@@ -37,6 +37,12 @@ def train(stage: int, evaluations: int, seed: int = 0) -> Iterator[tuple[nn.Modu
     inside, start, walls = (box - torch.tensor([0, WALL])).split([4000, 300, 100])
     start[:, 0], walls[:, 1] = 0, WALL * walls[:, 1].sign()
     inside = inside.clone().requires_grad_(stage < 1)
+    started, adam = time.perf_counter(), torch.optim.Adam(net.parameters(), 1e-2)
+    for _ in range(200):
+        adam.zero_grad()
+        (net(start) - soliton(start)).square().mean().backward()
+        adam.step()
+    losses, seconds = [], time.perf_counter() - started
     if stage >= 3:
         net = pp.Conserving(net, CELLS[:, None], WIDTH, (0, END), linear=4.0, quadratic=16 / 3)
     if stage >= 2:
@@ -44,7 +50,6 @@ def train(stage: int, evaluations: int, seed: int = 0) -> Iterator[tuple[nn.Modu
     else:
         no_limits = {"tolerance_grad": 0, "tolerance_change": 0}
         optimizer = torch.optim.LBFGS(net.parameters(), line_search_fn="strong_wolfe", **no_limits)
-    losses, seconds = [], 0.0
 
     def closure() -> Tensor:
         optimizer.zero_grad()

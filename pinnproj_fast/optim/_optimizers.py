@@ -99,6 +99,8 @@ class _QuasiNewton(torch.optim.Optimizer, ABC):
         return losses[0]
 
     def _settings(self) -> dict[str, Any]:
+        if any("lr" in group for group in self.param_groups):
+            raise InputError("A line search finds each step's length, so there is no lr. Drop it.")
         first, *others = ({x: group.get(x) for x in self.defaults} for group in self.param_groups)
         if any(other != first for other in others):
             raise InputError("The groups of parameters have different settings. Give one group.")

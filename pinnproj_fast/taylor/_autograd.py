@@ -1,7 +1,6 @@
 """The derivatives of any function that treats each row by itself, by nested autograd."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
 
 import torch
 from torch import Tensor
@@ -23,39 +22,42 @@ def by_autograd(
         inputs = [_as_input(x) if is_used else x for x, is_used in zip(inputs, used, strict=True)]
         result = function(*inputs)
         parts = torch.view_as_real(result) if result.is_complex() else result
-        outputs = parts.reshape(len(parts), parts.shape[1:].numel()).unbind(1)
+        count = parts.shape[1:].numel()
+        outputs = [parts] if count == 1 else parts.reshape(len(parts), count).unbind(1)
 
-        @cache
-        def slopes(output: int, order: Derivative) -> Sequence[Tensor]:
-            u, by = derivative(output, order), [x for x, y in zip(inputs, used, strict=True) if y]
-            found = iter(
-                torch.autograd.grad(u.sum(), by, create_graph=True, materialize_grads=True)
-                if u.requires_grad
-                else map(torch.zeros_like, by)
-            )
-            return (
-                [next(found).flatten() if y else u for y in used]
-                if is_apart
-                else next(found).unbind(1)
-            )
-
-        def derivative(output: int, order: Derivative) -> Tensor:
-            if not any(order):
-                return outputs[output]
-            axis = max(k for k, count in enumerate(order) if count)
-            return slopes(output, tuple(n - (k == axis) for k, n in enumerate(order)))[axis]
-
+        by = {k: x for k, (x, y) in enumerate(zip(inputs, used, strict=True)) if y}
+        each = [_of_one_output(u, by, is_apart, orders) for u in outputs]
         found = []
-        for order in orders:
-            columns = [derivative(k, order) for k in range(len(outputs))]
-            values = (
-                (torch.stack(columns, 1) if columns[1:] else columns[0])
-                .reshape(parts.shape)
-                .to(parts.dtype)
-            )
+        for columns in zip(*each, strict=True):
+            values = torch.stack([x.flatten() for x in columns], 1) if count > 1 else columns[0]
+            values = values.reshape(parts.shape).to(parts.dtype)
             found.append(torch.view_as_complex(values) if result.is_complex() else values)
-        slopes.cache_clear()  # The two functions refer to each other, and would hold the graph.
     return found if is_recorded else [x.detach() for x in found]
+
+
+def _of_one_output(
+    u: Tensor, by: dict[int, Tensor], is_apart: bool, orders: Sequence[Derivative]
+) -> list[Tensor]:
+    """``by`` holds the inputs that are differentiated, under their places among all."""
+    slopes: dict[tuple[int, ...], dict[int, Tensor]] = {}
+    found = []
+    for order in orders:
+        path, value = [axis for axis, count in enumerate(order) for _ in range(count)], u
+        for k, axis in enumerate(path):
+            if (so_far := tuple(path[:k])) not in slopes:
+                parts = _gradient(value, [*by.values()])
+                slopes[so_far] = dict(
+                    zip(by, parts, strict=True) if is_apart else enumerate(parts[0].split(1, dim=1))
+                )
+            value = slopes[so_far][axis]
+        found.append(value)
+    return found
+
+
+def _gradient(u: Tensor, inputs: Sequence[Tensor]) -> Sequence[Tensor]:
+    if not u.requires_grad:
+        return [torch.zeros_like(x) for x in inputs]
+    return torch.autograd.grad(u.sum(), inputs, create_graph=True, materialize_grads=True)
 
 
 def _as_input(tensor: Tensor) -> Tensor:

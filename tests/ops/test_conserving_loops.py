@@ -108,6 +108,36 @@ def test_a_line_search_gets_the_loss_s_own_gradient_and_leaves_few_nodes(kind):
     assert net.time_nodes < 40
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_slopes_in_time_are_accurate_in_float64(seed):
+    torch.manual_seed(seed)
+    net, rows = wrap(LINE[:, None]), torch.rand(20, 2).double().requires_grad_()
+    net.gain, rows.data[:5, 0] = 3.0, 0
+    found, exact = (torch.autograd.grad(net.train(x)(rows).sum(), rows)[0] for x in (True, False))
+    assert (found - exact)[:, 0].abs().max() < 4e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_attribute_that_is_set_on_it_reaches_the_module_and_its_nodes(seed):
+    torch.manual_seed(seed)
+    net = wrap(SQUARE)
+    assert drift(net) < 2e-5
+    net.gain = 8.0
+    assert net.module.gain == 8
+    assert drift(net) < 2e-5
+
+
+def test_what_would_give_wrong_values_is_refused():
+    mixing = nn.Sequential(nn.BatchNorm1d(2).double(), Counting(2))
+    with pytest.raises(pp.InputError, match="depends on the other rows"):
+        pp.Conserving(mixing, LINE[:, None], 1 / 64, (0, 1), 0.5)(torch.rand(9, 2).double())
+    net = pp.Conserving(
+        Counting(2), LINE[:, None], 1 / 64, (0, 1), quadratic=9.0, along=lambda rows: rows[:, 1]
+    )
+    with pytest.raises(pp.InputError, match="must be zero where along is"):
+        net(torch.zeros(1, 2).double())
+
+
 def test_the_calls_of_a_step_share_their_sums():
     net, rows = wrap(SQUARE), torch.rand(50, 3).double()
     first = net(rows).square().sum()
@@ -311,7 +341,8 @@ def test_it_is_copied_and_saved_in_the_middle_of_a_step():
 def test_a_state_of_version_2_loads():
     stored = torch.load(Path(__file__).parents[1] / "fixtures" / "conserving_v2.pt")
     (net := wrap(LINE[:, None])).load_state_dict(stored["state"])
-    torch.testing.assert_close(net(stored["rows"]), stored["u"])
+    assert net.get_extra_state() == stored["state"]["_extra_state"]
+    torch.testing.assert_close(net(stored["rows"]), stored["u"], rtol=0, atol=net.tolerance)
 
 
 def test_project_warns_of_a_pinn_s_derivative():

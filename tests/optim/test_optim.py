@@ -67,6 +67,11 @@ def test_a_state_of_version_1_loads(kind):
     assert optimizer.step(closure_of(x)) > rosenbrock(x)
 
 
+def test_a_learning_rate_is_refused():
+    with pytest.raises(pp.InputError, match="no lr"):
+        pp.optim.LBFGS([{"params": [x := start()], "lr": 0.1}]).step(closure_of(x))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_limits_nan_errors_and_complex_parameters(kind):
     optimizer = kind([x := start()], max_iter=99, max_eval=9)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _modes
 from .._arguments import ROUNDING
 from .._cells import check_totals, refuse
 from .._coefficients import target_root
@@ -52,8 +53,11 @@ class Moments(NamedTuple):
         direction, squared = shares @ along, shares @ along.square()
         refuse(
             (direction.abs() <= 1e-6 * squared.sqrt()).detach(),
-            "along must have a sum over the points, or moving along it changes no integral",
-            lambda f: f"its mean is {f:g}. Give one that is positive inside the domain",
+            "along must have a sum over the points at every time, or it cannot change an integral",
+            lambda f: (
+                f"at some time its mean is {f:g}. Give one that is positive inside the domain at "
+                "the first time too, and check time_column"
+            ),
             direction.detach(),
             waits=True,
         )
@@ -72,7 +76,7 @@ def map_for(
     """One output's ``Maps``, stacked."""
     mean, spread, overlap, direction, squared = moments
     zeros, ones = torch.zeros_like(mean), torch.ones_like(mean)
-    if quadratic is not None:  # The volume is known to be positive.
+    if quadratic is not None and not _are_plainly_possible(volume, linear, quadratic):
         check_totals(volume, lambda: volume < 0, linear, quadratic, ROUNDING[torch.float32])
     centre, level = (zeros, zeros) if linear is None else (mean, linear / (volume * direction))
     if quadratic is None:
@@ -101,3 +105,9 @@ def map_for(
             waits=True,
         )
     return torch.stack([centre, spread, target_root(square)(room) - pull, level])
+
+
+def _are_plainly_possible(volume: Tensor, linear: Tensor | None, quadratic: Tensor) -> bool:
+    """It spares most steps the full check of the targets, which takes many small operations."""
+    least = 0 if linear is None else linear.detach().square() / volume
+    return _modes.is_eager() and quadratic.is_cpu and bool((quadratic >= least).all())

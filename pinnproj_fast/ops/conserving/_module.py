@@ -35,8 +35,8 @@ class Conserving(torch.nn.Module):
 
     The sums are taken once for each step, at a few nodes in time and space. Every 25 steps they
     are compared with the whole quadrature's, and nodes are added as needed. After ``.eval()``, the
-    values at a few distinct times are exact. Attributes that this wrapper lacks are looked up in
-    the module.
+    values at a few distinct times are exact. Attributes that this wrapper lacks are read from the
+    module, and set there.
 
     Args:
         module: maps rows of time and coordinates to one value a row, or to several outputs.
@@ -136,8 +136,17 @@ class Conserving(torch.nn.Module):
             maps_at(self, summation, flat[:, self.time_column % flat.shape[1]]),
         )
         along = summation.along and as_direction(summation.along(flat), count, u.shape[1])
-        u = maps.apply(u.to(maps.centre.dtype), any(self.quadratic.is_given), along)
-        return u.to(raw.dtype).reshape(*rows.shape[: -1 if is_flat else -2], *raw.shape[1:])
+        rescales = any(self.quadratic.is_given)
+        moved = maps.apply(u.to(maps.centre.dtype), rescales, along)
+        if rescales and along is not None:
+            refuse(
+                ((along == 0) & ((moved - u).abs() > 1e-3 * maps.deviation.abs())).detach(),
+                "A quadratic target scales the output, so the module must be zero where along is",
+                lambda value: f"it is {value:g} there. Conserve only the linear integral",
+                u.detach(),
+                waits=True,
+            )
+        return moved.to(raw.dtype).reshape(*rows.shape[: -1 if is_flat else -2], *raw.shape[1:])
 
     @property
     def space_nodes(self) -> int:
@@ -164,7 +173,7 @@ class Conserving(torch.nn.Module):
             refuse(
                 is_outside,
                 "In training mode the times must lie within time=",
-                lambda t: f"one is {t:g}, outside {self.time}. Widen it, or call .eval()",
+                lambda t: f"one is {t:.9g}, outside {self.time}. Widen it, or call .eval()",
                 times.detach(),
             )
         nodes, terms = self._at_nodes(summation)
@@ -319,6 +328,17 @@ class Conserving(torch.nn.Module):
             if name.startswith("_") or name == "module":
                 raise
             return getattr(self.module, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """What is read from the module is set there too, so that a schedule still reaches it."""
+        own = vars(self)
+        is_built = "_memory" in own and not name.startswith("_")
+        places = (own, self._buffers, self._modules, self._parameters) if is_built else ()
+        is_own = hasattr(type(self), name) or any(name in place for place in places)
+        if is_built and not is_own and hasattr(self.module, name):
+            setattr(self.module, name, value)
+        else:
+            super().__setattr__(name, value)
 
     def extra_repr(self) -> str:
         return f"points={len(self.points)}, time={self.time}, time_nodes={self.time_nodes}"

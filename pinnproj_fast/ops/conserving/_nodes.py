@@ -30,6 +30,9 @@ class Nodes:
     count: int
     level: int
 
+    def finer(self) -> "Nodes":
+        return replace(self, count=min(MOST_TIME_NODES, math.ceil(1.3 * self.count)))
+
     def rows(self, rules: Rules) -> int:
         return self.count * len(rules.at(self.level).points)
 
@@ -94,17 +97,32 @@ class Check:
         return nodes
 
     def _in_time(self, nodes: Nodes) -> Nodes:
+        if nodes.span is None:
+            return nodes
         share = _ALLOWED
-        while nodes.span is not None:
-            times = nodes.times(2 * nodes.count - 1)  # Every second one lies between two nodes.
-            exact = self._sums(times, self._rules.at(nodes.level))
-            found = nodes.interpolate(exact.terms[:, ::2], self._summation.tensor(times))
-            is_full = nodes.count >= MOST_TIME_NODES or nodes.rows(self._rules) > self._most_rows
-            if self._is_near("time", exact, found, nodes, share) or is_full:
+        while not self._is_near_in_time(nodes, share) and self._may_grow(nodes):
+            nodes, share = nodes.finer(), _AIM
+        # A slope's error is up to count² times a value's. Below float64, more nodes would only
+        # carry more rounding into it, as they do once the error has stopped falling fast.
+        while self._summation.like.dtype == torch.float64 and self._may_grow(nodes):
+            before = self._errors["time"]
+            if before[0] * nodes.count**2 <= self._tolerance:
                 break
-            count = min(MOST_TIME_NODES, math.ceil(1.3 * nodes.count))
-            nodes, share = replace(nodes, count=count), _AIM
+            self._is_near_in_time(nodes.finer(), share)
+            if not self._errors["time"][0] < before[0] / 10:
+                self._errors["time"] = before
+                break
+            nodes = nodes.finer()
         return nodes
+
+    def _may_grow(self, nodes: Nodes) -> bool:
+        return nodes.count < MOST_TIME_NODES and nodes.rows(self._rules) <= self._most_rows
+
+    def _is_near_in_time(self, nodes: Nodes, share: float) -> bool:
+        times = nodes.times(2 * nodes.count - 1)  # Every second one lies between two nodes.
+        exact = self._sums(times, self._rules.at(nodes.level))
+        found = nodes.interpolate(exact.terms[:, ::2], self._summation.tensor(times))
+        return self._is_near("time", exact, found, nodes, share)
 
     def _sums(self, times: np.ndarray, rule: Rule) -> Sums:
         return self._summation.sums(self._summation.tensor(times), *rule)

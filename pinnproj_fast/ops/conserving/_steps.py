@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..._errors import InputError
 from .. import _modes
 from ._nodes import Check, Nodes
 from ._rules import Rules
@@ -17,6 +18,7 @@ from ._sums import Summation
 
 _CHECK_EVERY = 25  # Steps. A step is a change of the parameters, the module or the targets.
 _FAR = 0.05  # The nodes are checked sooner if the network has moved by this share.
+_FAR_RESULT = 0.5  # The same for its results, as a share of how much they vary.
 _TRIAL_GROWTH = 6  # A search's far point gets up to so many times the settled nodes' rows.
 _PROBES = 8
 
@@ -57,6 +59,7 @@ class Memory:
             points = self.rules.whole.points
             chosen = points[np.linspace(0, len(points) - 1, _PROBES + 2).astype(int)[1:-1]]
             rows = summation.rows(summation.tensor(nodes.times(_PROBES)), summation.tensor(chosen))
+            _require_separate_rows(summation, rows)
             self.probes[key] = rows, summation.tensor(nodes.times(2 * _PROBES + 1))
         rows, times = (x.clone() for x in self.probes[key])  # A module may work in place.
         u = summation.outputs(rows)
@@ -95,11 +98,27 @@ class Memory:
         return nodes, check
 
     def _is_far(self) -> bool:
-        """Whether the module's state or the targets are far from those of the latest check."""
+        """Whether the module's results, its state or the targets have left the checked ones."""
         if not (self.latest and self.checked and _are_alike(self.latest, self.checked)):
             return False
-        pairs = zip(self.latest[1:], self.checked[1:], strict=True)
-        return any(a.dist(b) > _FAR * b.norm() for a, b in pairs)
+        (u, *rest), (before, *others) = self.latest, self.checked
+        return bool(u.dist(before) > _FAR_RESULT * before.dist(before.mean())) or any(
+            a.dist(b) > _FAR * b.norm() for a, b in zip(rest, others, strict=True)
+        )
+
+
+def _require_separate_rows(summation: Summation, rows: Tensor) -> None:
+    """A module that mixes rows is another function at the nodes than in the user's batch."""
+    half = len(rows) // 2
+    u, again, among_others = (
+        summation.outputs(x.clone())[:half] for x in (rows, rows, rows[:half].repeat(2, 1))
+    )
+    # A module with noise, such as dropout, cannot be judged.
+    if torch.equal(u, again) and (u - among_others).abs().max() > 1e-3 * u.abs().max():
+        raise InputError(
+            "The module's result for a row depends on the other rows, so it has no integral. "
+            "Remove batch norm, and scale the inputs by fixed bounds, not by the batch's."
+        )
 
 
 def _are_alike(first: list[Tensor], second: list[Tensor] | None) -> bool:
