@@ -62,6 +62,7 @@ def test_a_job_that_crashes_hangs_or_fails_does_not_stop_the_others():
 def test_the_command_reports_and_exits_by_its_checks(monkeypatch, tmp_path, number, status):
     monkeypatch.setenv("THP_MEM_ALLOC_ENABLE", "0")  # The command would leave its own value behind.
     monkeypatch.setattr(_report, "training_checks", lambda _: {})
+    monkeypatch.setattr(_report, "own_network_checks", lambda _: {})
     monkeypatch.setattr(_report, "op_checks", lambda _: {"a root": partial(math.sqrt, number)})
     monkeypatch.setattr(_report, "op_timings", lambda _: {"a time": partial(dict, ms=1.5)})
     monkeypatch.setattr(
