@@ -89,7 +89,7 @@ struct Batch {
   // A batch gives its outputs, or takes their cotangents, or has a tape.
   void* outputs;
   const void* cotangents;
-  void* by_inputs;  // With cotangents, unless null: the gradient of the inputs' values.
+  void* by_inputs;  // A backward pass writes the inputs' gradient here, unless this is null.
   const Instruction* tape;
   int tape_length;
   const int* results;  // The registers of the residuals. With none, the last one is the loss.

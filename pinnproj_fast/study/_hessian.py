@@ -20,7 +20,7 @@ from ..ops import lanczos_rule
 from ..optimizers import LossFunction
 from ..results import Result, WindowLoss, losses_of
 
-Product = Callable[[Tensor], Tensor]  # With the Hessian, in float64 on the host.
+Product = Callable[[Tensor], Tensor]  # Multiplies a float64 vector on the host by the Hessian.
 
 GAUSSIAN_VARIANCE = 4e-5
 

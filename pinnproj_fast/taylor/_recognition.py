@@ -27,13 +27,13 @@ _SIGNS = {"add": (1, 1), "__radd__": (1, 1), "sub": (1, -1), "__rsub__": (-1, 1)
 class PlainNetwork(NamedTuple):
     layers: list[Layer]
     activation: str
-    shape: tuple[int, ...]  # That of one row's result.
+    shape: tuple[int, ...]  # The shape of one row's result.
 
 
 class _Affine(NamedTuple):
     """A tensor that is an affine map of the latest activations, or of the rows before any."""
 
-    layers: tuple[Layer, ...]  # Those that lead to the activations.
+    layers: tuple[Layer, ...]  # The layers from the rows to the latest activations.
     weight: Tensor | None  # None stands for the identity.
     bias: Tensor | None = None  # If it is known without a look at the tensor's values.
 

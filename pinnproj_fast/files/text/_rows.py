@@ -35,7 +35,8 @@ def read_table(text: Text, header: Header, spelling: Spelling) -> Table:
     odd, numbers = dict[int, list[str]](), array("q")
 
     def is_data(cells: list[str]) -> bool:
-        has_remark = separator == " " and least < most and names[-1]  # It may have several words.
+        # Where spaces part the cells, a remark in the last column may have several words.
+        has_remark = separator == " " and least < most and names[-1]
         has_width = len(cells) >= least and (has_remark or not "".join(cells[most:]).strip())
         is_plain = has_width and is_moment(cells[key]) and not cells[0].startswith(comment)
         return bool(is_plain) and not _FORMATS.fullmatch(" ".join(cells))

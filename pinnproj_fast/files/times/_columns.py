@@ -67,7 +67,8 @@ def _completed(table: Table, key: str, kinds: dict[str, str]) -> dict[str, str]:
     kind, order = kinds[key], [*kinds]
     stem = bare(key).rstrip("0123456789 ")
     for twin in (x for x in kinds if x != key and stem and bare(x).rstrip("0123456789 ") == stem):
-        if unit_in(twin) != unit_in(key) and "[column" not in key:  # It is the same time again.
+        # A twin column in another unit gives the same time again.
+        if unit_in(twin) != unit_in(key) and "[column" not in key:
             continue
         if table.cells(twin) != table.cells(key):
             raise InputError(f"{key} and {twin} differ. Save a row for each reading instead.")

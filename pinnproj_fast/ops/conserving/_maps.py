@@ -36,7 +36,7 @@ class Maps(NamedTuple):
 class Moments(NamedTuple):
     """Means over the domain, each times × outputs. The output is u = mean · f + rest."""
 
-    mean: Tensor  # It leaves the rest a mean of zero.
+    mean: Tensor  # The multiple of f that leaves the rest with a mean of zero.
     variance: Tensor  # The mean of rest².
     overlap: Tensor  # The mean of rest · f.
     direction: Tensor  # The mean of f.
@@ -108,6 +108,6 @@ def map_for(
 
 
 def _are_plainly_possible(volume: Tensor, linear: Tensor | None, quadratic: Tensor) -> bool:
-    """It spares most steps the full check of the targets, which takes many small operations."""
+    """Whether the targets surely pass ``check_totals``, whose many small operations are slow."""
     least = 0 if linear is None else linear.detach().square() / volume
     return _modes.is_eager() and quadratic.is_cpu and bool((quadratic >= least).all())

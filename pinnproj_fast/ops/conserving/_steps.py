@@ -18,26 +18,26 @@ from ._sums import Summation
 
 _CHECK_EVERY = 25  # Steps. A step is a change of the parameters, the module or the targets.
 _FAR = 0.05  # The nodes are checked sooner if the network has moved by this share.
-_FAR_RESULT = 0.5  # The same for its results, as a share of how much they vary.
+_FAR_RESULT = 0.5  # The share of their variation by which the network's results may move.
 _TRIAL_GROWTH = 6  # A search's far point gets up to so many times the settled nodes' rows.
 _PROBES = 8
 
 
 @dataclass
 class Memory:
-    """It is dropped from copies and pickles."""
+    """The caches of one ``Conserving``, which its copies and pickles leave out."""
 
     rules: Rules
     quadrature: object  # Tells the tensors from which the rules were made.
     latest: list[Tensor] | None = None
     checked: list[Tensor] | None = None
-    settled: Nodes | None = None  # Those of the latest check that was not at a search's far point.
+    settled: Nodes | None = None  # The latest check's nodes, apart from a line search's trials.
     has_passed: bool = True  # Whether the latest check met the tolerance.
-    is_cut_short: bool = False  # Whether it failed only at a search's far point.
+    is_cut_short: bool = False  # Whether the latest check failed at a line search's trial.
     has_warned: bool = False
-    steps: int = 0  # Since the latest check.
+    steps: int = 0  # The steps since the latest check.
     shared: Shared | None = None
-    modes: object = None  # Those under which the shared sums were taken.
+    modes: object = None  # The nodes, precision and autograd modes of the shared sums.
     probes: dict[Hashable, tuple[Tensor, Tensor]] = field(default_factory=dict)
 
     def advance(self, summation: Summation, nodes: Nodes, state: Sequence[Tensor]) -> None:
