@@ -159,6 +159,11 @@ def check_totals(
     quadratic: Tensor | None,
     tolerance: float,
 ) -> Tensor:
+    if quadratic is not None and quadratic.is_cpu and volume.is_cpu and _modes.is_eager():
+        # Most calls pass this one test, which saves the many small operations below.
+        least = 0 if linear is None else linear.detach().abs().square() / volume
+        if ((quadratic >= least) & (volume > 0) & volume.isfinite() & ~has_one_cell()).all():
+            return volume.new_zeros((), dtype=torch.bool)
     linear, quadratic = (x if x is None else finite_or_nan(x.detach()) for x in (linear, quadratic))
     bad = check_volume(volume, linear, quadratic)
     if quadratic is None:

@@ -127,6 +127,21 @@ def test_an_attribute_that_is_set_on_it_reaches_the_module_and_its_nodes(seed):
     assert drift(net) < 2e-5
 
 
+def test_rows_that_mix_are_refused_whichever_mode_comes_first():
+    class Centred(Counting):
+        def forward(self, rows):
+            return super().forward(rows - rows.mean(0))
+
+    rows = torch.rand(900, 2).double()
+    mixing = nn.Sequential(nn.BatchNorm1d(2).double(), Counting(2))
+    net = pp.Conserving(mixing, LINE[:, None], 1 / 64, (0, 1), 0.5).eval()
+    assert net(rows).isfinite().all()
+    with pytest.raises(pp.InputError, match="depends on the other rows"):
+        net.train()(rows)
+    with pytest.raises(pp.InputError, match="depends on the other rows"):
+        pp.Conserving(Centred(2), LINE[:, None], 1 / 64, (0, 1), 0.5).eval()(rows[:3])
+
+
 def test_what_would_give_wrong_values_is_refused():
     mixing = nn.Sequential(nn.BatchNorm1d(2).double(), Counting(2))
     with pytest.raises(pp.InputError, match="depends on the other rows"):

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .. import _modes
 from .._arguments import ROUNDING
 from .._cells import check_totals, refuse
 from .._coefficients import target_root
@@ -76,7 +75,7 @@ def map_for(
     """One output's ``Maps``, stacked."""
     mean, spread, overlap, direction, squared = moments
     zeros, ones = torch.zeros_like(mean), torch.ones_like(mean)
-    if quadratic is not None and not _are_plainly_possible(volume, linear, quadratic):
+    if quadratic is not None:
         check_totals(volume, lambda: volume < 0, linear, quadratic, ROUNDING[torch.float32])
     centre, level = (zeros, zeros) if linear is None else (mean, linear / (volume * direction))
     if quadratic is None:
@@ -105,9 +104,3 @@ def map_for(
             waits=True,
         )
     return torch.stack([centre, spread, target_root(square)(room) - pull, level])
-
-
-def _are_plainly_possible(volume: Tensor, linear: Tensor | None, quadratic: Tensor) -> bool:
-    """Whether the targets surely pass ``check_totals``, whose many small operations are slow."""
-    least = 0 if linear is None else linear.detach().square() / volume
-    return _modes.is_eager() and quadratic.is_cpu and bool((quadratic >= least).all())

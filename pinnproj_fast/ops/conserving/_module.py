@@ -363,7 +363,11 @@ def summation_of(
 
     along = None if net.along is None else on_rows(net.along)
     column = None if net.time is None else net.time_column
-    return Summation(on_rows(net.module), along, net.linear, net.quadratic, column, rows.detach())
+    found = Summation(on_rows(net.module), along, net.linear, net.quadratic, column, rows.detach())
+    if _modes.is_eager() and not rows.is_meta:
+        modes = tuple(layer.training for layer in net.module.modules())
+        net._remembered().require_separate_rows(found, net._nodes(), modes)
+    return found
 
 
 def maps_at(net: Conserving, summation: Summation, times: Tensor) -> Maps:

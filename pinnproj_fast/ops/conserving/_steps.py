@@ -39,6 +39,37 @@ class Memory:
     shared: Shared | None = None
     modes: object = None  # The nodes, precision and autograd modes of the shared sums.
     probes: dict[Hashable, tuple[Tensor, Tensor]] = field(default_factory=dict)
+    separate_in: set[Hashable] = field(default_factory=set)  # The modes that have been tested.
+
+    @torch.no_grad()
+    def require_separate_rows(self, summation: Summation, nodes: Nodes, modes: Hashable) -> None:
+        """A module that mixes rows is another function at the nodes than in the user's batch.
+
+        Batch norm mixes them only in training, so each set of the layers' ``modes`` is tested.
+        """
+        if modes in self.separate_in:
+            return
+        rows, half = self._probes(summation, nodes)[0], _PROBES // 2
+        u, again, among_others = (
+            summation.outputs(x.clone())[:half] for x in (rows, rows, rows[:half].repeat(2, 1))
+        )
+        # A module with noise, such as dropout, cannot be judged.
+        if torch.equal(u, again) and (u - among_others).abs().max() > 1e-3 * u.abs().max():
+            raise InputError(
+                "The module's result for a row depends on the other rows, so it has no integral. "
+                "Remove batch norm, and scale the inputs by fixed bounds, not by the batch's."
+            )
+        self.separate_in.add(modes)
+
+    def _probes(self, summation: Summation, nodes: Nodes) -> tuple[Tensor, Tensor]:
+        """A few rows spread over the domain, and a few times."""
+        key = nodes.span, summation.time_column, summation.like.dtype, summation.like.device
+        if key not in self.probes:
+            points = self.rules.whole.points
+            chosen = points[np.linspace(0, len(points) - 1, _PROBES + 2).astype(int)[1:-1]]
+            rows = summation.rows(summation.tensor(nodes.times(_PROBES)), summation.tensor(chosen))
+            self.probes[key] = rows, summation.tensor(nodes.times(2 * _PROBES + 1))
+        return self.probes[key]
 
     def advance(self, summation: Summation, nodes: Nodes, state: Sequence[Tensor]) -> None:
         """Starts a new step, unless the fingerprint is that of the present one."""
@@ -54,17 +85,10 @@ class Memory:
 
         The state alone would miss a plain attribute of the module, or a variable that it reads.
         """
-        key = nodes.span, summation.time_column, summation.like.dtype, summation.like.device
-        if key not in self.probes:
-            points = self.rules.whole.points
-            chosen = points[np.linspace(0, len(points) - 1, _PROBES + 2).astype(int)[1:-1]]
-            rows = summation.rows(summation.tensor(nodes.times(_PROBES)), summation.tensor(chosen))
-            _require_separate_rows(summation, rows)
-            self.probes[key] = rows, summation.tensor(nodes.times(2 * _PROBES + 1))
-        rows, times = (x.clone() for x in self.probes[key])  # A module may work in place.
-        u = summation.outputs(rows)
+        rows, times = self._probes(summation, nodes)
+        u, times = summation.outputs(rows.clone()), times.clone()  # A module may work in place.
         given = [*summation.linear(times, u.shape[1]), *summation.quadratic(times, u.shape[1])]
-        given.append(summation.along and summation.along(self.probes[key][0].clone()))
+        given.append(summation.along and summation.along(rows.clone()))
         return [
             torch.cat([x.flatten().to(u.device) for x in part if x is not None]).double()
             for part in ([u], state or [u], given)
@@ -104,20 +128,6 @@ class Memory:
         (u, *rest), (before, *others) = self.latest, self.checked
         return bool(u.dist(before) > _FAR_RESULT * before.dist(before.mean())) or any(
             a.dist(b) > _FAR * b.norm() for a, b in zip(rest, others, strict=True)
-        )
-
-
-def _require_separate_rows(summation: Summation, rows: Tensor) -> None:
-    """A module that mixes rows is another function at the nodes than in the user's batch."""
-    half = len(rows) // 2
-    u, again, among_others = (
-        summation.outputs(x.clone())[:half] for x in (rows, rows, rows[:half].repeat(2, 1))
-    )
-    # A module with noise, such as dropout, cannot be judged.
-    if torch.equal(u, again) and (u - among_others).abs().max() > 1e-3 * u.abs().max():
-        raise InputError(
-            "The module's result for a row depends on the other rows, so it has no integral. "
-            "Remove batch norm, and scale the inputs by fixed bounds, not by the batch's."
         )
 
 
