@@ -5,6 +5,7 @@ import runpy
 import subprocess
 import sys
 from pathlib import Path
+from statistics import median
 
 import pytest
 import torch
@@ -141,24 +142,29 @@ def test_derivatives(race, report, name, goal):
 
 @pytest.mark.full
 def test_the_tutorial(benchmark, report):
-    def run(stage):
-        course = TUTORIAL["train"](stage, 1500)
+    """Each figure is the median over three seeds, but the drift is the worst."""
+
+    def run(stage, seed):
+        course = TUTORIAL["train"](stage, 1500, seed)
         return [(seconds, loss, *TUTORIAL["error_and_drift"](net)) for net, seconds, loss in course]
+
+    def gain(course, plain):
+        goal = min(error for _, _, error, _ in plain)
+        ours, theirs = (next((x[0] for x in c if x[2] <= goal), None) for c in (course, plain))
+        return theirs / ours if ours else 0.0
 
     for stage in range(4):  # The imports and the kernels' loading are not timed.
         next(TUTORIAL["train"](stage, 1))
-    courses = benchmark.pedantic(lambda: [run(stage) for stage in range(4)])
-    first_error = min(error for _, _, error, _ in courses[0])
-    times = [next((x[0] for x in course if x[2] <= first_error), None) for course in courses]
-    for k, (label, course) in enumerate(zip(TUTORIAL["STAGES"], courses, strict=True)):
-        seconds, loss, error, drift = course[-1]
-        report("own PINN", label, "Time", seconds, "s")
-        report("own PINN", label, "Loss", loss)
-        report("own PINN", label, "Error u", error)
-        report("own PINN", label, "Drift", drift, goal="≤ 1e-5" * (k == 3))
-        sooner = times[0] / times[k] if times[k] else 0.0
+    seeds = benchmark.pedantic(lambda: [[run(k, seed) for k in range(4)] for seed in range(3)])
+    for k, label in enumerate(TUTORIAL["STAGES"]):
+        seconds, losses, errors, drifts = zip(*(courses[k][-1] for courses in seeds), strict=True)
+        report("own PINN", label, "Time", median(seconds), "s")
+        report("own PINN", label, "Loss", median(losses))
+        report("own PINN", label, "Error u", median(errors))
+        report("own PINN", label, "Drift", max(drifts), goal="≤ 1e-5" * (k == 3))
+        sooner = median(gain(courses[k], courses[0]) for courses in seeds)
         report(
             "own PINN", label, "Reaches the first error sooner by", sooner, "×", "≥ 20" * (k == 3)
         )
-    gain = courses[1][-1][1] / courses[2][-1][1]
-    report("optimizers", "Broyden against torch's L-BFGS", "Lower loss by", gain, "×", "≥ 100")
+    lower = median(courses[1][-1][1] / courses[2][-1][1] for courses in seeds)
+    report("optimizers", "Broyden against torch's L-BFGS", "Lower loss by", lower, "×", "≥ 100")

@@ -1,5 +1,6 @@
 """Optimizers in torch's form, around minimisers that work on one float64 vector on the host."""
 
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError, require_amount, require_count
+from ..migrations import OPTIMIZER_VERSION, upgrade_optimizer_state
 from ..optimizers import (
     MAX_BROYDEN_PARAMETERS,
     Budget,
@@ -20,17 +22,8 @@ from ..optimizers import (
     State,
 )
 
-STATE_VERSION = 1
-
-
-class _ShortBroyden(SelfScaledBroyden):
-    """A bounded loss, as behind a projection, would accept a leap that saturates the network."""
-
-    reach = 0.1
-
-
-class _ShortLbfgs(Lbfgs):
-    reach = _ShortBroyden.reach
+# A bounded loss, as behind a projection, would accept a leap that saturates the network.
+_REACH = 0.1
 
 
 class _QuasiNewton(torch.optim.Optimizer, ABC):
@@ -41,6 +34,8 @@ class _QuasiNewton(torch.optim.Optimizer, ABC):
         stop_reason: why the latest step ended before ``max_iter``: ``"max_evaluations"``,
             ``"gradient_tolerance"``, ``"no_progress"`` or ``"not_finite"``. Otherwise it is None.
     """
+
+    _decrease = math.inf  # The fall of the loss in the latest iteration.
 
     def __init__(self, params: Iterable[Any], defaults: dict[str, Any]) -> None:
         require_count("max_iter", defaults["max_iter"], 1, 10**12)
@@ -88,7 +83,10 @@ class _QuasiNewton(torch.optim.Optimizer, ABC):
         try:
             # The first pass only evaluates the loss, since the closure may have changed.
             for _ in range(settings["max_iter"] + 1):
+                before, minimiser = state.current, self._minimiser(start.size)
                 state = minimiser.step(loss_and_gradient, budget, state)
+                if before is not None and state.current is not None:
+                    self._decrease = before.value - state.current.value or math.inf
                 self.stop_reason = minimiser.terminate(state, budget)
                 if self.stop_reason:
                     break
@@ -140,16 +138,17 @@ class _QuasiNewton(torch.optim.Optimizer, ABC):
             else np.asarray(x).item()
             for name, x in self._memory.items()
         }
-        own = {"version": STATE_VERSION, "kind": self._minimiser(0).name, "memory": memory}
+        own = {"version": OPTIMIZER_VERSION, "kind": self._minimiser(0).name, "memory": memory}
         own |= {
             "position": torch.tensor(self._position, device="cpu"),
             "evaluations": self.evaluations,
+            "decrease": float(self._decrease),
         }
         return super().state_dict() | {"quasi_newton": own}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        own = state_dict.get("quasi_newton", {})
-        if (own.get("version"), own.get("kind")) != (STATE_VERSION, self._minimiser(0).name):
+        own = upgrade_optimizer_state(state_dict.get("quasi_newton", {}))
+        if (own.get("version"), own.get("kind")) != (OPTIMIZER_VERSION, self._minimiser(0).name):
             raise InputError(
                 f"This state is not that of {type(self).__name__}, or is from a later release. "
                 "Load it into the optimizer that saved it."
@@ -160,10 +159,11 @@ class _QuasiNewton(torch.optim.Optimizer, ABC):
             )
         super().load_state_dict({name: state_dict[name] for name in ("state", "param_groups")})
         self._position, self.evaluations = _plain(own["position"]), own["evaluations"]
+        self._decrease = own["decrease"]
         self._memory = own["memory"] and {name: _plain(x) for name, x in own["memory"].items()}
 
     def __getstate__(self) -> dict[str, Any]:
-        names = ("evaluations", "stop_reason", "_memory", "_position")
+        names = ("evaluations", "stop_reason", "_memory", "_position", "_decrease")
         return super().__getstate__() | {name: getattr(self, name) for name in names}
 
 
@@ -198,7 +198,8 @@ class Broyden(_QuasiNewton):
                 f"{MAX_BROYDEN_PARAMETERS:,}. Use pp.optim.LBFGS, or a smaller network, which "
                 "often ends up more accurate."
             )
-        return _ShortBroyden(torch.get_num_threads())
+        # Half of the whole steps overshoot, so the latest decrease shortens the first trial.
+        return SelfScaledBroyden(torch.get_num_threads(), reach=_REACH, decrease=self._decrease)
 
 
 class LBFGS(_QuasiNewton):
@@ -224,7 +225,7 @@ class LBFGS(_QuasiNewton):
         )
 
     def _minimiser(self, size: int) -> Lbfgs:
-        return _ShortLbfgs(self._settings()["history_size"])
+        return Lbfgs(self._settings()["history_size"], reach=_REACH)
 
 
 Broyden.__module__ = LBFGS.__module__ = __package__ or ""  # Pickles name them as users do.

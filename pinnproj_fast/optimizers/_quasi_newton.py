@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar, TypeVar
+from typing import TypeVar
 
 from ._budget import Budget, LossFunction, Sample
 from ._interface import GradientOptimizer, State
@@ -28,9 +28,18 @@ class InverseHessian:
 Memory = TypeVar("Memory", bound=InverseHessian)
 
 
+@dataclass(frozen=True, kw_only=True)
 class LineSearchOptimizer(GradientOptimizer[Memory]):
-    # The longest first trial of a search, as a share of the parameters' norm or of one.
-    reach: ClassVar[float] = math.inf
+    """A search first tries the whole step −H g, unless one of these shortens it.
+
+    Attributes:
+        reach: the longest first trial, as a share of the parameters' norm or of one.
+        decrease: how far the loss is expected to fall. The first trial is the minimum of the
+            parabola that falls so far (Nocedal and Wright, equation 3.60).
+    """
+
+    reach: float = math.inf
+    decrease: float = math.inf
 
     def _advance(
         self, loss: LossFunction, budget: Budget, current: Sample, memory: Memory
@@ -40,6 +49,8 @@ class LineSearchOptimizer(GradientOptimizer[Memory]):
         if self.reach < math.inf:
             longest = self.reach * max(1.0, dot(current.parameters, current.parameters) ** 0.5)
             direction = direction * (longest / max(longest, dot(direction, direction) ** 0.5))
+        if self.decrease < math.inf and (slope := -dot(gradient, direction)) > 0:
+            direction = direction * min(1.0, 2.02 * self.decrease / slope)
         moved = strong_wolfe(partial(budget.evaluate, loss), current, direction)
         if moved is not None:
             return State(self.update(memory, current, moved), moved)

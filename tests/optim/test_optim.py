@@ -57,12 +57,14 @@ def test_a_saved_state_goes_on_bit_for_bit(kind, dtype):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_a_state_of_version_1_loads(kind):
-    stored = torch.load(FIXTURES / "optim_v1.pt", weights_only=True)[kind.__name__]
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_state_loads(kind, version):
+    stored = torch.load(FIXTURES / f"optim_v{version}.pt", weights_only=True)[kind.__name__]
     optimizer = kind([x := stored["before"].requires_grad_()])
     optimizer.load_state_dict(stored["state"])
     found, expected = (dict(x["quasi_newton"]) for x in (optimizer.state_dict(), stored["state"]))
     assert found.pop("kind") == expected.pop("kind")
+    expected = {"decrease": np.inf} | expected | {"version": 2}
     torch.testing.assert_close(found, expected, rtol=0, atol=0)
     assert optimizer.step(closure_of(x)) > rosenbrock(x)
 
