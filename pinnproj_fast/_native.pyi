@@ -66,6 +66,28 @@ def apply_symmetric(
 
 View = tuple[int, int, Sequence[int]] | None
 
+class GeneralLaunch:
+    def __init__(
+        self,
+        goal: int,
+        shape: Sequence[int],
+        spatial: Sequence[int],
+        operands: Sequence[View],
+        functions: int,
+        is_uniform: bool,
+        scales: bool,
+        tolerance: float,
+    ) -> None: ...
+    def run(self, threads: int) -> bool: ...
+    def repeat(
+        self,
+        slots: Sequence[int],
+        given: Sequence[float | None],
+        cotangent: int,
+        out: int,
+        threads: int,
+    ) -> bool: ...
+
 def run_projection(
     task: int,
     shape: Sequence[int],

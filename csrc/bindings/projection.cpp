@@ -107,6 +107,59 @@ bool run_clipped(int pass, bool is_double, int half, int64_t rows, int64_t cells
   return true;
 }
 
+// A call of the general map, laid out once. Each run says whether every row can meet its targets.
+class GeneralLaunch {
+ public:
+  GeneralLaunch(int goal, const Sizes& shape, const std::vector<int>& spatial,
+                const std::vector<ViewTuple>& operands, int functions, bool is_uniform, bool scales,
+                double tolerance) {
+    require(functions >= 1 && functions <= kMostFunctions, "there are too many functions");
+    std::vector<View> views;
+    for (const ViewTuple& operand : operands) views.push_back(view_of(operand));
+    call_ = lay_out_general(shape, spatial, views);
+    call_.goal = Goal(goal);
+    call_.functions = functions;
+    call_.is_uniform = is_uniform;
+    call_.scales = scales;
+    call_.tolerance = tolerance;
+  }
+
+  bool run(int threads) const { return launch(call_, threads); }
+
+  // Projects again, with other addresses or numbers in these slots, which nothing has checked. With
+  // a cotangent that is laid out like the result, it gives the field's gradient.
+  bool repeat(const std::vector<int>& slots,
+              const std::vector<std::optional<std::variant<uintptr_t, double>>>& given,
+              uintptr_t cotangent, uintptr_t out, int threads) const {
+    GeneralCall call = call_;
+    for (size_t i = 0; i < slots.size(); ++i) {
+      if (!given.at(i)) continue;
+      const double* number = std::get_if<double>(&*given[i]);
+      const uintptr_t address = number ? uintptr_t(number) : std::get<uintptr_t>(*given[i]);
+      call.operands[slots[i]].data = reinterpret_cast<void*>(address);
+    }
+    call.operands[kOut].data = reinterpret_cast<void*>(out);
+    call.is_wary = !cotangent;
+    if (cotangent) {
+      call.goal = Goal::kByField;
+      call.operands[kCotangent] = call.operands[kOut];
+      call.operands[kCotangent].data = reinterpret_cast<void*>(cotangent);
+      call.is_given[kCotangent] = true;
+    }
+    return launch(call, threads);
+  }
+
+ private:
+  static bool launch(GeneralCall call, int threads) {
+    require(threads >= 1, "at least one thread is needed");
+    call.threads = threads;
+    py::gil_scoped_release released;
+    return active_kernels().run_general(call);
+  }
+
+  GeneralCall call_;
+};
+
 // What a contiguous projection leaves for its backward pass. An absent target is empty.
 struct ProjectionRecord {
   std::vector<double> linear, quadratic;
@@ -200,6 +253,11 @@ void bind_projection(py::module_& module) {
              "field"_a, "cotangent"_a, "weight"_a, "lower"_a, "upper"_a, "maps"_a, "out"_a,
              "index"_a, "segments"_a, "is_transposed"_a, "threads"_a);
   module.def("run_projection", run);
+  py::class_<GeneralLaunch>(module, "GeneralLaunch")
+      .def(py::init<int, const Sizes&, const std::vector<int>&, const std::vector<ViewTuple>&, int,
+                    bool, bool, double>())
+      .def("run", &GeneralLaunch::run)
+      .def("repeat", &GeneralLaunch::repeat);
   module.def("advise_huge_pages", advise_huge_pages);
   py::class_<ProjectionRecord>(module, "ProjectionRecord").def("arrays", &ProjectionRecord::arrays);
   py::class_<ContiguousProjection>(module, "ContiguousProjection")

@@ -31,4 +31,12 @@ int thread_number() {
 #endif
 }
 
+int thread_count() {
+#ifdef _OPENMP
+  return omp_get_num_threads();
+#else
+  return 1;
+#endif
+}
+
 }  // namespace pinnproj

@@ -12,4 +12,7 @@ void* scratch(size_t bytes);
 // The caller's number among the OpenMP threads, or zero without OpenMP.
 int thread_number();
 
+// How many OpenMP threads run the caller's region.
+int thread_count();
+
 }  // namespace pinnproj

@@ -5,6 +5,7 @@
 #include "optimizers/call.hpp"
 #include "projection/call.hpp"
 #include "projection/clipped.hpp"
+#include "projection/general.hpp"
 
 namespace pinnproj {
 
@@ -16,6 +17,7 @@ struct Kernels {
   bool (*run_projection)(const ProjectionCall&);
   void (*run_clipped)(const ClippedCall&);
   bool (*run_indexed)(const ClippedCall&);
+  bool (*run_general)(const GeneralCall&);
 };
 
 extern const Kernels kAvx512Kernels, kAvx2Kernels, kPortableKernels;

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "common/require.hpp"
-#include "projection/call.hpp"
+#include "projection/general.hpp"
 
 namespace pinnproj {
 namespace {
@@ -116,6 +116,76 @@ ProjectionCall lay_out_call(const Sizes& shape, const std::vector<int>& spatial,
   call.mask = operand(mask);
   call.row_number = lay_out(row_number);
   call.cell_number = lay_out(cell_number);
+  return call;
+}
+
+// The batch axes that go into the lanes: the fastest long run that merges in every operand.
+std::vector<int> choose_lanes(const Sizes& shape, const std::vector<int>& batch,
+                              const std::vector<Sizes>& strides) {
+  constexpr int64_t kLongEnough = 16;
+  std::vector<int> best, run;
+  for (int axis : batch) {
+    const auto continues = [&](const Sizes& of) {
+      return of[axis] == shape[run.back()] * of[run.back()];
+    };
+    if (!run.empty() && !std::all_of(strides.begin(), strides.end(), continues)) {
+      if (product(shape, best) >= kLongEnough) break;
+      run.clear();
+    }
+    run.push_back(axis);
+    if (product(shape, run) > product(shape, best)) best = run;
+  }
+  return best;
+}
+
+// Each view has a first stride over the functions, and then one for each axis of `shape`.
+GeneralCall lay_out_general(const Sizes& shape, const std::vector<int>& spatial,
+                            const std::vector<View>& views) {
+  static const double kZero = 0, kOne = 1, kLeast = -__builtin_inf(), kMost = __builtin_inf();
+  constexpr int64_t kLongRow = 128;
+  require(views.size() == kSlotCount, "each slot needs an operand, or None");
+  std::vector<Sizes> strides;
+  for (const View& view : views) {
+    require(!view || view->strides.size() == shape.size() + 1, "each axis needs a stride");
+    strides.push_back(view ? Sizes(view->strides.begin() + 1, view->strides.end())
+                           : Sizes(shape.size()));
+  }
+  std::vector<bool> is_spatial(shape.size());
+  for (int axis : spatial) is_spatial.at(axis) = true;
+  const Sizes& leading = strides[views[kOut] ? kOut : kField];
+  Order order = order_axes(shape, is_spatial, false, leading, {});
+  std::vector<int> batch = order.lanes;
+  batch.insert(batch.end(), order.outer.begin(), order.outer.end());
+
+  GeneralCall call = {};
+  call.cells = product(shape, order.cells);
+  const bool rows_interleave = product(shape, order.lanes) >= 4;
+  order.lanes = choose_lanes(shape, batch, strides);
+  // A row that lies in many short runs, as a block does, is slow to read by itself.
+  const bool is_scattered = merge(shape, leading, order.cells).size[0] < kLongRow / 2;
+  const bool has_many = product(shape, order.lanes) >= 8;
+  call.rows_in_lanes = call.cells < kLongRow || rows_interleave || (is_scattered && has_many);
+  if (!call.rows_in_lanes) order.lanes.clear();
+  order.outer.clear();
+  for (int axis : batch)
+    if (!std::count(order.lanes.begin(), order.lanes.end(), axis)) order.outer.push_back(axis);
+  call.outer = product(shape, order.outer);
+  call.lanes = product(shape, order.lanes);
+  for (int slot = 0; slot < kSlotCount; ++slot) {
+    const View& view = views[slot];
+    const bool is_factor = slot == kWeight || slot == kMask || slot == kAlong || slot == kFallback;
+    const double* absent = is_factor        ? &kOne
+                           : slot == kLower ? &kLeast
+                           : slot == kUpper ? &kMost
+                                            : &kZero;
+    const Sizes& of = strides[slot];
+    call.operands[slot] = {reinterpret_cast<void*>(view ? view->address : uintptr_t(absent)),
+                           view ? view->storage : Storage::kFloat64, merge(shape, of, order.outer),
+                           merge(shape, of, order.cells),
+                           order.lanes.empty() ? 0 : of[order.lanes[0]]};
+    call.is_given[slot] = bool(view);
+    call.function_stride[slot] = view ? view->strides[0] : 0;
+  }
   return call;
 }
 
