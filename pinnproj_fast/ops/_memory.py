@@ -69,6 +69,12 @@ def is_plain_constant(tensor: Any) -> bool:
     return is_plain(tensor) and tensor.dtype in WIDE_TYPES and not tensor.requires_grad
 
 
+def broadcast_strides(tensor: Tensor, axes: int) -> list[int]:
+    """The tensor's strides once it is broadcast to so many axes."""
+    own = [0 if n == 1 else step for n, step in zip(tensor.shape, tensor.stride(), strict=True)]
+    return [0] * (axes - len(own)) + own
+
+
 def resolved(tensor: Tensor) -> Tensor:
     """The tensor with any lazy conjugation or negation carried out."""
     return tensor.resolve_conj().resolve_neg() if tensor.is_conj() or tensor.is_neg() else tensor

@@ -1,11 +1,18 @@
 """Launches the C++ kernels. Per-row tensors are contiguous float64 or complex128."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..._errors import InputError
 from ..._extension import native
 from .._cells import Cells
+from .._memory import broadcast_strides
+from ._general import Goal, Operands
 from ._passes import SUMS_PER_ROW, Pass, Table
 from ._tasks import Outcome, RowBuffers, Task
 
@@ -18,6 +25,7 @@ STORAGE = {
 }
 _HUGE_PAGE = 2 << 20
 _BEYOND_CACHE = 32 << 20
+_WATCHED: ContextVar[list[Any] | None] = ContextVar("watched launches", default=None)
 
 
 def allocate_like(field: Tensor, dtype: torch.dtype | None = None) -> Tensor:
@@ -65,6 +73,38 @@ def run_task(
     return Outcome(*found)
 
 
+def run_general(
+    goal: Goal,
+    like: Tensor,
+    dims: Sequence[int],
+    operands: Operands,
+    functions: int,
+    scales: bool,
+    tolerance: float,
+) -> bool:
+    weight, axes = operands.weight, like.ndim + 1
+    is_uniform = operands.mask is None and operands.along is None and not weight.ndim
+    views = [
+        x if x is None else (x.data_ptr(), STORAGE[x.dtype], broadcast_strides(x, axes))
+        for x in operands
+    ]
+    kind = functions, is_uniform and weight.item() > 0, scales, tolerance
+    launch = native.GeneralLaunch(goal, like.shape, dims, views, *kind)
+    if (watched := _WATCHED.get()) is not None:
+        watched.append((launch, operands))
+    return launch.run(torch.get_num_threads())
+
+
+@contextmanager
+def watched_launches() -> Iterator[list[Any]]:
+    """Yields a list, which gets each launch of the general map with its operands."""
+    token = _WATCHED.set(launches := list[Any]())
+    try:
+        yield launches
+    finally:
+        _WATCHED.reset(token)
+
+
 def run_pass(task: Pass, table: Table, maps: Tensor, cotangent: Tensor) -> Tensor:
     """``maps`` has a row of float64 for each of the table's, laid out as the C++ ``RowMap``."""
     field, (rows, cells) = table.field, table.field.shape
@@ -109,5 +149,5 @@ def _view(tensor: Tensor | None) -> "native.View":
 def _broadcast_view(tensor: Tensor | None, is_complex: bool) -> "native.View":
     if tensor is None:
         return None
-    strides = [0 if n == 1 else step for n, step in zip(tensor.shape, tensor.stride(), strict=True)]
+    strides = broadcast_strides(tensor, tensor.ndim)
     return tensor.data_ptr(), STORAGE[tensor.dtype], strides + [0] * is_complex

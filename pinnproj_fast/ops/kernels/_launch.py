@@ -1,11 +1,14 @@
 """The way to the kernels: each operand is checked here, and then goes to its back end."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
 from .._arguments import ROUNDING
 from .._cells import Cells, Segments, batch_shape
 from .._memory import WIDE_TYPES, require_operand
+from ._general import Goal, Operands
 from ._passes import MAP_SIZE, Pass, Table
 from ._selection import launcher_for
 from ._tasks import STATE_SIZE, Outcome, RowBuffers, Task
@@ -46,6 +49,30 @@ def run_task(
         require_operand("linear sums", rows.linear, field, batch, kinds_of_sum)
         require_operand("quadratic sums", rows.quadratic, field, batch, _DOUBLE)
     return launcher_for(backend).run_task(task, field, cotangent, out, cells, rows)
+
+
+def run_general(
+    backend: str,
+    goal: Goal,
+    like: Tensor,
+    dims: Sequence[int],
+    operands: Operands,
+    scales: bool,
+    tolerance: float,
+) -> bool:
+    """False if a row cannot meet its targets. Triton tells that only in ``by_quadratic``."""
+    count = 1 if operands.basis is None else len(operands.basis)
+    kept = tuple(1 if axis in dims else size for axis, size in enumerate(like.shape))
+    shapes = {"basis": (count, *like.shape), "linear": (count, *kept), "quadratic": kept}
+    for name, tensor in zip(operands._fields, operands, strict=True):
+        if tensor is not None:
+            shape, kinds = shapes.get(name.removeprefix("by_"), like.shape), _REAL
+            is_whole = name in ("field", "cotangent", "out", "by_linear", "by_quadratic")
+            require_operand(
+                name, tensor, like, shape, _BOOL if name == "mask" else kinds, not is_whole
+            )
+    launcher = launcher_for(backend)
+    return launcher.run_general(goal, like, dims, operands, count, scales, tolerance)
 
 
 def run_pass(backend: str, task: Pass, table: Table, maps: Tensor, cotangent: Tensor) -> Tensor:
