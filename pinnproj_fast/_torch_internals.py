@@ -70,6 +70,11 @@ def break_graph(reason: str) -> None:
         torch._dynamo.graph_break(msg=reason)
 
 
+def while_loop(goes_on: Any, body: Any, state: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """A loop that a compiled or an exported program can hold."""
+    return tuple(torch._higher_order_ops.while_loop(goes_on, body, state))
+
+
 def entries(tensor: Tensor) -> list[Any]:
     """All the values of a tensor, across every sample of a vmap too."""
     plain = torch.func.debug_unwrap(tensor)

@@ -15,10 +15,37 @@ from . import _modes
 # A weight is zero if it is below that by at most this many epsilons of its row's largest weight.
 # The cosine of a pole's latitude is such a weight.
 WEIGHT_EPSILONS = 2
+_SHORTEST_RUN, _LONGEST_RUN = 4, 1024
 
 
 def batch_shape(shape: Sequence[int], dims: Sequence[int]) -> list[int]:
     return [size for axis, size in enumerate(shape) if axis not in dims]
+
+
+def cell_numbers(field: Tensor, dims: Sequence[int]) -> Tensor:
+    """0, 1, 2, … over the cells, in float64 and with the field's number of axes."""
+    shape = [size if axis in dims else 1 for axis, size in enumerate(field.shape)]
+    return torch.arange(math.prod(shape), dtype=torch.float64, device=field.device).reshape(shape)
+
+
+def sum_over(values: Tensor, axes: Sequence[int], squares: bool = False) -> Tensor:
+    """The sum of the values or of their squares, in float64, keeping those axes.
+
+    Float32 values are first added up in short runs. That needs no wide copy of a field, and leaves
+    little to how a runtime orders its sums.
+    """
+    last, length = axes[-1] % values.ndim, values.shape[axes[-1]]
+    run = length
+    if type(length) is int and length > _LONGEST_RUN:
+        run = max([n for n in range(1, _LONGEST_RUN + 1) if length % n == 0])
+    if values.dtype != torch.float32 or (type(run) is int and run < _SHORTEST_RUN):
+        runs = values.double()
+    else:
+        runs = values.unsqueeze(last) if run is length else values.unflatten(last, (-1, run))
+        runs = (
+            torch.linalg.vector_norm(runs, dim=last + 1) if squares else runs.sum(last + 1)
+        ).double()
+    return (runs * runs if squares else runs).sum(tuple(axes), keepdim=True)
 
 
 class Segments(NamedTuple):
@@ -37,10 +64,6 @@ class Cells(NamedTuple):
     dims: tuple[int, ...]  # Ascending, and not negative.
     weight: Tensor
     mask: Tensor | None
-
-    def spatial_shape(self, field: Tensor) -> list[int]:
-        """The field's shape, with ones for the batch axes."""
-        return [size if axis in self.dims else 1 for axis, size in enumerate(field.shape)]
 
     def given_weight(self) -> Tensor:
         """In float64, and zero under the mask."""
@@ -74,15 +97,15 @@ def finite_or_nan(target: Tensor) -> Tensor:
     return target + 0 * target.detach()
 
 
-def least_sound_weight(weight: Tensor, waits: bool = False) -> float | None:
-    """The least weight, if the host can see at little cost that all are finite and not negative."""
+def least_sound_weight(weight: Tensor, waits: bool = False, lowest: float = 0) -> float | None:
+    """The least weight, if the host can see at little cost that all are finite and allowed."""
     is_visible = weight.is_cpu or (waits and not (weight.is_meta or _modes.is_captured(weight)))
     if not (is_visible and _modes.is_eager() and weight.numel()):
         return None
     least, most = (
         [x.item() for x in weight.detach().aminmax()] if weight.ndim else [weight.item()] * 2
     )
-    return least if least >= 0 and most < math.inf else None
+    return least if least >= lowest and most < math.inf else None
 
 
 def check_weight(cells: Cells, waits: bool = False) -> Tensor | None:

@@ -7,6 +7,7 @@ from .._torch_internals import (
     has_any_mode,
     has_dispatch_mode,
     has_tracing_mode,
+    is_exporting,
     is_in_forward_mode,
     is_under_torch_func,
 )
@@ -36,6 +37,12 @@ def is_captured(tensor: Tensor) -> bool:
     """Whether a CUDA graph is recording work on this tensor, so that the host cannot wait."""
     is_real = tensor.is_cuda and not torch.compiler.is_compiling()
     return is_real and torch.cuda.is_current_stream_capturing()
+
+
+def working_type(field: torch.dtype, result: torch.dtype) -> torch.dtype:
+    """The precision of a formula's cells. In an exported program, wide copies would cost most."""
+    least = torch.float32 if is_exporting() else torch.float64
+    return torch.promote_types(torch.promote_types(field, result), least)
 
 
 def needs_gradient(*tensors: object) -> bool:
