@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from .files import load_observations, load_solution
     from .grids import Solution
     from .models import Model, load_model
-    from .ops import Conserving, Projection, integrals, project, project_onto
+    from .ops import (
+        Between,
+        Conserving,
+        Projection,
+        divergence_free,
+        integrals,
+        project,
+        project_onto,
+    )
     from .problems import Problem, problem
     from .results import Result
     from .study import Hessian
@@ -27,6 +35,7 @@ register_moved_modules()
 
 __version__ = "0.1.0"
 __all__ = [
+    "Between",
     "Conserving",
     "Hessian",
     "InputError",
@@ -36,6 +45,7 @@ __all__ = [
     "Result",
     "Solution",
     "derivatives",
+    "divergence_free",
     "integrals",
     "load_model",
     "load_observations",
@@ -47,6 +57,7 @@ __all__ = [
 ]
 
 _MODULES = {
+    "Between": ".ops",
     "Conserving": ".ops",
     "Hessian": ".study",
     "InputError": "._errors",
@@ -56,6 +67,7 @@ _MODULES = {
     "Result": ".results",
     "Solution": ".grids",
     "derivatives": ".taylor",
+    "divergence_free": ".ops",
     "integrals": ".ops",
     "load_model": ".models",
     "load_observations": ".files",

@@ -72,6 +72,7 @@ def upgrade_pickled_solution(state: State) -> State:
 
 
 def upgrade_pickled_layer(state: State) -> State:
-    later = {"lower": None, "upper": None, "group": None, "result_dtype": None}
+    later = "lower", "upper", "group", "result_dtype", "block", "along", "basis"
+    choices = {"correction": "shift", "gradient": "exact", "infeasible": "raise"}
     held = state["_parameters"].keys() | state["_buffers"].keys()
-    return {"correction": "shift"} | {x: None for x in later if x not in held} | state
+    return choices | {x: None for x in later if x not in held} | state

@@ -26,6 +26,8 @@ ROUNDING = {
 _GRAPHS_HOLD_NUMBERS = torch.__version__ >= "2.10"
 _MOST_ROWS = 2**31 - 2
 CORRECTIONS = ("shift", "scale")
+GRADIENTS = ("exact", "through")
+INFEASIBLE = ("raise", "nearest")
 _NUMBERS: tuple[Any, ...] = (float, int, torch.SymFloat, torch.SymInt)
 
 
@@ -41,15 +43,19 @@ class ProjectionCall(NamedTuple):
     lower: Tensor | None
     upper: Tensor | None
     cells: Cells
-    tolerance: float  # The targets' relative rounding error.
+    tolerance: float  # The targets' relative rounding error, or infinity if a row may miss them.
     dtype: torch.dtype  # The result's.
     scales: bool = False  # The linear target is met by a factor.
     segments: Segments | None = None
+    along: Tensor | None = None
+    basis: Tensor | None = (
+        None  # With one, this and ``linear`` have a first axis over its functions.
+    )
 
     def tensors(self) -> tuple[Tensor | None, ...]:
         """The field comes first."""
-        cells, bounds = self.cells, (self.lower, self.upper)
-        return self.field, self.linear, self.quadratic, cells.weight, cells.mask, *bounds
+        cells, rest = self.cells, (self.lower, self.upper, self.along, self.basis)
+        return self.field, self.linear, self.quadratic, cells.weight, cells.mask, *rest
 
 
 def from_numpy(name: str, array: np.ndarray) -> Tensor:
@@ -69,9 +75,9 @@ def from_numpy(name: str, array: np.ndarray) -> Tensor:
     return torch.from_numpy(array)
 
 
-def unshared(*given: Any) -> list[Any]:
-    """Copies of the NumPy arrays, for a backward pass. Autograd cannot see an array change."""
-    return [x.copy() if isinstance(x, np.ndarray) else x for x in given]
+def unshared(given: Any) -> Any:
+    """A copy of a NumPy array, for a backward pass. Autograd cannot see an array change."""
+    return given.copy() if isinstance(given, np.ndarray) else given
 
 
 def as_field(u: Any) -> Tensor:
@@ -113,15 +119,60 @@ def as_cells(
     if weight.dtype not in ROUNDING:
         weight = weight.double()
     if weight.ndim:
-        weight = _along_cells("weight", weight, u, dims)
+        weight = along_cells("weight", weight, u, dims)
     if mask is not None:
         mask = as_tensor("mask", mask, u)
         if mask.dtype != torch.bool:
             raise TypeError(
                 f"The mask has type {mask.dtype}. Give booleans, True where cells count."
             )
-        mask = _along_cells("mask", mask, u, dims)
+        mask = along_cells("mask", mask, u, dims)
     return Cells(dims, weight, mask)
+
+
+def as_along(u: Tensor, dims: tuple[int, ...], along: Any) -> Tensor | None:
+    if along is None:
+        return None
+    along = _real("along", along, u)
+    return along_cells("direction along=", along, u, dims) if along.ndim else along
+
+
+def as_basis(u: Tensor, dims: tuple[int, ...], basis: Any) -> Tensor | None:
+    """The functions on a first axis, and then the field's axes."""
+    if basis is None:
+        return None
+    basis = as_functions(u, basis)
+    return basis.reshape(len(basis), *along_cells("basis's function", basis[0], u, dims).shape)
+
+
+def as_functions(u: Tensor, basis: Any) -> Tensor:
+    if isinstance(basis, list | tuple) and any(isinstance(x, Tensor) for x in basis):
+        basis = torch.stack(torch.broadcast_tensors(*[_real("basis", x, u) for x in basis]))
+    basis = _real("basis", basis, u)
+    if basis.ndim < 2 or not len(basis):
+        raise InputError(
+            f"The basis has shape {tuple(basis.shape)}. Give it a first axis over one or more "
+            "functions, and then those of the cells. For one function, use basis[None]."
+        )
+    return basis
+
+
+def by_function(linear: Any, u: Tensor, count: int) -> Tensor:
+    """The linear targets of a call with a basis, with a last axis over its functions."""
+    values = as_tensor("linear", linear, u)
+    if values.ndim and values.shape[-1] != count:
+        raise InputError(
+            f"linear has shape {tuple(values.shape)}, and the basis has {count} functions. Give "
+            "it a last axis with one target for each."
+        )
+    return values if values.ndim else values.expand(count)
+
+
+def _real(name: str, given: Any, u: Tensor) -> Tensor:
+    values = as_tensor(name, given, u)
+    if values.is_complex():
+        raise TypeError(f"{name} is complex. Give real values.")
+    return values if values.dtype in ROUNDING else values.double()
 
 
 def as_scales(correction: str, u: Tensor, linear: Any, quadratic: Any) -> bool:
@@ -192,11 +243,9 @@ def as_targets(
 ) -> tuple[Tensor | None, Tensor | None, float]:
     """Each target with the batch's shape, after an axis for any segments, and their rounding.
 
-    They are in float64 or complex128. With ``as_given``, only integers and those that need a
-    gradient are converted, and numbers stay on the host.
+    They keep their precision, since short rows have nearly as many targets as cells. With
+    ``as_given``, numbers stay on the host.
     """
-    if linear is None and quadratic is None:
-        raise InputError("There is nothing to project onto. Give linear=, quadratic= or both.")
     # A field or a weight in half precision is exact as it is given, and excuses no larger miss.
     rounding = min(max(ROUNDING[u.dtype], ROUNDING[cells.weight.dtype]), ROUNDING[torch.float32])
     targets: list[Tensor | None] = []
@@ -209,8 +258,9 @@ def as_targets(
         dtype = torch.complex128 if name == "linear" and u.is_complex() else torch.float64
         if target.is_complex() and not dtype.is_complex:
             raise TypeError(f"{name} is complex, but this integral is real. Give a real target.")
-        is_kept = as_given and target.dtype in ROUNDING and not target.requires_grad
-        if target.dtype != dtype and not is_kept:
+        if target.dtype not in ROUNDING or dtype.is_complex > (
+            as_given and not target.requires_grad
+        ):
             target = target.to(dtype)
         targets.append(_along_rows(name, target, u, cells.dims, segments))
     return targets[0], targets[1], rounding
@@ -253,7 +303,7 @@ def as_bounds(
             raise TypeError("Complex values have no order. Give bounds to a real field alone.")
         bound = bound if bound.dtype in ROUNDING else bound.double()
         if 0 < bound.ndim <= len(dims):
-            bound = _along_cells(name, bound, u, dims)
+            bound = along_cells(name, bound, u, dims)
         elif not broadcasts(bound.shape, u.shape):
             raise InputError(
                 f"The {name} has shape {tuple(bound.shape)}. Give it one that broadcasts to u's, "
@@ -304,7 +354,7 @@ def broadcasts(shape: Sequence[int], to: Sequence[int]) -> bool:
     return len(shape) <= len(to) and all(shape[i] == 1 or shape[i] == to[i] for i in axes)
 
 
-def _along_cells(name: str, values: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:
+def along_cells(name: str, values: Tensor, u: Tensor, dims: tuple[int, ...]) -> Tensor:
     """A view with the field's number of axes."""
     spatial = [u.shape[axis] for axis in dims]
     if values.ndim == u.ndim and broadcasts(values.shape, u.shape):

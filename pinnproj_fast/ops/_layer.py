@@ -10,30 +10,32 @@ from torch import Tensor
 from .._errors import require_choice
 from ..migrations import upgrade_pickled_layer
 from . import _modes
-from ._arguments import CORRECTIONS, Values, from_numpy
+from ._arguments import CORRECTIONS, GRADIENTS, INFEASIBLE, Values, from_numpy
 from ._functions import project
+from ._targets import Between
 from .kernels import BACKENDS
 
-_CONSTANTS = ("lower", "upper", "weight", "mask")
+_CONSTANTS = ("lower", "upper", "weight", "mask", "along", "basis")
 
 
 class Projection(torch.nn.Module):
     """``project`` as a layer: ``layer(u, linear=..., quadratic=...)``.
 
-    A weight, mask or bound that is a tensor is a buffer, which no cast of the module rounds. One
-    that is a ``Parameter`` is trained and cast like any other.
+    A weight, mask, bound, direction or basis that is a tensor is a buffer, which no cast of the
+    module rounds. One that is a ``Parameter`` is trained and cast like any other.
 
     With a ``group`` such tensors describe one rank's shard. They still follow the module between
     devices, but are neither buffers nor in the state dict, which other ranks would copy.
 
-    Args:
-        dim, weight, mask, backend, lower, upper, group, correction, dtype: as for ``project``.
+    The arguments are those of ``project``.
     """
 
     weight: Tensor | float
     mask: Tensor | None
     lower: Tensor | float | None
     upper: Tensor | float | None
+    along: Tensor | float | None
+    basis: Tensor | None
 
     def __init__(
         self,
@@ -47,16 +49,26 @@ class Projection(torch.nn.Module):
         group: Any = None,
         correction: str = "shift",
         dtype: torch.dtype | None = None,
+        block: int | Sequence[int] | None = None,
+        along: Values | None = None,
+        basis: Values | None = None,
+        gradient: str = "exact",
+        infeasible: str = "raise",
     ) -> None:
         super().__init__()
         require_choice("back end", backend, BACKENDS)
         require_choice("correction", correction, CORRECTIONS)
+        require_choice("gradient", gradient, GRADIENTS)
+        require_choice("infeasible", infeasible, INFEASIBLE)
         self.dim = dim
+        self.block = block
+        self.gradient = gradient
+        self.infeasible = infeasible
         self.backend = backend
         self.group = group
         self.correction = correction
         self.result_dtype = dtype
-        for name, given in zip(_CONSTANTS, (lower, upper, weight, mask), strict=True):
+        for name, given in zip(_CONSTANTS, (lower, upper, weight, mask, along, basis), strict=True):
             value = _owned(name, given)
             if group is None and (_is_constant(value) or name == "mask"):
                 self.register_buffer(name, value)
@@ -67,33 +79,43 @@ class Projection(torch.nn.Module):
     def forward(
         self,
         u: Tensor,
-        linear: Values | None = None,
-        quadratic: Values | None = None,
+        linear: Values | Between | None = None,
+        quadratic: Values | Between | None = None,
         *,
+        variance: Values | Between | None = None,
         weight: Values | None = None,
         mask: Values | None = None,
+        along: Values | None = None,
+        lower: Values | None = None,
+        upper: Values | None = None,
         index: Values | None = None,
         rows: int | None = None,
     ) -> Tensor:
         """``u`` projected onto these targets, which have one value a row or broadcast to that.
 
-        A ``weight`` or ``mask`` given here replaces the layer's own for this call.
+        A weight, mask, direction or bound given here replaces the layer's own for this call.
         """
         return project(
             u,
             linear,
             quadratic,
+            variance=variance,
+            basis=self._constant_for(u, "basis"),
+            infeasible=self.infeasible,
             dim=self.dim,
+            block=self.block,
             weight=self._constant_for(u, "weight") if weight is None else weight,
             mask=self._constant_for(u, "mask") if mask is None else mask,
-            lower=self._constant_for(u, "lower"),
-            upper=self._constant_for(u, "upper"),
-            group=self.group,
-            backend=self.backend,
+            along=self._constant_for(u, "along") if along is None else along,
             correction=self.correction,
             index=index,
             rows=rows,
+            group=self.group,
+            lower=self._constant_for(u, "lower") if lower is None else lower,
+            upper=self._constant_for(u, "upper") if upper is None else upper,
+            gradient=self.gradient,
             dtype=self.result_dtype,
+            backend=self.backend,
         )
 
     def _constant_for(self, u: Any, name: str) -> Any:
@@ -163,4 +185,6 @@ def _is_constant(value: Any) -> TypeGuard[Tensor]:
 def _owned(name: str, given: Values | None) -> Any:
     if isinstance(given, torch.nn.Parameter | float | int | None):
         return given
+    if isinstance(given, list | tuple) and any(isinstance(x, Tensor) for x in given):
+        return torch.stack(torch.broadcast_tensors(*map(torch.as_tensor, given))).detach()
     return (given if isinstance(given, Tensor) else from_numpy(name, np.asanyarray(given))).clone()

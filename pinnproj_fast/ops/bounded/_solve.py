@@ -3,6 +3,7 @@
 import math
 
 from .. import _modes
+from .._bounds import require_ordered
 from .._cells import refuse
 from ..kernels import Table
 from ..rowwise import RowProblem, RowSolution, RowStatistics
@@ -37,13 +38,7 @@ def check_bounds(table: Table, has_quadratic: bool) -> None:
     counted = ~(table.weight < 0)
     if counted.shape[1] > 1 and lower.shape[1] == upper.shape[1] == 1:
         counted = counted.any(1, keepdim=True)  # Saves a check of the field's size.
-    refuse(
-        counted & ~((lower <= upper) & (lower < math.inf) & (upper > -math.inf)),
-        "The lower bound must not be above the upper one, or be NaN",
-        lambda low, high: f"they are {low:g} and {high:g}. Correct them",
-        *(lower, upper),
-        waits=True,
-    )
+    require_ordered(lower, upper, counted)
     if has_quadratic:
         refuse(
             counted & ((lower != 0) | (upper < math.inf)),

@@ -16,13 +16,15 @@ from .. import _modes
 from .._arguments import ROUNDING, as_dims
 from .._cells import batch_shape
 from .._memory import is_plain, is_plain_constant
-from ..kernels import STORAGE, allocate_like
+from ..kernels import STORAGE, allocate_like, has_short_rows
 from ._autograd import project_gradients
 
 
 @lru_cache(maxsize=256)
 def _prepare(shape: torch.Size, dtype: torch.dtype, *dim: int) -> Any:
     dims = as_dims(shape, dim)
+    if has_short_rows("native", shape, dims):
+        return None, dims, ()
     kept = [1 if axis in dims else size for axis, size in enumerate(shape)]
     of_targets = torch.Size(batch_shape(shape, dims)), torch.Size(kept)
     return native.ContiguousProjection(shape, dims, STORAGE[dtype]), dims, of_targets
@@ -38,6 +40,8 @@ def project_contiguous(
     if dtype not in ROUNDING or dtype.is_complex or not u.numel() or {*map(type, dim)} != {int}:
         return None
     kernel, dims, target_shapes = _prepare(u.shape, dtype, *dim)
+    if kernel is None:
+        return None
     tolerance = ROUNDING[dtype if dtype is torch.float64 else torch.float32]
     targets: list[Any] = []
     for target in (linear, quadratic):

@@ -5,10 +5,20 @@ import math
 import torch
 from torch import Tensor
 
+from ..._torch_internals import is_exporting
 from .. import _modes
-from .._cells import Cells, check_scalable, check_targets, check_weight, finite_or_nan
+from .._cells import (
+    Cells,
+    cell_numbers,
+    check_scalable,
+    check_targets,
+    check_weight,
+    finite_or_nan,
+    sum_over,
+)
 from .._coefficients import ZERO_VARIANCE, affine_coefficients, safe_root, target_root
 from .._rounding import HALF_TYPES, round_balanced
+from ._exported import nearest_in_float32
 
 
 def integrals(u: Tensor, cells: Cells) -> tuple[Tensor, Tensor]:
@@ -42,13 +52,20 @@ def project(
         x if x is None else torch.where(is_empty, 0.0, finite_or_nan(x).reshape(row_shape)) / volume
         for x in (linear, quadratic)
     )
-    field = _counted(u, mask)
+    work = _modes.working_type(u.dtype, dtype)
+    field = _counted(u, mask, work if work == torch.float32 else torch.float64)
     if scales:
         assert target_mean is not None
         y = _scaled(field, weight, volume, cells, target_mean)
+    elif work == torch.float32:
+        y = nearest_in_float32(field, weight, volume, cells, target_mean, target_square)
     else:
         y = _nearest(field, weight / volume, cells, target_mean, target_square)
-    if mask is not None or not _modes.is_eager() or not is_empty.is_cpu or is_empty.any():
+    # An export with one weight for all saves this pass over the field, and takes it to be positive.
+    may_be_empty = weight.ndim > 0 or not is_exporting()
+    if mask is not None or (
+        may_be_empty and (not _modes.is_eager() or not is_empty.is_cpu or is_empty.any())
+    ):
         y = torch.where(~is_empty if mask is None else mask & ~is_empty, y, u)
     if dtype not in HALF_TYPES:
         return y.to(dtype)
@@ -56,16 +73,21 @@ def project(
     def total(values: Tensor) -> Tensor:
         return values.sum(cells.dims, keepdim=True)
 
-    return round_balanced(y, dtype, weight, _numbers(u, cells), total, quadratic is not None)
+    return round_balanced(
+        y.double(), dtype, weight, cell_numbers(u, cells.dims), total, quadratic is not None
+    )
 
 
 def _scaled(
     field: Tensor, weight: Tensor, volume: Tensor, cells: Cells, target_mean: Tensor
 ) -> Tensor:
-    mean = (field * weight).sum(cells.dims, keepdim=True) / volume
+    weighted = field * weight.to(field.dtype) if weight.ndim else field
+    mean = sum_over(weighted, cells.dims) * (1 if weight.ndim else weight) / volume
     bad = check_scalable(mean.squeeze(cells.dims), (target_mean * volume).squeeze(cells.dims))
     factor = torch.where(mean == 0, 1.0, target_mean / torch.where(mean == 0, 1.0, mean))
-    return field * torch.where(bad, math.nan, factor + 0 * (mean + target_mean).detach())
+    return field * torch.where(bad, math.nan, factor + 0 * (mean + target_mean).detach()).to(
+        field.dtype
+    )
 
 
 def _nearest(
@@ -108,11 +130,6 @@ def _without_gaps(u: Tensor, cells: Cells, weight: Tensor) -> tuple[Tensor | Non
     return is_kept if cells.mask is None else is_kept & cells.mask, weight
 
 
-def _numbers(field: Tensor, cells: Cells) -> Tensor:
-    shape = cells.spatial_shape(field)
-    return torch.arange(math.prod(shape), dtype=torch.float64, device=field.device).reshape(shape)
-
-
 def _replace_constant_rows(
     field: Tensor, weights: Tensor, cells: Cells, target_mean: Tensor | None, target_square: Tensor
 ) -> Tensor:
@@ -126,7 +143,7 @@ def _replace_constant_rows(
     mean = shift + rest
     if target_mean is None:
         return field + torch.where(variance + _square(mean) == 0, safe_root(target_square), 0.0)
-    _, ramp, ramp_mean, ramp_variance = _moments(_numbers(field, cells), weights, cells)
+    _, ramp, ramp_mean, ramp_variance = _moments(cell_numbers(field, cells.dims), weights, cells)
     wanted = target_root(target_square)(target_square - _square(target_mean.detach()))
     size = torch.where(ramp_variance > 0, wanted / ramp_variance.sqrt(), 0.0)
     is_constant = (variance <= ZERO_VARIANCE * _square(mean)) & _square(mean).isfinite()
@@ -144,8 +161,8 @@ def _moments(field: Tensor, weights: Tensor, cells: Cells) -> tuple[Tensor, Tens
     return shift, near, rest, (_square(near - rest) * weights).sum(cells.dims, keepdim=True)
 
 
-def _counted(u: Tensor, mask: Tensor | None) -> Tensor:
-    wide = u.to(torch.complex128 if u.is_complex() else torch.float64)
+def _counted(u: Tensor, mask: Tensor | None, dtype: torch.dtype = torch.float64) -> Tensor:
+    wide = u.to(torch.complex128 if u.is_complex() else dtype)
     return wide if mask is None else torch.where(mask, wide, 0.0)
 
 

@@ -18,7 +18,7 @@ from .._arguments import as_cells, as_dtype, as_field, as_scales, as_targets
 from .._cells import are_numbers_possible, batch_shape
 from .._memory import UNREADABLE, signature_of
 from .._out import as_destination, is_safe_to_write
-from ..kernels import choose_backend, launcher_for
+from ..kernels import choose_backend, has_short_rows, launcher_for
 from ._autograd import project_gradients
 from ._fused import check_call, empty_states
 
@@ -125,10 +125,12 @@ def _make_plan(
     dtype: Any,
 ) -> _Plan | None:
     """A plan, if the checked arguments are only views of those that were given."""
-    if as_field(u).is_complex() or not u.numel():
+    if as_field(u).is_complex() or not u.numel() or (linear is None and quadratic is None):
         return None
     dtype, cells = as_dtype(dtype, u), as_cells(u, dim, weight, mask, as_given=True)
     scales = as_scales(correction, u, linear, quadratic)
+    if quadratic is None and not scales and has_short_rows("triton", u.shape, cells.dims):
+        return None
     with torch.no_grad():
         given = [x.detach() if isinstance(x, Tensor) else x for x in (linear, quadratic)]
         *targets, tolerance = as_targets(u, cells, given[0], given[1], as_given=True)

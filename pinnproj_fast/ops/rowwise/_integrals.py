@@ -17,7 +17,7 @@ from ._problem import as_table
 def integrate_segments(
     field: Tensor, cells: Cells, segments: Segments, backend: str
 ) -> tuple[Tensor, Tensor]:
-    """Each has the field's shape, with the segments in place of the cells."""
+    """Each is shaped segments × the batch's axes."""
     call = ProjectionCall(field, None, None, None, None, cells, 0.0, field.dtype, False, segments)
     table = as_table(call)
     if backend == "torch" or not _modes.is_eager() or not field.numel():
@@ -27,8 +27,8 @@ def integrate_segments(
         total, squares = _Fused.apply(table.field, table.weight, (table, backend))
     if field.is_complex():
         total, squares = torch.complex(total[::2], total[1::2]), squares[::2] + squares[1::2]
-    shape, axis = [segments.total, *batch_shape(field.shape, cells.dims)], cells.dims[0]
-    return total.reshape(shape).movedim(0, axis), squares.reshape(shape).movedim(0, axis)
+    shape = [segments.total, *batch_shape(field.shape, cells.dims)]
+    return total.reshape(shape), squares.reshape(shape)
 
 
 def _by_formula(table: Table) -> tuple[Tensor, Tensor]:

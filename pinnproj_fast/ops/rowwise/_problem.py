@@ -8,6 +8,7 @@ from torch import Tensor
 
 from .. import _modes
 from .._arguments import ProjectionCall
+from .._bounds import inward_bounds
 from .._cells import (
     Cells,
     batch_shape,
@@ -145,29 +146,13 @@ def as_table(call: ProjectionCall, checks: bool = True) -> Table:
         call.dtype, call.dtype
     )
     wide = torch.promote_types(torch.promote_types(field.dtype, dtype), torch.float32)
+    low, high = inward_bounds(call.lower, call.upper, dtype)
     lower, upper = (
-        weight.new_full((), sign * math.inf, dtype=wide)
-        if bound is None
-        else _beside(u, _inward(bound, dtype, sign).to(wide))
-        for bound, sign in ((call.lower, -1), (call.upper, 1))
+        weight.new_full((), end, dtype=wide) if bound is None else _beside(u, bound.to(wide))
+        for bound, end in ((low, -math.inf), (high, math.inf))
     )
-    if call.lower is not None and call.upper is not None:
-        # Equal bounds cross when each is rounded inward, so they are made equal again.
-        is_ordered = _beside(u, call.lower <= call.upper)
-        upper = torch.where((upper < lower) & is_ordered, lower, upper)
     weight, lower, upper = (as_rows(x, u.shape, cells.dims) for x in (weight, lower, upper))
     if u.is_complex() and weight.shape[0] > 1:
         weight = weight.repeat_interleave(2, dim=0)
     table = Table(field.to(wide), weight, lower, upper, dtype, call.segments)
     return table.masking_gaps() if not least and u.is_cpu and _modes.is_eager() else table
-
-
-def _inward(bound: Tensor, dtype: torch.dtype, sign: int) -> Tensor:
-    """The bound in the result's precision, rounded so that it still holds exactly."""
-    if bound.dtype == dtype:
-        return bound
-    rounded = bound.to(dtype)
-    near = rounded.detach()
-    step = near.nextafter(torch.full_like(near, -sign * math.inf)) - near
-    is_outside = (sign * (near.double() - bound.detach()) > 0) & near.isfinite()
-    return rounded + torch.where(is_outside, step, 0.0)

@@ -8,8 +8,18 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError
-from .._arguments import as_bounds, as_cells, as_dims, as_segments, as_targets
+from .._arguments import (
+    as_along,
+    as_basis,
+    as_bounds,
+    as_cells,
+    as_dims,
+    as_segments,
+    as_targets,
+    by_function,
+)
 from .._cells import Segments, check_segments, check_weight
+from .._targets import Target, as_target
 
 
 def is_dtensor(value: Any) -> bool:
@@ -40,9 +50,34 @@ class Shards:
         self._outline = self.local.detach().new_empty(()).expand(u.shape)
         self._segments: Segments | None = None
 
-    def index(self, index: Any, rows: Any, *targets: Any) -> tuple[Tensor | None, int | None]:
-        """This rank's part of the index, and the number of rows. Call it before ``targets``."""
-        found = as_segments(self._outline, self._dims, _whole(index), rows, *map(_whole, targets))
+    def arguments(self, given: dict[str, Any]) -> dict[str, Any]:
+        """This rank's part of each argument of ``project`` or ``integrals``."""
+        found = given | {"group": self.groups or None}
+        found["weight"], found["mask"] = self._cells(given["weight"], given["mask"])
+        found["along"], found["basis"] = self._functions(given.get("along"), given["basis"])
+        found["lower"], found["upper"] = self._bounds(given.get("lower"), given.get("upper"))
+        count = None if found["basis"] is None else len(found["basis"])
+
+        def columns(name: str, values: Any) -> list[Any]:
+            if name != "linear" or count is None:
+                return [_whole(values)]
+            return list(by_function(_whole(values), self._outline, count).unbind(-1))
+
+        def own(name: str, values: Any) -> Tensor:
+            parts = [self._target(name, x) for x in columns(name, values)]
+            return torch.stack(parts, -1) if name == "linear" and count is not None else parts[0]
+
+        names = [x for x in ("linear", "quadratic", "variance") if given.get(x) is not None]
+        targets = {x: as_target(x, _whole(given[x]), self._outline) for x in names}
+        firsts = [columns(name, target.value)[0] for name, target in targets.items()]
+        found["index"], found["rows"] = self._index(given["index"], given["rows"], *firsts)
+        for name, target in targets.items():
+            found[name] = Target(*[x if x is None else own(name, x) for x in target])
+        return found
+
+    def _index(self, index: Any, rows: Any, *targets: Any) -> tuple[Tensor | None, int | None]:
+        """This rank's part of the index, and the number of rows. Call it before ``_target``."""
+        found = as_segments(self._outline, self._dims, _whole(index), rows, *targets)
         if found is None:
             return None, None
         check_segments(found)
@@ -52,14 +87,22 @@ class Shards:
         )
         return self._own(found.numbers.reshape(shape)).flatten(), found.total
 
-    def cells(self, weight: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
+    def _cells(self, weight: Any, mask: Any) -> tuple[Tensor, Tensor | None]:
         cells = as_cells(self._outline, self._dims, _whole(weight), _whole(mask))
         # A shard that holds only a pole could not tell that its weight is zero to rounding.
         check_weight(cells, waits=True)
         weight = cells.weight - cells.weight.detach().clamp(max=0)
         return self._own(weight), None if cells.mask is None else self._own(cells.mask)
 
-    def bounds(self, lower: Any, upper: Any) -> list[Tensor | None]:
+    def _functions(self, along: Any, basis: Any) -> list[Tensor | None]:
+        if is_dtensor(along) and along.shape == self._outline.shape:
+            along = along.redistribute(self._mesh, self._placements).to_local()
+        elif (along := as_along(self._outline, self._dims, _whole(along))) is not None:
+            along = self._own(along)
+        basis = as_basis(self._outline, self._dims, _whole(basis))
+        return [along, None if basis is None else torch.stack([self._own(x) for x in basis])]
+
+    def _bounds(self, lower: Any, upper: Any) -> list[Tensor | None]:
         given = [
             x.redistribute(self._mesh, self._placements).to_local()
             if is_dtensor(x) and x.shape == self._outline.shape
@@ -72,17 +115,15 @@ class Shards:
         found = as_bounds(self._outline, self._dims, rest[0], rest[1])
         return [own if x is None else self._own(x) for own, x in zip(given, found, strict=True)]
 
-    def targets(self, linear: Any, quadratic: Any) -> list[Tensor | None]:
-        cells = as_cells(self._outline, self._dims, 1.0, None)
-        given = _whole(linear), _whole(quadratic)
-        found: Any = as_targets(self._outline, cells, *given, self._segments)[:2]
-        if self._segments is not None:
-            found = tuple(x if x is None else x.movedim(0, self._dims[0]) for x in found)
-        placements = self._by_row()
-        return [
-            x if x is None else self._replicated(x).redistribute(self._mesh, placements).to_local()
-            for x in found
+    def _target(self, name: str, whole: Any) -> Tensor:
+        cells, is_linear = as_cells(self._outline, self._dims, 1.0, None), name == "linear"
+        linear, quadratic = (whole, None) if is_linear else (None, whole)
+        found: Any = as_targets(self._outline, cells, linear, quadratic, self._segments)[
+            not is_linear
         ]
+        if self._segments is not None:
+            found = found.movedim(0, self._dims[0])
+        return self._replicated(found).redistribute(self._mesh, self._by_row()).to_local()
 
     def field(self, local: Tensor) -> Tensor:
         return self._joined(local, self._placements, self._outline.shape)

@@ -1,0 +1,69 @@
+"""Which folder serves a checked call."""
+
+import math
+from typing import NamedTuple
+
+from torch import Tensor
+
+from .._torch_internals import is_exporting
+from ._arguments import ProjectionCall
+from ._by_rows import project_by_rows
+from ._exported_bounds import nonnegative, scale_within_bounds
+from ._rounding import HALF_TYPES
+from .closed_form import integrate, project_closed_form
+from .general import check_cells, integrate_general, project_general
+from .kernels import has_short_rows
+from .rowwise import Reduction, integrate_segments
+from .sharded import sum_integrals
+
+_BALANCED_ROW = 64  # From so many cells on, the closed form rounds a half for both integrals.
+
+
+class Route(NamedTuple):
+    """Where a call runs."""
+
+    backend: str
+    ranks: Reduction | None
+
+    def project(self, call: ProjectionCall, out: Tensor | None = None) -> Tensor:
+        """Returns ``out`` if a kernel could write there directly, and else a new tensor."""
+        is_bounded = call.lower is not None or call.upper is not None
+        if self._is_general(call, is_bounded):
+            check_cells(call)
+            return project_general(call, self.backend, self.ranks, out)
+        if is_bounded and self.backend == "torch" and is_exporting() and call.segments is None:
+            return scale_within_bounds(call) if call.scales else nonnegative(call)
+        if is_bounded or call.segments is not None or self.ranks is not None:
+            return project_by_rows(call, self.backend, self.ranks or Reduction())
+        return project_closed_form(call, self.backend, out)
+
+    def integrate(self, call: ProjectionCall) -> tuple[Tensor, Tensor]:
+        """Both integrals of the call's field, shaped as its targets would be."""
+        field, cells = call.field, call.cells
+        if call.basis is not None or self._has_short_rows(call):
+            kind = call.tolerance, field.dtype, False, call.segments, None, call.basis
+            check_cells(call := ProjectionCall(field, None, None, None, None, cells, *kind))
+            return integrate_general(call, self.backend, self.ranks)
+        if call.segments is None:
+            linear, quadratic = integrate(field, cells, self.backend)
+        else:
+            linear, quadratic = integrate_segments(field, cells, call.segments, self.backend)
+        if self.ranks is None:
+            return linear, quadratic
+        return sum_integrals(linear, quadratic, self.ranks)
+
+    def _is_general(self, call: ProjectionCall, is_bounded: bool) -> bool:
+        if call.along is not None or call.basis is not None:
+            return True
+        if call.quadratic is None and not call.scales:
+            # Only the general map lets a row miss its target, or exports with its search.
+            is_needed = call.tolerance == math.inf or (is_bounded and is_exporting())
+            return is_needed or self._has_short_rows(call)
+        if is_bounded or self.backend != "native" or not self._has_short_rows(call):
+            return False
+        cells = math.prod([call.field.shape[axis] for axis in call.cells.dims])
+        return call.scales or call.dtype not in HALF_TYPES or cells < _BALANCED_ROW
+
+    def _has_short_rows(self, call: ProjectionCall) -> bool:
+        is_whole = self.ranks is None and call.segments is None and not call.field.is_complex()
+        return is_whole and has_short_rows(self.backend, call.field.shape, call.cells.dims)
