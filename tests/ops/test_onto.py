@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 import torch
-from scipy.optimize import minimize
+from scipy.optimize import NonlinearConstraint, minimize
 
 import pinnproj_fast as pp
+from pinnproj_fast.ops.nonlinear import _project
 
 
 def powers(*exponents):
@@ -79,3 +80,102 @@ def test_complex_and_float32_fields_and_redundant_functionals():
 def test_what_cannot_be_done_is_explained(functionals, targets, message):
     with pytest.raises(pp.InputError, match=message):
         pp.project_onto(torch.randn(2, 5), functionals, targets)
+
+
+def energy(y):
+    return torch.stack([(y + y**2 / 6 + y**3 / 40).sum(-1), y.sum(-1)], -1)
+
+
+@pytest.fixture(params=["either", "newton"])
+def method(request, monkeypatch):
+    if request.param == "newton":
+        monkeypatch.setattr(_project, "converged", lambda *_: np.inf)
+
+
+@pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
+@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize("seed", range(16))
+def test_norms_masks_bounds_and_ranges_match_scipy(seed):
+    rng = np.random.default_rng(seed)
+    u, weight, along = rng.standard_normal(9), *(0.5 + rng.random((2, 9)))
+    mask, bounds = np.arange(9) >= seed % 2, (-0.9, 1.2) if seed & 2 else (None, None)
+    inside = np.where(mask, u.clip(-0.8, 1.1) + 0.1 * rng.uniform(-1, 1, 9), 0)
+    along[-1], u[-1] = 0, inside[-1]
+    low = energy(torch.tensor(inside)).numpy()
+    high = low + (seed >> 2) % 2 * np.array([0, 0.3]) + (seed >> 3) * np.array([0.3, 0])
+
+    def whole(x):
+        return np.concatenate([np.zeros(seed % 2), x, u[-1:]])
+
+    free = slice(seed % 2, -1)
+    best = minimize(
+        lambda x: (weight[free] / along[free] * (x - u[free]) ** 2).sum(),
+        inside[free],
+        method="SLSQP",
+        bounds=[bounds] * len(u[free]),
+        constraints=NonlinearConstraint(
+            lambda x: energy(torch.tensor(whole(x))).numpy(), low, high
+        ),
+        tol=1e-14,
+    )
+    given = [torch.tensor(x).requires_grad_() for x in (u, low, weight)]
+
+    def project(u, low, weight, gap=torch.tensor(high - low)):  # noqa: B008
+        cells = {
+            "weight": weight,
+            "along": along,
+            "mask": mask,
+            "lower": bounds[0],
+            "upper": bounds[1],
+        }
+        return pp.project_onto(u, energy, pp.Between(low, low + gap) if seed > 3 else low, **cells)
+
+    np.testing.assert_allclose(
+        project(*given).detach(), np.where(mask, whole(best.x), u), atol=1e-6
+    )
+    assert torch.autograd.gradcheck(project, given, fast_mode=True)
+
+
+def test_a_float32_field_stays_in_float32_and_is_right_to_its_rounding():
+    seen, u = set(), torch.randn(3, 5000)
+
+    def watched(y):
+        seen.add(y.dtype)
+        return energy(y)
+
+    targets, cotangent, found = energy(u.double()) * 1.02 + 30, torch.randn_like(u), []
+    for field, functionals in ((u, watched), (u.double(), energy)):
+        with torch.autocast("cpu"):
+            y = pp.project_onto(field.requires_grad_(), functionals, targets)
+        found.append([x.float() for x in (y, *torch.autograd.grad(y, field, cotangent.to(y)))])
+    assert seen == {torch.float32}
+    torch.testing.assert_close(*found, rtol=0, atol=2e-5)
+
+
+def test_functionals_that_need_float64_get_it():
+    matrix, u = torch.randn(5, 2, dtype=torch.float64), torch.randn(3, 5)
+    found = pp.project_onto(u, lambda y: y @ matrix, [1.0, None])
+    torch.testing.assert_close(found, pp.project(u, [1.0], basis=matrix.T[:1]))
+
+
+def test_steps_are_those_of_gauss_and_newton():
+    u = torch.randn(3, 7, dtype=torch.float64, requires_grad=True)
+    expected, cubes = u, powers(3)
+    for steps in (1, 2, 3):
+        slope = 3 * expected**2
+        expected = expected + slope * (5 - cubes(expected)) / slope.square().sum(1, keepdim=True)
+        found = pp.project_onto(u, cubes, [5.0], steps=steps)
+        torch.testing.assert_close(found, expected)
+    gradients = (torch.autograd.grad(y.sin().sum(), u) for y in (found, expected))
+    torch.testing.assert_close(*gradients)
+    with torch.inference_mode():
+        torch.testing.assert_close(pp.project_onto(u * 1, cubes, [5.0], steps=3), found)
+        torch.testing.assert_close(
+            cubes(pp.project_onto(u * 1, cubes, [5.0])), u.new_full((3, 1), 5)
+        )
+
+
+def test_steps_take_bounds_and_ranges():
+    u = torch.tensor([[-1.0, 1, 2], [-1, 3, 4]], dtype=torch.float64)
+    y = pp.project_onto(u, powers(2), pp.Between(None, 9.0), lower=0, steps=6)
+    torch.testing.assert_close(y, u.new_tensor([[0, 1, 2], [0, 1.8, 2.4]]))

@@ -1,4 +1,4 @@
-"""The projection onto any differentiable constraints, by Newton's method."""
+"""The projection onto any differentiable constraints."""
 
 from ._project import project_onto
 

@@ -7,12 +7,14 @@ minimum, where plain Newton could as well end at the farthest point.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..._errors import InputError
+from ._conjugate_gradients import conjugate_gradients, most_products
+from ._problem import gradient_of
 
 _FEASIBLE = 1e-13  # Of a functional's size.
 _STATIONARY = 1e-12  # Of the field's size.
@@ -33,10 +35,8 @@ class Linearisation:
         with torch.enable_grad():
             leaf = point.clone().requires_grad_()
             values = constraints.values_of(leaf)
-            if not values.requires_grad:
-                raise InputError("The functionals have no gradient. Write them in torch, of y.")
             sums = values.sum(0)
-            rows = [_gradient(total, leaf, retain_graph=True) for total in sums]
+            rows = [gradient_of(total, leaf, retain_graph=True) for total in sums]
         jacobian = torch.stack(rows, dim=1)
         self.misses = values.detach() - constraints.targets
         self.sizes = constraints.targets.abs() + (jacobian * point[:, None]).abs().sum(2)
@@ -60,44 +60,8 @@ class Linearisation:
     def solve(
         self, right: Tensor, accuracy: Tensor | float, most: int
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Conjugate gradients in the tangent space.
-
-        Returns the solution, whether it is accurate, and a direction of negative curvature or zero.
-        """
-        residual = self.tangent(self.tangent(right))
-        solution, direction, bend = torch.zeros_like(right), residual, torch.zeros_like(right)
-        square = _dot(residual, residual)
-        goal = torch.maximum(accuracy**2 * square, 1e-30 * _dot(right, right))
-        active = square > goal
-        for _ in range(most):
-            if not active.any():
-                break
-            image = self.tangent(self._curvature(direction))
-            curvature = _dot(direction, image)
-            is_bent = active & ~(curvature > 1e-12 * _dot(direction, direction))
-            bend, active = torch.where(is_bent, direction, bend), active & ~is_bent
-            length = torch.where(active, square / curvature, 0.0)
-            solution, residual = (
-                solution + length * direction,
-                self.tangent(residual - length * image),
-            )
-            before, square = square, _dot(residual, residual)
-            active = active & (square > goal)
-            direction = torch.where(active, residual + square / before * direction, 0.0)
-        return solution, square <= goal, bend
-
-    def pull_back(self, cotangent: Tensor) -> tuple[Tensor, Tensor]:
-        by_origin, is_accurate, _ = self.solve(cotangent, 1e-13, self.most_products)
-        if not is_accurate.all():
-            raise InputError(
-                "The nearest point has no derivative here: it is not isolated, or the cotangent "
-                "is not finite. Move the targets nearer to the functionals of u."
-            )
-        return by_origin, self._coefficients(cotangent - self._curvature(by_origin))
-
-    @property
-    def most_products(self) -> int:
-        return min(10 * self.point.shape[1] + 50, 20_000)
+        """What ``conjugate_gradients`` returns for the Hessian of the Lagrangian."""
+        return conjugate_gradients(self._curvature, self.tangent, _total, right, accuracy, most)
 
     def _coefficients(self, vector: Tensor) -> Tensor:
         """Those of J's rows that come nearest to the vector."""
@@ -109,11 +73,11 @@ class Linearisation:
             if self._pull is None:
                 leaf = self.point.clone().requires_grad_()
                 total = (self._values_of(leaf) * self.multipliers).sum()
-                self._pull = leaf, _gradient(total, leaf, create_graph=True)
+                self._pull = leaf, gradient_of(total, leaf, create_graph=True)
             leaf, pull = self._pull
             if not pull.requires_grad:
                 return vector
-            return vector + _gradient((pull * vector).sum(), leaf, retain_graph=True)
+            return vector + gradient_of((pull * vector).sum(), leaf, retain_graph=True)
 
 
 def nearest_point(constraints: Constraints, origin: Tensor, most_steps: int) -> Linearisation:
@@ -126,7 +90,9 @@ def nearest_point(constraints: Constraints, origin: Tensor, most_steps: int) -> 
         size, downhill = _norm(origin) + _norm(here.point), here.tangent(offset) * ~done
         accuracy = (_norm(downhill) / size).nan_to_num(0).clamp(1e-8, 1e-2)
         is_level = _norm(downhill) <= _STATIONARY / 100 * size
-        step, is_accurate, bend = here.solve(downhill * ~is_level, accuracy, here.most_products)
+        step, is_accurate, bend = here.solve(
+            downhill * ~is_level, accuracy, most_products(origin.shape[1])
+        )
         is_level |= is_accurate & (_norm(step) <= _STATIONARY * size)
         if (is_level & ~done).any():  # A saddle is level too, and a random direction shows it.
             probe = noise.to(origin) * (is_level & ~done)
@@ -192,12 +158,12 @@ def _require(holds: Tensor, here: Linearisation, cause: str) -> None:
         )
 
 
-def _gradient(total: Tensor, leaf: Tensor, **options: Any) -> Tensor:
-    return torch.autograd.grad(total, leaf, materialize_grads=True, **options)[0]
+def _total(a: Tensor) -> Tensor:
+    return a.sum(1, keepdim=True)
 
 
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(1, keepdim=True)
+    return _total(a * b)
 
 
 def _norm(a: Tensor) -> Tensor:
