@@ -76,7 +76,17 @@ def test_equations_are_solved_and_conserve(run_example, name, conserved):
 
 @pytest.mark.parametrize(
     "page",
-    ["tutorial", "diffusivity", "ops", "conserving", "own-pinn", "problems", "paper", "../README"],
+    [
+        "tutorial",
+        "diffusivity",
+        "ops",
+        "constraints",
+        "conserving",
+        "own-pinn",
+        "problems",
+        "paper",
+        "../README",
+    ],
 )
 def test_documented_programs_run(page, tmp_path, monkeypatch):
     blocks = re.findall(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._errors import InputError
 from .._torch_internals import compiler_errors
-from ..ops import integrals, project, project_onto
+from ..ops import Between, divergence_free, integrals, project, project_onto
 from ._workers import Job
 
 Call = tuple[Tensor, dict[str, Any]]
@@ -35,6 +35,7 @@ def _on_meshes(**changes: Any) -> Call:
 
 
 _LATITUDES = torch.linspace(90, -90, 181, device="cpu").deg2rad().cos()[:, None] / 41_000
+_POWERS = torch.linspace(-2, 2, 64, device="cpu") ** torch.arange(3, device="cpu")[:, None]
 _CALLS: dict[str, Callable[[], Call]] = {
     "long rows": lambda: _on_a_grid(_field(40, 512, 512)),
     "one very long row": lambda: _on_a_grid(_field(1, 4096, 2048)),
@@ -58,8 +59,30 @@ _CALLS: dict[str, Callable[[], Call]] = {
     ),
     "an index": _on_meshes,
     "an index and both targets": lambda: _on_meshes(quadratic=2.0),
+    "means of blocks": lambda: _on_a_grid(
+        _field(4, 96, 96), linear=torch.rand(4, 24, 32), quadratic=None, block=(4, 3)
+    ),
+    "the simplex": lambda: (_field(4, 4, 9000), {"linear": 1.0, "dim": 1, "lower": 0}),
+    "a direction": lambda: _on_a_grid(
+        _field(3, 181, 360), quadratic=None, along=_LATITUDES.clamp(min=0), upper=2.0
+    ),
+    "a basis": lambda: (_field(9000, 64), {"linear": 60 + torch.rand(9000, 3), "basis": _POWERS}),
+    "a basis and a bound": lambda: (
+        _field(900, 64),
+        {"linear": torch.rand(900, 64) @ _POWERS.T, "basis": _POWERS, "lower": 0},
+    ),
+    "a variance": lambda: _on_a_grid(_field(4, 128, 128), quadratic=None, variance=2.0),
+    "a range": lambda: _on_a_grid(_field(9, 4, 4), linear=Between(0.9, 1.1), quadratic=None),
+    "a free row": lambda: _on_a_grid(_field(3, 64, 64), linear=[0.5, None, 0.7]),
+    "a gradient through bounds": lambda: _on_a_grid(
+        _field(4, 64, 64), quadratic=None, lower=0, gradient="through"
+    ),
+    "targets out of reach": lambda: (
+        _field(900, 8),
+        {"linear": torch.randn(900), "lower": 0, "infeasible": "nearest"},
+    ),
 }
-_IN_EVERY_MODE = "long rows", "bounds", "an index"
+_IN_EVERY_MODE = "long rows", "bounds", "an index", "the simplex"
 
 
 def op_checks(device: torch.device) -> dict[str, Job]:
@@ -73,6 +96,7 @@ def op_checks(device: torch.device) -> dict[str, Job]:
     others = {
         "integrals, and every gradient": _check_every_gradient,
         "project_onto": _check_onto,
+        "divergence_free": _check_divergence,
         "an impossible target is refused": _check_refusal,
     }
     return {**checks, **{name: partial(check, device) for name, check in others.items()}}
@@ -109,7 +133,8 @@ def _check_call(name: str, mode: Callable[..., Any], device: torch.device) -> No
         _require_near(what, found, wanted.detach(), epsilons * torch.finfo(found.dtype).eps)
     if not (torch.equal(y, again[0]) and (mode is _compiled or torch.equal(gradient, again[1]))):
         raise AssertionError("The same call gave other bits the second time.")
-    cells = {key: arguments[key] for key in arguments.keys() & {"dim", "weight", "mask", "index"}}
+    names = {"dim", "block", "weight", "mask", "index", "basis"}
+    cells = {key: arguments[key] for key in arguments.keys() & names}
     sums = (integrals(x.detach().cpu(), **cells, backend="torch") for x in (y, expected))
     tolerance = {2: 2e-5, 4: 2e-7, 8: 1e-13}[y.real.element_size()]
     for target, found, wanted in zip(("linear", "quadratic"), *sums, strict=True):
@@ -185,6 +210,19 @@ def _check_onto(device: torch.device) -> None:
     u = _field(3, 200, dtype=torch.float64)
     y = project_onto(u.to(device), both, [150.0, 300.0])
     _require_near("The result", y, project(u, 150.0, 300.0, backend="torch"), 1e-8)
+    y = project_onto(u.float().to(device), both, [150.0, 300.0], steps=6)
+    _require_near("The result of fixed steps", y, project(u, 150.0, 300.0, backend="torch"), 1e-5)
+
+
+def _check_divergence(device: torch.device) -> None:
+    """A curl has no divergence, and a gradient is all divergence, so their sum gives the curl."""
+    stream, potential = _field(2, 3, 48, 64, dtype=torch.float64)
+    curl = [stream.roll(-1, 2) - stream, stream - stream.roll(-1, 1)]
+    slope = [potential - potential.roll(1, axis) for axis in (1, 2)]
+    v = (torch.stack(curl, 1) + torch.stack(slope, 1)).float().to(device)
+    _require_near(
+        "The result", divergence_free(v, derivative="staggered"), torch.stack(curl, 1), 1e-5
+    )
 
 
 def _check_refusal(device: torch.device) -> None:

@@ -91,6 +91,44 @@ def check_row_weights_factors_and_indices():
         pp.project(u[:, OWN], 1.0, index=index[OWN] + 90 * (RANK == 0), rows=40, group=WORLD)
 
 
+def check_the_general_map_and_the_options():
+    u, along, cotangent = torch.rand(3, 2, 11, dtype=torch.float64) - 0.1
+    basis, mesh = torch.rand(2, 11).double(), init_device_mesh("cpu", (SIZE,))
+    moments = pp.integrals(u.abs(), basis=basis)[0]
+    for by_cell, rest in (
+        ({"along": along.abs()}, {"linear": 1.0, "lower": 0}),
+        ({"basis": basis}, {"linear": moments, "lower": 0}),
+        ({"basis": basis}, {"linear": moments, "quadratic": 9.0}),
+        ({}, {"variance": 2.0}),
+        ({}, {"linear": pp.Between(None, u.sum(1).mean())}),
+        ({}, {"linear": [None, 1.0], "lower": 0, "gradient": "through"}),
+        ({}, {"linear": torch.tensor([-1.0, 1]), "lower": 0, "infeasible": "nearest"}),
+        ({}, {"linear": 1.0, "quadratic": 9.0, "lower": 0, "infeasible": "nearest"}),
+    ):
+        found = []
+        for cells, group in ((slice(None), None), (OWN, WORLD)):
+            field = u[:, cells].clone().requires_grad_()
+            own = {name: x[:, cells] for name, x in by_cell.items()}
+            y = pp.project(field, **own, **rest, group=group)
+            found.append([y, *torch.autograd.grad(y, field, cotangent[:, cells])])
+        assert_close(found[1], [x[:, OWN] for x in found[0]])
+        for axis in (0, 1):
+            y = pp.project(distribute_tensor(u, mesh, [Shard(axis)]), **by_cell, **rest)
+            assert_close(y.full_tensor(), found[0][0])
+    sums = pp.integrals(distribute_tensor(u, mesh, [Shard(1)]), basis=basis, variance=True)
+    assert_close([x.full_tensor() for x in sums], [u @ basis.T, u.var(1, correction=0)])
+    bad = -1.0 if RANK == 1 else 1.0
+    for arguments in ({"along": bad}, {"variance": 1.0, "weight": bad}):
+        with pytest.raises(pp.InputError):
+            pp.project(u, 1.0, **arguments, group=WORLD)
+
+    grid, means = torch.randn(2, 12, 4), torch.randn(2, 6, 2)
+    blocks = {"dim": (1, 2), "block": 2, "weight": torch.rand(12, 1) + 1}
+    for axis in (0, 1):
+        y = pp.project(distribute_tensor(grid, mesh, [Shard(axis)]), means, **blocks)
+        torch.testing.assert_close(y.full_tensor(), pp.project(grid, means, **blocks))
+
+
 def check_the_number_of_collectives():
     u = torch.randn(40, 11)[:, OWN].requires_grad_()
     with (

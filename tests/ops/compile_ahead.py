@@ -77,6 +77,7 @@ def launch_each_kernel():
     both_ways(u.double(), True, weight=weight[None].repeat(2, 1), dtype=torch.bfloat16)
     both_ways(torch.empty(2, 500))
     both_ways(u.half(), lower=0, index=torch.zeros(9600).long())
+    both_ways(torch.empty(99, 4), quadratic=None, lower=0)
 
 
 def launch_the_other_switches():
@@ -87,6 +88,9 @@ def launch_the_other_switches():
     pp.integrals(u, backend="triton")[0].sum().backward()
     for arguments in ({"linear": None}, {"quadratic": None, "correction": "scale"}):
         pp.project(u, **{"linear": 1.0, "quadratic": 9.0} | arguments, lower=0, backend="triton")
+    cells = {"basis": torch.ones(3, 9600), "weight": torch.ones(9600), "mask": u.detach() > 0}
+    both_ways(u, quadratic=None, along=torch.ones(9600, requires_grad=True), upper=1, **cells)
+    pp.integrals(u, basis=torch.ones(2, 9600), backend="triton")[0].sum().backward()
     pp.project(u.cfloat(), 1.0, 9.0, index=torch.zeros(9600).long(), backend="triton")
 
 

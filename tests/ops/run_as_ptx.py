@@ -31,6 +31,15 @@ CALLS = {
     ),
     "bfloat16": lambda: (torch.randn(1, 2048).bfloat16(), BOTH),
     "bounds": lambda: (torch.randn(1, 1500), {"linear": 90.0, "lower": 0}),
+    "simplex": lambda: (torch.randn(70, 4), {"linear": 1.0, "lower": 0}),
+    "moments": lambda: (
+        torch.randn(3, 20),
+        {
+            "linear": [9.0, 5.0],
+            "basis": torch.linspace(0, 1, 20) ** torch.arange(2)[:, None],
+            "lower": 0,
+        },
+    ),
     "index": lambda: (torch.randn(300, 2), BOTH | {"dim": 0, "index": torch.randint(3, (300,))}),
 }
 

@@ -38,11 +38,23 @@ def test_every_kernel_compiles(gpu):
     if gpu == "gfx942" and triton.__version__.startswith("3.4") and not Path("/opt/rocm").exists():
         pytest.skip("this Triton needs ROCm's own linker")
     built = json.loads(without_the_interpreter("compile_ahead.py", gpu))
-    assert built == ["backward", "forward", "search_rows", "spread_factors", "table_pass"]
+    assert built == [
+        "backward",
+        "forward",
+        "general_map",
+        "search_rows",
+        "spread_factors",
+        "table_pass",
+    ]
 
 
 @pytest.mark.parametrize(
-    "names", [["readme", "short", "tiny", "looped"], ["bfloat16", "bounds", "index"]]
+    "names",
+    [
+        ["readme", "short", "tiny", "looped"],
+        ["bfloat16", "bounds", "index"],
+        ["simplex", "moments"],
+    ],
 )
 def test_the_compiled_ptx_gives_the_formula_in_any_order_of_warps(names):
     assert without_the_interpreter("run_as_ptx.py", *names).split() == names
