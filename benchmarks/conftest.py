@@ -4,7 +4,11 @@ On shared cores the speed drifts from one second to the next. So the rivals of a
 between its rounds, and each ratio is the median over rounds of neighbouring measurements.
 """
 
+import json
+import os
 import statistics
+import subprocess
+import sys
 import time
 from collections import defaultdict
 from functools import partial
@@ -79,6 +83,23 @@ def race(benchmark):
             for name, theirs in seconds.items()
         }
         return statistics.median(own), ratios
+
+    return run
+
+
+@pytest.fixture
+def with_huge_pages(benchmark, report, tmp_path):
+    """Runs benchmarks in a process of their own, since torch reads that variable only once."""
+
+    def run(*selection, runs):
+        saved, variables = tmp_path / "saved.json", os.environ | {"THP_MEM_ALLOC_ENABLE": "1"}
+        command = [sys.executable, "-m", "pytest", *selection]
+        command += ["--benchmark-only", f"--benchmark-json={saved}"]
+        benchmark.pedantic(subprocess.check_call, (command,), {"env": variables})
+        found = json.loads(saved.read_bytes())["benchmarks"]
+        assert len(found) == runs
+        for cell in (cell for each in found for cell in each["extra_info"]["figures"]):
+            report(**{key: value for key, value in cell.items() if key != "machine"})
 
     return run
 

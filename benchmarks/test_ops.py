@@ -1,6 +1,5 @@
 """The projection ops against the formula as people write it, on a GPU too if there is one."""
 
-import json
 import os
 import subprocess
 import sys
@@ -102,18 +101,10 @@ def test_forward_and_backward(race, report, gains, device, name):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="huge pages are Linux's")
-def test_with_huge_pages_for_the_rivals_too(benchmark, report, tmp_path, device):
-    """The test above in a process of its own, since torch reads the variable only once."""
+def test_with_huge_pages_for_the_rivals_too(with_huge_pages, device):
     if device != "cpu":
         pytest.skip("a GPU has its own allocator")
-    saved = tmp_path / "saved.json"
-    command = [sys.executable, "-m", "pytest", f"{__file__}::test_forward_and_backward", "-k=cpu"]
-    command += ["--benchmark-only", f"--benchmark-json={saved}"]
-    benchmark.pedantic(subprocess.check_call, (command,), {"env": os.environ | {HUGE_PAGES: "1"}})
-    runs = json.loads(saved.read_bytes())["benchmarks"]
-    assert len(runs) == len(SHAPES)
-    for cell in (cell for run in runs for cell in run["extra_info"]["figures"]):
-        report(**{key: value for key, value in cell.items() if key != "machine"})
+    with_huge_pages(f"{__file__}::test_forward_and_backward", "-k=cpu", runs=len(SHAPES))
 
 
 @pytest.mark.parametrize("name", LARGE)
