@@ -9,6 +9,7 @@ from pathlib import Path
 
 import publish
 import pytest
+import torch
 
 import pinnproj_fast as pp
 
@@ -42,6 +43,14 @@ def test_only_the_projected_field_keeps_its_integral(run_example, name, flags):
     drift = dict(re.findall(r"(\w+): \w+ drift (\S+),", run_example(name, flags)))
     assert float(drift["projected"]) < 1e-7 < 1e-5 < float(drift["plain"])
     assert "--out" not in flags or Path("plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("name", ["downscaling", "weather_energy", "autocast_3d"])
+def test_only_the_projected_model_keeps_its_constraint(run_example, name):
+    if name == "autocast_3d" and torch.__version__ < "2.11":
+        pytest.skip("an older torch cannot export bounds")
+    drift = dict(re.findall(r"(\w+): \w+ drift (\S+), error \d", run_example(name, "--steps 10")))
+    assert float(drift["projected"]) < 3e-6 < 1e-3 < float(drift["plain"])
 
 
 def test_each_change_to_a_plain_pinn_keeps_it_training(run_example):
