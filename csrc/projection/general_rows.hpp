@@ -149,13 +149,31 @@ class Rows {
 #pragma omp barrier
   }
 
+  // The carried error starts up to half a step off, by an amount that depends on the field.
+  // Otherwise a rollout that keeps adding a small shift would give it to the same few cells.
+  Wide first_carry(const HalfFormat<double>& half) const {
+    Wide size = {}, hash = {};
+    visit_cells([&](const Cell& cell) {
+      size += cell.w * magnitude(cell.u), hash = hash * 0.999 + cell.u;
+    });
+    constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;  // Its multiples spread most evenly.
+    const Vec<uint64_t> bits = (Vec<uint64_t>)hash * kGoldenRatio;
+    const Wide phase = __builtin_convertvector((bits ^ bits >> 32) * kGoldenRatio, Wide) * 0x1p-64;
+    const double step = __builtin_ldexp(1.0 / tile.steps(), half.dropped_bits - 52);
+    const Wide carry = (phase - 0.5) * step * size;
+    return carry == carry ? carry : Wide{};
+  }
+
   // Long rows, and results in half precision, which carry their rounding errors along the row.
   template <class Value>
   __attribute__((noinline, flatten)) void write_pieces(Value value) {
     const HalfFormat<double> half(call.operands[kOut].storage);
     for (int64_t chunk = first_chunk(), end = first_chunk(1); chunk < end; ++chunk) {
       Carry<Wide> carry = {};
+      bool is_first = is_rounded_ && call.cells >= 128;  // A short row starts with no error.
       for_each_piece(chunk, [&] {
+        if (is_first) carry.linear = first_carry(half);
+        is_first = false;
         const Staged out = tile[kOut];
         visit_cells([&](const Cell& cell) {
           const Wide y = value(cell);

@@ -12,7 +12,8 @@ namespace {
 
 // ops/kernels/_general.py says what these mean.
 constexpr int kMostPasses = 1000, kPatience = 100;
-constexpr double kSettled = 1e-12, kNearlySettled = 1e-9, kShareOfField = 1e-3, kOvershoot = 1e-3;
+constexpr double kSettled = 1e-12, kNearlySettled = 1e-9, kOvershoot = 1e-3;
+constexpr double kShareOfField = 1e-15, kLaterShareOfField = 1e-3;
 constexpr double kFirstStride = 1e3, kLongestStride = 1e12, kBeyondBounds = 1e200;
 
 template <int K, bool Weighted, bool Bounded>
@@ -189,11 +190,13 @@ class Shift {
     for (int j = 0; j < k(); ++j) direction[j] = zero;
     has_rest_ = true;
     for (int pass = 0; pass < (Bounded ? kMostPasses : 8) && any(~is_done); ++pass) {
+      const bool is_patient = pass < (Bounded ? kPatience : 2);
+      const double share = is_patient ? kShareOfField : kLaterShareOfField;
       Wide sums[2 * N + triangle(N)];
       const auto add = [&](const Cell& cell, Wide* sum) __attribute__((always_inline)) {
         const Image found = image(cell, map);
         const Wide y = cell.w * cell.counted(found.y);
-        const Wide noise = found.is_free ? cell.w * kShareOfField * magnitude(cell.u) : zero;
+        const Wide noise = found.is_free ? cell.w * share * magnitude(cell.u) : zero;
         for (int j = 0; j < k(); ++j) {
           sum[j] += y * cell.b[j];
           sum[k() + j] += (magnitude(y) + noise) * magnitude(cell.b[j]);
@@ -203,7 +206,6 @@ class Shift {
       rows_.template add_up<2 * N + Bounded * triangle(N)>(sums, 2 * k() + Bounded * triangle(k()),
                                                            add);
       const Wide* const gram = sums + 2 * k();
-      const bool is_patient = pass < (Bounded ? kPatience : 2);
       const double allowed =
           is_patient || (Bounded && !K) ? kSettled : larger(call_.tolerance, kNearlySettled);
       Wide step[N], slope = zero;

@@ -74,6 +74,7 @@ def integrals_with_variance(call: ProjectionCall, route: Route) -> tuple[Tensor,
     if _is_wide(call.field.dtype) or route.backend == "triton":
         # Sums about zero have too few digits beyond the field's to give a small variance.
         centred = call._replace(linear=torch.zeros_like(linear), dtype=_wide_enough(call))
+        centred = centred._replace(quadratic=None, lower=None, upper=None)
         total, quadratic = route.integrate(call._replace(field=route.project(centred)))
     return linear, (quadratic / volume - _square(total / volume)).clamp(min=0)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from .._torch_internals import is_exporting
 from ._arguments import ProjectionCall
 from ._by_rows import project_by_rows
-from ._exported_bounds import nonnegative, scale_within_bounds
+from ._other_bounds import is_above_zero, nonnegative, scale_within_bounds
 from ._rounding import HALF_TYPES
 from .closed_form import integrate, project_closed_form
 from .general import check_cells, integrate_general, project_general
@@ -17,6 +17,7 @@ from .rowwise import Reduction, integrate_segments
 from .sharded import sum_integrals
 
 _BALANCED_ROW = 64  # From so many cells on, the closed form rounds a half for both integrals.
+_SMALL_FIELD = 1 << 18  # Up to here, steering a search from Python costs more than its passes.
 
 
 class Route(NamedTuple):
@@ -32,7 +33,10 @@ class Route(NamedTuple):
             check_cells(call)
             return project_general(call, self.backend, self.ranks, out)
         if is_bounded and self.backend == "torch" and is_exporting() and call.segments is None:
-            return scale_within_bounds(call) if call.scales else nonnegative(call)
+            return scale_within_bounds(call, "torch") if call.scales else nonnegative(call)
+        if call.scales and is_above_zero(call) and self._has_short_rows(call):
+            check_cells(call)
+            return scale_within_bounds(call, self.backend)
         if is_bounded or call.segments is not None or self.ranks is not None:
             return project_by_rows(call, self.backend, self.ranks or Reduction())
         return project_closed_form(call, self.backend, out)
@@ -58,12 +62,23 @@ class Route(NamedTuple):
         if call.quadratic is None and not call.scales:
             # Only the general map lets a row miss its target, or exports with its search.
             is_needed = call.tolerance == math.inf or (is_bounded and is_exporting())
-            return is_needed or self._has_short_rows(call)
+            return is_needed or self._has_short_rows(call) or (is_bounded and self._is_small(call))
         if is_bounded or self.backend != "native" or not self._has_short_rows(call):
             return False
         cells = math.prod([call.field.shape[axis] for axis in call.cells.dims])
         return call.scales or call.dtype not in HALF_TYPES or cells < _BALANCED_ROW
 
     def _has_short_rows(self, call: ProjectionCall) -> bool:
-        is_whole = self.ranks is None and call.segments is None and not call.field.is_complex()
-        return is_whole and has_short_rows(self.backend, call.field.shape, call.cells.dims)
+        return self._is_whole(call) and has_short_rows(
+            self.backend, call.field.shape, call.cells.dims
+        )
+
+    def _is_small(self, call: ProjectionCall) -> bool:
+        return (
+            self._is_whole(call)
+            and self.backend == "native"
+            and 0 < call.field.numel() <= _SMALL_FIELD
+        )
+
+    def _is_whole(self, call: ProjectionCall) -> bool:
+        return self.ranks is None and call.segments is None and not call.field.is_complex()

@@ -150,6 +150,7 @@ def test_short_rows_with_each_target(backend, pick, dtype, is_weighted):
         {"linear": 0.0, "correction": "scale"},
         {"linear": 1.0, "lower": 0.0},
         {"linear": 0.0, "lower": 0.0},
+        {"linear": [1.0, 0, 1, 1, 1], "lower": 0.0, "upper": 0.45, "correction": "scale"},
         {"linear": 1.0, "lower": 0.0, "upper": 0.25},
         {"linear": math.inf},
     ],
@@ -162,7 +163,12 @@ def test_odd_rows_come_out_as_they_do_among_few(backend, arguments):
     cotangent = torch.randn_like(few)
     expected = pp.project(few, **arguments, backend="torch")
     many = few.detach().repeat(20, 1).requires_grad_()
-    found = pp.project(many, **arguments, backend=backend)
+    targets = (
+        {"linear": arguments["linear"] * 20}
+        if "upper" in arguments and "correction" in arguments
+        else {}
+    )
+    found = pp.project(many, **arguments | targets, backend=backend)
     is_finite = expected.isfinite().all(1)
     assert torch.equal(found[:5].isfinite().all(1), is_finite)
     torch.testing.assert_close(found[:5][is_finite], expected[is_finite], rtol=1e-13, atol=1e-14)

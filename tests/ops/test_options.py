@@ -114,8 +114,9 @@ def test_a_range_moves_only_the_rows_outside_it(backend, bounds, name):
     assert torch.equal(capped[0], u[0].clamp(min=bounds.get("lower", -math.inf)))
 
 
-def test_ranges_on_blocks_a_variance_and_an_index(backend):
-    u = torch.tensor([[0.0, 2, 5, 7]])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_ranges_on_blocks_a_variance_and_an_index(backend, dtype):
+    u = torch.tensor([[0.0, 2, 5, 7]], dtype=dtype)
     for cells in ({"block": 2}, {"index": [0, 0, 1, 1]}):
         found = pp.project(u, pp.Between(1, 4), **cells, backend=backend)
         assert_close(found, u.new_tensor([[0, 2, 1, 3]]))

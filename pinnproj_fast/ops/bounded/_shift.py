@@ -6,57 +6,40 @@ import torch
 from torch import Tensor
 
 from ..._errors import InputError
+from .._search import Measured, search
 from ..kernels import SETTLED, SUMS_ROUNDING, Pass
 from ..rowwise import RowMap, RowProblem, RowSolution, run_pass
 from ._range import attainable_range
 
-_MOST_PASSES = 400
 _GUESS_CELLS, _GUESS_STEPS = 8192, 4
 
 
 def solve_shift(problem: RowProblem, linear: Tensor, unbounded: Tensor) -> RowSolution:
-    """Newton's method for Σw·clip(u + τ) = c, inside a bracket. The sum is piecewise linear.
-
-    The shift is τ = offset − centre. The centre takes all of it that a float64 can hold, so the
+    """The shift is τ = offset − centre. The centre takes all of it that a float64 can hold, so the
     passes add up values of the result's size, however far the field lies from it.
     """
-    zeros, volume, close = problem.zeros(), unbounded[0], SETTLED[problem.table.field.dtype]
+    ones, volume, close = problem.zeros() + 1, unbounded[0], SETTLED[problem.table.field.dtype]
     least, most = attainable_range(problem, linear)
-    offset = torch.where(linear >= most, math.inf, _guess_shift(problem, linear / volume))
-    offset = torch.where(linear <= least, -math.inf, offset)
-    offset = offset + 0 * unbounded[2] + 0 * linear
-    centre, ones, low, high, stride = (
-        zeros,
-        zeros + 1,
-        zeros - math.inf,
-        zeros + math.inf,
-        zeros + 1,
-    )
-    done, sums, is_newton = ~offset.isfinite(), torch.zeros_like(unbounded), zeros > 0
-    for _ in range(_MOST_PASSES):
-        if done.all():
-            return RowSolution(RowMap(centre, ones, offset), sums)
-        before, centre = centre, torch.where(done, centre, centre - offset)
-        offset, low, high = torch.stack([offset, low, high]) - (before - centre)
-        found = problem.sums(RowMap(centre, ones, offset), done)
-        free, total, squares, bounded = sums = torch.where(done, sums, found)
-        rest = linear - bounded - total
-        gap = rest - free * offset
+    end = torch.where(linear <= least, -math.inf, torch.where(linear >= most, math.inf, 0.0))
+    end, sums = end + 0 * unbounded[2] + 0 * linear, torch.zeros_like(unbounded)
+
+    def measure(base: Tensor, rest: Tensor, is_done: Tensor, passes: Tensor) -> Measured:
+        found = problem.sums(RowMap(-base[0], ones, rest[0]), is_done)
+        free, total, squares, bounded = sums.copy_(torch.where(is_done, sums, found))
+        gap = linear - bounded - total - free * rest[0]
         # Σw|y| is at least |c|, and near the root of the free cells' Σw · Σwy².
-        size = (free * (squares + offset * (2 * total + free * offset))).clamp(min=0).sqrt()
-        slack = torch.where(is_newton, max(close, SUMS_ROUNDING), zeros + close)
-        is_settled = ~(gap.abs() > slack * torch.maximum(size, linear.abs()))
-        low, high = torch.where(gap > 0, offset, low), torch.where(gap < 0, offset, high)
-        newton, middle = rest / free, (low + high) / 2
-        is_newton = (low < newton) & (newton < high)
-        is_closed = middle.isfinite()
-        is_settled |= (newton == offset) | (is_closed & ((middle == low) | (middle == high)))
-        stride = torch.where(is_newton, stride, 8 * stride)
-        otherwise = torch.where(is_closed, middle, offset + stride * gap / volume)
-        otherwise = torch.where(is_settled, offset, otherwise)
-        offset = torch.where(done, offset, torch.where(is_newton, newton, otherwise))
-        done = done | is_settled
-    raise InputError("The search for the shift did not end. Scale the field and its bounds.")
+        size = (free * (squares + rest[0] * (2 * total + free * rest[0]))).clamp(min=0).sqrt()
+        allowed = torch.where(passes > 0, max(close, SUMS_ROUNDING), ones * close)
+        is_settled = ~(gap.abs() > allowed * torch.maximum(size, linear.abs()))
+        return Measured(free[None, None], gap[None], is_settled)
+
+    start = _guess_shift(problem, linear / volume)[None]
+    base, rest, has_failed = search(
+        measure, volume[None, None], start, end != 0, False, torch.float64
+    )
+    if has_failed.any():
+        raise InputError("The search for the shift did not end. Scale the field and its bounds.")
+    return RowSolution(RowMap(-base[0], ones, rest[0] + end), sums)
 
 
 def _guess_shift(problem: RowProblem, mean: Tensor) -> Tensor:

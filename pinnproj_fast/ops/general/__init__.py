@@ -5,10 +5,9 @@ thread, so they also take every call that has many short rows.
 """
 
 from ._formula import check_bounds
-from ._gram import solve
 from ._plans import OPERANDS, project_planned
 from ._project import check_cells, integrate_general, project_general, require_agreement
-from ._search import Shift
+from ._shift import Shift
 from ._sums import RowSums, counted_cells
 
 __all__ = [
@@ -22,5 +21,4 @@ __all__ = [
     "project_general",
     "project_planned",
     "require_agreement",
-    "solve",
 ]

@@ -13,10 +13,10 @@ from .. import _modes
 from .._arguments import ProjectionCall
 from .._bounds import require_ordered
 from .._cells import cell_numbers, check_volume, finite_or_nan, refuse
+from .._gram import diagonal_of, solve
 from .._rounding import round_balanced
 from ..rowwise import Reduction
-from ._gram import diagonal_of, solve
-from ._search import Shift, search, softened
+from ._shift import Shift, search_shift, softened
 from ._sums import RowSums, counted_cells
 
 # The price of missing a target that cannot be met is the inverse of this, relative to the distance.
@@ -119,7 +119,7 @@ def _find(
 
     tolerance = call.tolerance if is_strict else 0.0
     if is_bounded:
-        found, rest, has_failed = search(shift, targets, base, is_done, tolerance)
+        found, rest, has_failed = search_shift(shift, targets, base, is_done, tolerance)
     else:
         y = shift.moved(shift.field, base)
         gap = targets - shift.integrals(y)
@@ -130,7 +130,7 @@ def _find(
         return found, rest, end, None, is_bad | _refuse_failed(shift, has_failed, targets)
     softness = torch.where(has_failed, _SOFTNESS * diagonal_of(gram).mean(0), 0.0)
     is_done = ~has_failed | (softness == 0)
-    soft_base, soft_rest, _ = search(shift, targets, base, is_done, 0.0, softness)
+    soft_base, soft_rest, _ = search_shift(shift, targets, base, is_done, 0.0, softness)
     found, rest = (
         torch.where(has_failed, soft_base, found),
         torch.where(has_failed, soft_rest, rest),

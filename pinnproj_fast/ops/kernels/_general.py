@@ -14,7 +14,9 @@ SETTLED_SHARE = 1e-12
 # With a basis, rounding may keep it from that. So after so many passes, this share will do, or the
 # rounding of the targets' own precision.
 PATIENCE, NEARLY_SETTLED = 100, 1e-9
-SHARE_OF_FIELD = 1e-3  # A free cell's own value counts so much in that size, for its rounding.
+# A free cell's own value counts so much in that size, at first and after those passes. Otherwise a
+# result that is zero but for rounding would never settle.
+SHARE_OF_FIELD, LATER_SHARE_OF_FIELD = 1e-15, 1e-3
 OVERSHOOT = 1e-3  # A step has overshot if the slope is negative by this share of its first value.
 FIRST_STRIDE, LONGEST_STRIDE = 1e3, 1e12  # With a basis, the inverse of the damping.
 BEYOND_BOUNDS = 1e200  # A shift that puts every cell on its bound.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _modes
-from ..general import solve
+from .._gram import solve
 from ._problem import Linearised, Onto, held, updated_sides
 
 _MOST_STEPS = 60

@@ -9,7 +9,8 @@ from torch import Tensor
 from ..._errors import InputError
 from .._arguments import ProjectionCall
 from .._cells import Cells
-from ..general import RowSums, Shift, integrate_general, project_general, solve
+from .._gram import solve
+from ..general import RowSums, Shift, integrate_general, project_general
 from ..kernels import choose_backend
 
 # A linearisation may have no solution. Its step must not raise, since the iteration judges it.

@@ -38,6 +38,7 @@ PROJECTION, INTEGRALS, INTEGRALS_GRADIENT, BY_FIELD, BY_ALONG, BY_LOWER, BY_UPPE
 MOST_PASSES = tl.constexpr(_general.MOST_PASSES)
 SETTLED = tl.constexpr(_general.SETTLED_SHARE)
 SHARE_OF_FIELD = tl.constexpr(_general.SHARE_OF_FIELD)
+LATER_SHARE_OF_FIELD = tl.constexpr(_general.LATER_SHARE_OF_FIELD)
 OVERSHOOT = tl.constexpr(_general.OVERSHOOT)
 PATIENCE = tl.constexpr(_general.PATIENCE)
 NEARLY_SETTLED = tl.constexpr(_general.NEARLY_SETTLED)
@@ -153,13 +154,14 @@ def search(rows: Rows, targets: tensor, tolerance: tensor, COUNT: tl.constexpr) 
     first_slope, passes = zeros, 0
     stride = zeros + (0.125 if rows.operands.basis is None else FIRST_STRIDE)
     while (passes < MOST_PASSES) & is_any(~is_done):
+        share = tl.where(passes < PATIENCE, SHARE_OF_FIELD, LATER_SHARE_OF_FIELD)
         gap, size = targets, tl.abs(targets)
         gram = tl.zeros((base.shape[0], base.shape[1], base.shape[1]), tl.float64)
         for start in range(0, rows.cell_count, rows.cell.shape[2]):
             cells = read_cells(rows, start)
             y, is_low, is_high = image(cells, base, rest)
             y, is_free = tl.where(cells.counts, y, 0.0), ~(is_low | is_high)
-            noise = tl.where(is_free, SHARE_OF_FIELD * tl.abs(cells.u), 0.0)
+            noise = tl.where(is_free, share * tl.abs(cells.u), 0.0)
             gap -= over_cells(cells.w * y * cells.b)
             size += over_cells(cells.w * (tl.abs(y) + noise) * tl.abs(cells.b))
             gram += gram_of(cells, tl.where(is_free, cells.a, 0.0), COUNT)

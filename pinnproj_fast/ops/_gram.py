@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..kernels import search_rules
+from .kernels import search_rules
 
 
 def diagonal_of(gram: Tensor) -> Tensor:

@@ -1,14 +1,12 @@
-"""The search for the multipliers in plain torch. csrc/projection/general_shift.hpp explains it."""
+"""The general map's passes over the cells in plain torch."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._loops import repeat_until_done
+from .._search import Measured, search
 from ..kernels import search_rules as rules
-from ._gram import solve
 from ._sums import RowSums
 
 
@@ -67,7 +65,7 @@ class Shift(NamedTuple):
         )
 
 
-def search(
+def search_shift(
     shift: Shift,
     targets: Tensor,
     base: Tensor,
@@ -75,66 +73,28 @@ def search(
     tolerance: float,
     softness: Tensor | None = None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The multipliers in two parts, from a start at ``base``, and the rows that have failed.
+    """What ``search`` returns. With a ``softness``, a row only pays for missing its targets."""
+    has_basis, is_wide = shift.basis is not None, shift.field.dtype == torch.float64
+    settled = rules.SETTLED_SHARE if is_wide else 4e-7
 
-    With a ``softness``, a row pays for missing its targets and cannot fail.
-    """
-    whole, has_basis = shift.gram(None), shift.basis is not None
-    is_wide = shift.field.dtype == torch.float64
-    settled, share = (rules.SETTLED_SHARE, rules.SHARE_OF_FIELD) if is_wide else (4e-7, 1.0)
-
-    def take_pass(is_done: Tensor, base: Tensor, rest: Tensor, *line: Tensor) -> tuple[Tensor, ...]:
-        direction, at, low, high, first_slope, stride, passes = line
+    def measure(base: Tensor, rest: Tensor, _: Tensor, passes: Tensor) -> Measured:
         y, is_free = shift.clipped(shift.moved(shift.moved(shift.field, base), rest))
         gram, gap = shift.gram(is_free), targets - shift.integrals(y)
-        noise = share * shift.field.abs()
+        is_patient = (passes < rules.PATIENCE).any()
+        share = torch.where(is_patient, rules.SHARE_OF_FIELD, rules.LATER_SHARE_OF_FIELD)
+        noise = share * shift.field.abs() if is_wide else shift.field.abs()
         if softness is not None:
             gram, gap = softened(gram, softness), gap - softness * (base + rest)
-            noise = noise + share * shift.rows.spread(base.abs().sum(0) * (softness > 0))
+            noise = noise + rules.LATER_SHARE_OF_FIELD * shift.rows.spread(base.abs().sum(0) * (softness > 0))
         noise = noise if is_free is None else torch.where(is_free, noise, 0.0)
         size = shift.integrals(y.abs() + noise, is_absolute=True) + targets.abs()
         allowed = settled * size
         if has_basis:
             loose = max(tolerance, rules.NEARLY_SETTLED) * size
-            allowed = torch.where(passes < rules.PATIENCE, allowed, loose)
-        is_settled = (gap.abs() <= allowed).all(0)
-        stride = torch.where(high < math.inf, stride, 8 * stride)
-        if has_basis:
-            stride = stride.clamp(max=rules.LONGEST_STRIDE)
-            step = torch.where(is_settled, 0.0, solve(gram + whole / stride, gap))
-        else:
-            step = solve(torch.where(gram == 0, whole / stride, gram), gap)
-            is_safe = gram[0] > rules.NEARLY_DEPENDENT * whole[0]
-            step = torch.where(is_settled & ~is_safe, 0.0, step)
+            allowed = torch.where(is_patient, allowed, loose)
+        return Measured(gram, gap, (gap.abs() <= allowed).all(0))
 
-        slope = (direction * gap).sum(0)
-        overshoots = slope < -rules.OVERSHOOT * first_slope
-        low, high = torch.where(overshoots, low, at), torch.where(overshoots, at, high)
-        newton = at + slope / (direction[:, None] * gram * direction).sum((0, 1))
-        trial = torch.where((low < newton) & (newton < high), newton, (low + high) / 2)
-        stays = (overshoots | (slope > first_slope / 2)) & (low < trial) & (trial < high)
-        stays = stays & ~is_settled
-        moved = rest + torch.where(stays, (trial - at) * direction, step)
-        # The last step leaves the base alone, since another base would round differently.
-        folded = torch.where(is_done | is_settled, base, (base + moved).to(y.dtype).double())
-        return (
-            is_done | is_settled,
-            folded,
-            torch.where(is_done, rest, moved - (folded - base)),
-            torch.where(stays, direction, step),
-            torch.where(stays, trial, 1.0),
-            torch.where(stays, low, 0.0),
-            torch.where(stays, high, math.inf),
-            torch.where(stays, first_slope, (step * gap).sum(0)),
-            stride,
-            passes + 1,
-        )
-
-    stride = rules.FIRST_STRIDE if has_basis else 0.125
-    line = [torch.full_like(base[0], x) for x in (0.0, 0.0, math.inf, 0.0, stride, 0.0)]
-    start = is_done, base, torch.zeros_like(base), torch.zeros_like(base), *line
-    is_done, base, rest, *_ = repeat_until_done(take_pass, start, rules.MOST_PASSES)
-    return base, rest, ~is_done
+    return search(measure, shift.gram(None), base, is_done, has_basis, shift.field.dtype)
 
 
 def softened(gram: Tensor, softness: Tensor) -> Tensor:

@@ -1,10 +1,11 @@
-"""Bounds with a factor or a quadratic target, in forms that an exported program can hold."""
+"""Bounds with a factor or a quadratic target, as calls that short rows and exports can take."""
 
 import math
 
 import torch
 from torch import Tensor
 
+from . import _modes
 from ._arguments import ProjectionCall
 from ._cells import Cells, cell_numbers, refuse
 from ._coefficients import safe_root
@@ -15,24 +16,36 @@ from .general import RowSums, counted_cells, project_general
 _MOST_PASSES = 10_000
 
 
-def scale_within_bounds(call: ProjectionCall) -> Tensor:
+def scale_within_bounds(call: ProjectionCall, backend: str) -> Tensor:
     """A factor is a shift of zero along the field itself, if its free cells have one sign."""
     u, rows, counted = call.field, RowSums(call, None), counted_cells(call)[0]
-    values = u if counted is None else u.where(counted, 0.0)
-    matters = values < 0 if call.lower is None else (values < 0) & (call.lower < 0)
-    is_negative = rows.total(matters.to(u.dtype)) > 0
-    refuse(
-        is_negative & (values > 0),
-        "In an export, a factor within bounds needs a field of one sign, or lower=0",
-        lambda: "it has both signs",
-    )
+    values = u.nan_to_num(0, 0, 0)
+    if not is_above_zero(call):
+        values = values if counted is None else values.where(counted, 0.0)
+        matters = values < 0 if call.lower is None else (values < 0) & (call.lower < 0)
+        is_negative = rows.total(matters.to(u.dtype)) > 0
+        refuse(
+            is_negative & (values > 0),
+            "In an export, a factor within bounds needs a field of one sign, or lower=0",
+            lambda: "it has both signs",
+        )
+        values = torch.where(is_negative, -values, values)
+    zeros = 0 * u.detach()  # A value that is not finite still spoils its row.
+    field = zeros if counted is None else torch.where(counted, zeros, u)
     return project_general(
-        call._replace(
-            field=torch.zeros_like(u) if counted is None else u.where(~counted, 0.0),
-            along=torch.where(is_negative, -values, values).relu(),
-            scales=False,
-        ),
-        *("torch", None, None),
+        call._replace(field=field, along=values.relu(), scales=False), backend, None, None
+    )
+
+
+def is_above_zero(call: ProjectionCall) -> bool:
+    """Whether the host can see that the lower bound clips every negative cell."""
+    lower = call.lower
+    return (
+        lower is not None
+        and not lower.ndim
+        and lower.is_cpu
+        and _modes.is_eager()
+        and lower.item() >= 0
     )
 
 
