@@ -11,10 +11,11 @@ namespace pinnproj {
 namespace {
 
 // ops/kernels/_general.py says what these mean.
-constexpr int kMostPasses = 1000, kPatience = 100;
+constexpr int kMostPasses = 1000, kPatience = 100, kLongPatience = 400;
 constexpr double kSettled = 1e-12, kNearlySettled = 1e-9, kOvershoot = 1e-3;
 constexpr double kShareOfField = 1e-15, kLaterShareOfField = 1e-3;
-constexpr double kFirstStride = 1e3, kLongestStride = 1e12, kBeyondBounds = 1e200;
+constexpr double kFirstStride = 1e3, kLongestStride = 1e12, kLeastDamped = 1e4,
+                 kBeyondBounds = 1e200;
 
 template <int K, bool Weighted, bool Bounded>
 class Shift {
@@ -206,8 +207,9 @@ class Shift {
       rows_.template add_up<2 * N + Bounded * triangle(N)>(sums, 2 * k() + Bounded * triangle(k()),
                                                            add);
       const Wide* const gram = sums + 2 * k();
-      const double allowed =
-          is_patient || (Bounded && !K) ? kSettled : larger(call_.tolerance, kNearlySettled);
+      double allowed = is_patient || !(Bounded && K) ? kSettled : kNearlySettled;
+      if (Bounded ? K && pass >= kLongPatience : !is_patient)
+        allowed = larger(allowed, call_.tolerance);
       Wide step[N], slope = zero;
       Flags is_settled = ~Flags{};
       for (int j = 0; j < k(); ++j) {
@@ -219,7 +221,12 @@ class Shift {
         Wide matrix[triangle(N)];
         const Wide next_stride = high < infinity ? stride : 8 * stride;
         const Flags is_damped = K ? ~Flags{} : gram[0] == 0;
-        const Wide damping = any(is_damped) ? (is_damped ? 1 / next_stride : zero) : zero;
+        Wide damping = zero + 1;
+        for (int j = 0; K && j < k(); ++j) {
+          const Wide share = kLeastDamped * gram[triangle(j, j)] / whole_[triangle(j, j)];
+          damping = (share > 0) & (share < damping) ? share : damping;
+        }
+        damping = any(is_damped) ? (is_damped ? damping / next_stride : zero) : zero;
         for (int i = 0; i < triangle(k()); ++i) matrix[i] = gram[i] + damping * whole_[i];
         Factor<N> free;
         free.set(matrix, k());
@@ -242,7 +249,10 @@ class Shift {
             curvature += (1 + (i != j)) * direction[i] * gram[triangle(i, j)] * direction[j];
         low = overshoots ? low : at, high = overshoots ? at : high;
         const Wide newton = at + slope / curvature;
-        next = (low < newton) & (newton < high) ? newton : (low + high) / 2;
+        // A step can be too long by many powers of ten, so a wide bracket is halved in those.
+        Wide middle = 4 * low < high ? square_root(low * high) : (low + high) / 2;
+        middle = low == 0 ? high * smaller(zero + 0.5, 2 * high) : middle;
+        next = (low < newton) & (newton < high) ? newton : middle;
         stays &= (low < next) & (next < high);
       } else {
         stays = Flags{};

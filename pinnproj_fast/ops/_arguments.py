@@ -142,6 +142,12 @@ def as_basis(u: Tensor, dims: tuple[int, ...], basis: Any) -> Tensor | None:
     if basis is None:
         return None
     basis = as_functions(u, basis)
+    spatial = [u.shape[axis] for axis in dims]
+    if not broadcasts(basis.shape[1:], spatial) and list(basis.shape[:-1]) == spatial:
+        raise InputError(
+            f"The basis has shape {tuple(basis.shape)}, and its functions must be on the first "
+            "axis. Use basis.movedim(-1, 0)."
+        )
     return basis.reshape(len(basis), *along_cells("basis's function", basis[0], u, dims).shape)
 
 
@@ -298,6 +304,8 @@ def as_bounds(
     for index, (name, given) in enumerate((("lower bound", lower), ("upper bound", upper))):
         if given is None:
             continue
+        if isinstance(given, list | tuple) and any(x is None for x in given):
+            raise TypeError(f"The {name} lists None. Give ±math.inf for a side that is open.")
         bound = as_tensor(name, given, u, as_given)
         if bound.is_complex() or u.is_complex():
             raise TypeError("Complex values have no order. Give bounds to a real field alone.")

@@ -21,11 +21,14 @@ def require_closed_form(
     )
     if is_variance and given["quadratic"] is not None:
         raise InputError("variance= takes the place of quadratic=. Give one of them.")
+    if is_variance and is_bounded and may_lack_linear:
+        raise InputError(
+            "With bounds, variance= needs linear= in each row, and lower=0. Give those."
+        )
     for is_refused, combination in (
         (has_along and has_quadratic, "along= with quadratic= or variance="),
         (has_basis and is_variance, "basis= with variance="),
         (has_basis and has_quadratic and is_bounded, "basis= with quadratic= and bounds"),
-        (is_variance and is_bounded and may_lack_linear, "variance= with bounds alone"),
         (has_range and has_linear and has_quadratic, "Between beside another target"),
         (has_range and has_basis and len(given["basis"]) > 1, "Between with several functions"),
     ):

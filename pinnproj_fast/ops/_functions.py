@@ -133,7 +133,7 @@ def project(
         and (gradient == "exact" and backend in ("auto", "native"))
         and (_modes.is_eager() and isinstance(u, Tensor) and u.is_cpu)
     ):
-        return project_planned(given, (*rest.values(),), partial(_checked, **rest))
+        return project_planned(given, rest, partial(_checked, **rest))
     return _checked(*given, **rest)
 
 

@@ -17,7 +17,7 @@ from ._cells import Cells, refuse
 from ._nearest import with_reachable_targets
 from ._routes import Route
 from ._targets import Target, require_range
-from .general import RowSums, check_bounds, check_cells, counted_cells, require_agreement
+from .general import RowSums, check_bounds, checked_cells, counted_cells, require_agreement
 
 
 class Options(NamedTuple):
@@ -31,7 +31,7 @@ def project_resolved(
 ) -> Tensor:
     """The targets' parts have the shapes that a checked call's targets have."""
     if route.ranks is not None:  # A rank with bad arguments must not leave the others waiting.
-        check_cells(call)
+        checked_cells(call)
         check_bounds(call)
         require_agreement(call, route.ranks)
     if linear.high is not None or quadratic.high is not None:

@@ -11,7 +11,7 @@ from ._by_rows import project_by_rows
 from ._other_bounds import is_above_zero, nonnegative, scale_within_bounds
 from ._rounding import HALF_TYPES
 from .closed_form import integrate, project_closed_form
-from .general import check_cells, integrate_general, project_general
+from .general import checked_cells, integrate_general, project_general
 from .kernels import has_short_rows
 from .rowwise import Reduction, integrate_segments
 from .sharded import sum_integrals
@@ -30,13 +30,11 @@ class Route(NamedTuple):
         """Returns ``out`` if a kernel could write there directly, and else a new tensor."""
         is_bounded = call.lower is not None or call.upper is not None
         if self._is_general(call, is_bounded):
-            check_cells(call)
-            return project_general(call, self.backend, self.ranks, out)
+            return project_general(checked_cells(call), self.backend, self.ranks, out)
         if is_bounded and self.backend == "torch" and is_exporting() and call.segments is None:
             return scale_within_bounds(call, "torch") if call.scales else nonnegative(call)
         if call.scales and is_above_zero(call) and self._has_short_rows(call):
-            check_cells(call)
-            return scale_within_bounds(call, self.backend)
+            return scale_within_bounds(checked_cells(call), self.backend)
         if is_bounded or call.segments is not None or self.ranks is not None:
             return project_by_rows(call, self.backend, self.ranks or Reduction())
         return project_closed_form(call, self.backend, out)
@@ -46,7 +44,7 @@ class Route(NamedTuple):
         field, cells = call.field, call.cells
         if call.basis is not None or self._has_short_rows(call):
             kind = call.tolerance, field.dtype, False, call.segments, None, call.basis
-            check_cells(call := ProjectionCall(field, None, None, None, None, cells, *kind))
+            checked_cells(call := ProjectionCall(field, None, None, None, None, cells, *kind))
             return integrate_general(call, self.backend, self.ranks)
         if call.segments is None:
             linear, quadratic = integrate(field, cells, self.backend)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._gram import solve
+from ._gram import diagonal_of, solve
 from ._loops import repeat_until_done
 from .kernels import search_rules as rules
 
@@ -48,7 +48,9 @@ def search(
         stride = torch.where(high < math.inf, stride, 8 * stride)
         if has_basis:
             stride = stride.clamp(max=rules.LONGEST_STRIDE)
-            step = torch.where(is_settled, 0.0, solve(gram + whole / stride, gap))
+            shares = rules.LEAST_DAMPED * diagonal_of(gram) / diagonal_of(whole)
+            damping = torch.where((shares > 0) & (shares < 1), shares, 1.0).amin(0) / stride
+            step = torch.where(is_settled, 0.0, solve(gram + whole * damping, gap))
         else:
             step = solve(torch.where(gram == 0, whole / stride, gram), gap)
             is_safe = gram[0] > rules.NEARLY_DEPENDENT * whole[0]
@@ -58,7 +60,9 @@ def search(
         overshoots = slope < -rules.OVERSHOOT * first_slope
         low, high = torch.where(overshoots, low, at), torch.where(overshoots, at, high)
         newton = at + slope / (direction[:, None] * gram * direction).sum((0, 1))
-        trial = torch.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        middle = torch.where(4 * low < high, (low * high).sqrt(), (low + high) / 2)
+        middle = torch.where(low == 0, high * (2 * high).clamp(max=0.5), middle)
+        trial = torch.where((low < newton) & (newton < high), newton, middle)
         stays = (overshoots | (slope > first_slope / 2)) & (low < trial) & (trial < high)
         stays = stays & ~is_settled
         moved = rest + torch.where(stays, (trial - at) * direction, step)

@@ -56,17 +56,17 @@ def divergence_free(
 
     wide, ordered = field.to(torch.promote_types(field.dtype, torch.float32)), sorted(axes)
     symbols = [
-        _symbol(wide, axis, axis == ordered[-1], derivative) * (min(widths) / width)
+        [x * (min(widths) / width) for x in _symbol(wide, axis, axis == ordered[-1], derivative)]
         for axis, width in zip(axes, widths, strict=False)
     ]
-    size = sum([x.abs().square() for x in symbols[1:]], symbols[0].abs().square())
-    spectrum = torch.fft.rfftn(wide, dim=ordered)
-    parts = [spectrum.narrow(channel, k, 1) for k in range(len(axes))]
-    potential = parts[0] * symbols[0]
-    for k in range(1, len(axes)):
-        potential = torch.addcmul(potential, parts[k], symbols[k])
+    size = sum([x * x + y * y for x, y in symbols], wide.new_zeros(()))
     inverse = torch.where(size > 0, 1 / size, 0.0)
-    slopes = torch.cat(torch.broadcast_tensors(*[x.conj() * inverse for x in symbols]), channel)
+    spectrum = torch.fft.rfftn(wide, dim=ordered)
+    potential = spectrum.narrow(channel, 0, 1) * torch.complex(*symbols[0])
+    for k in range(1, len(axes)):
+        potential = potential + spectrum.narrow(channel, k, 1) * torch.complex(*symbols[k])
+    real = torch.cat([x * inverse for x, _ in symbols], channel)
+    slopes = torch.complex(real, torch.cat([-y * inverse for _, y in symbols], channel))
     # Only the correction is transformed back, so the rest of the field keeps its digits.
     gradient = torch.fft.irfftn(potential * slopes, [field.shape[a] for a in ordered], ordered)
     return like_input(v, (wide - gradient).to(field.dtype))
@@ -74,14 +74,18 @@ def divergence_free(
 
 def _widths(spacing: Any, count: int) -> list[float]:
     is_many = isinstance(spacing, Sequence) or getattr(spacing, "ndim", 0) > 0
-    widths = [float(x) for x in (spacing if is_many else [spacing] * count)]
+    given = list(spacing) if is_many else [spacing] * count
+    widths = [math.nan if getattr(x, "ndim", 0) else float(x) for x in given]
     if len(widths) != count or not all(0 < x < math.inf for x in widths):
-        raise InputError(f"spacing is {spacing!r}. Give a positive width, or one for each axis.")
+        raise InputError(
+            f"spacing is {spacing!r}. Give a positive width, or one for each axis. The grid "
+            "must be uniform."
+        )
     return widths
 
 
-def _symbol(field: Tensor, axis: int, is_halved: bool, derivative: str) -> Tensor:
-    """The derivative's factor for each wave along an axis, with cells of width one."""
+def _symbol(field: Tensor, axis: int, is_halved: bool, derivative: str) -> list[Tensor]:
+    """The two parts of the derivative's factor for each wave along an axis, for a width of one."""
     count = field.shape[axis]
     waves = torch.arange(count // 2 + 1 if is_halved else count, device=field.device)
     waves = torch.where(2 * waves > count, waves - count, waves)
@@ -92,4 +96,4 @@ def _symbol(field: Tensor, axis: int, is_halved: bool, derivative: str) -> Tenso
     # The shortest wave is its own mirror image, so a real field's centred derivative of it is zero.
     imaginary = (angle if derivative == "spectral" else angle.sin()) * (2 * waves != count)
     shape = [-1 if other == axis else 1 for other in range(field.ndim)]
-    return torch.complex(real, imaginary).reshape(shape)
+    return [real.reshape(shape), imaginary.reshape(shape)]

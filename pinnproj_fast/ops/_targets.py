@@ -47,8 +47,7 @@ def as_target(name: str, given: Any, u: Tensor) -> Target:
     if isinstance(given, Target):
         return given
     if isinstance(given, Between):
-        low, high = given.low, given.high
-        return Target(-math.inf if low is None else low, math.inf if high is None else high)
+        return Target(_end(name, given.low, -math.inf, u), _end(name, given.high, math.inf, u))
     if not isinstance(given, list | tuple):
         return Target(given)
     entries, shape = _flattened(name, given)
@@ -58,6 +57,8 @@ def as_target(name: str, given: Any, u: Tensor) -> Target:
 
     def stacked(values: Sequence[Any]) -> Tensor:
         parts = [as_tensor(name, x, u) for x in values]
+        dtype = torch.complex128 if any(x.is_complex() for x in parts) else torch.float64
+        parts = [x.to(dtype) for x in parts]  # ONNX joins only tensors of one type.
         try:
             found = torch.stack(torch.broadcast_tensors(*parts), -1)
         except RuntimeError:
@@ -72,6 +73,12 @@ def as_target(name: str, given: Any, u: Tensor) -> Target:
     is_free = [float(x is None) for x in entries]
     values = stacked([0.0 if x is None else x for x in entries])
     return Target(values, None, stacked(is_free) if any(is_free) else None)
+
+
+def _end(name: str, given: Any, open_end: float, u: Tensor) -> Any:
+    """One end of a range. None leaves it open, in a list too."""
+    end = as_target(name, open_end if given is None else given, u)
+    return end.value if end.is_free is None else end.value.where(end.is_free == 0, open_end)
 
 
 def require_range(low: Tensor, high: Tensor) -> None:

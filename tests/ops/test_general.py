@@ -239,6 +239,38 @@ def test_functions_that_depend_on_each_other(backend):
             pp.project(u, [1.0, 2.5, 3.0, 0.0], basis=basis, backend=backend)
 
 
+def test_functions_of_very_different_sizes_within_a_bound(backend):
+    """The number, mass and reflectivity of droplets whose radii span three and a half decades."""
+    radius = torch.logspace(0, 3.5, 33, dtype=torch.float64)
+    basis, drops = (
+        radius ** torch.tensor([[0], [3], [6]]),
+        (-((radius / 10).log() ** 2) / 0.6).exp(),
+    )
+    u = drops + 1e-5 * (2 * torch.arange(33)).cos()
+    y = pp.project(u, basis @ drops, basis=basis, lower=0, backend=backend)
+    torch.testing.assert_close(basis @ y, basis @ drops, rtol=1e-8, atol=0)
+    assert (y - u).norm() <= (drops - u).norm()
+
+
+@pytest.mark.cpu_only
+def test_powers_of_a_far_coordinate_are_right_or_refused(backend):
+    x, u = torch.linspace(2000, 2020, 50, dtype=torch.float64), torch.arange(50).double().sin()
+    far, near = (y ** torch.arange(4)[:, None] for y in (x, x - 2010))
+    found, expected = (
+        pp.project(u, b[:3].sum(1), basis=b[:3], backend=backend) for b in (far, near)
+    )
+    torch.testing.assert_close(found, expected, rtol=0, atol=1e-8)
+    with pytest.raises(pp.InputError, match="centre and scale it"):
+        pp.project(u, far.sum(1), basis=far, backend=backend)
+
+
+def test_a_direction_may_be_negative_by_its_rounding(backend):
+    u, along = torch.randn(3, 6), torch.linspace(0, math.pi, 6).sin()
+    assert along.min() < 0
+    for _ in range(2):
+        assert torch.equal(pp.project(u, 99.0, along=along, backend=backend)[:, ::5], u[:, ::5])
+
+
 def test_a_complex_field_takes_a_direction_and_a_basis(backend):
     u, basis = torch.randn(3, 9, dtype=torch.complex128), torch.randn(2, 9).double()
     linear, cells = torch.randn(3, 2, dtype=u.dtype), {"along": torch.rand(9), "basis": basis}
@@ -276,6 +308,7 @@ def test_a_small_shift_survives_half_precision(backend, interpreted, dtype):
         ({"along": -torch.ones(4)}, "along must be finite and not negative"),
         ({"along": torch.arange(80.0)[:, None] != 7}, "along must let some cell move.*row is 7"),
         ({"basis": torch.ones(4)}, r"use basis\[None\]"),
+        ({"basis": torch.ones(4, 2)}, "movedim"),
         ({"basis": torch.ones(2, 5)}, "does not broadcast"),
         ({"basis": torch.ones(2, 4), "linear": [1.0, 1.0, 1.0]}, "has 2 functions"),
         ({"basis": torch.full((1, 4), math.nan)}, "basis must be finite"),

@@ -5,6 +5,7 @@ from scipy.optimize import NonlinearConstraint, minimize
 
 import pinnproj_fast as pp
 from pinnproj_fast.ops.nonlinear import _project
+from pinnproj_fast.ops.nonlinear._gauss_newton import Attempt
 
 
 def powers(*exponents):
@@ -89,7 +90,9 @@ def energy(y):
 @pytest.fixture(params=["either", "newton"])
 def method(request, monkeypatch):
     if request.param == "newton":
-        monkeypatch.setattr(_project, "converged", lambda *_: np.inf)
+        monkeypatch.setattr(
+            _project, "converged", lambda x, _: Attempt(x.origin, None, False, np.inf)
+        )
 
 
 @pytest.mark.filterwarnings("ignore::scipy.optimize.OptimizeWarning")
@@ -179,3 +182,44 @@ def test_steps_take_bounds_and_ranges():
     u = torch.tensor([[-1.0, 1, 2], [-1, 3, 4]], dtype=torch.float64)
     y = pp.project_onto(u, powers(2), pp.Between(None, 9.0), lower=0, steps=6)
     torch.testing.assert_close(y, u.new_tensor([[0, 1, 2], [0, 1.8, 2.4]]))
+
+
+@pytest.mark.usefixtures("method")
+@pytest.mark.parametrize("steps", [None, 2])
+@pytest.mark.parametrize(
+    ("targets", "expected"),
+    [
+        ([pp.Between(None, 5), pp.Between(None, 5), 8.0], [1.5, 1.5, 2.5, 2.5]),
+        (pp.Between(None, [1, None, 12]), [0.5, 0.5, 4, 4]),
+        (pp.Between([None, 9, 0], [5, None, 10]), [0.5, 0.5, 4.5, 4.5]),
+    ],
+    ids=str,
+)
+def test_ranges_on_a_total_and_its_parts(steps, targets, expected):
+    def sums(y):
+        return torch.stack([y[:2].sum(), y[2:].sum(), y.sum()])
+
+    y = pp.project_onto(torch.tensor([3.0, 3, 4, 4]).double(), sums, targets, steps=steps)
+    assert y.tolist() == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("first", "entropy"), [([0.02, 0.08], 1.1), ([-0.02, 0.12], 1.35)], ids=str
+)
+def test_functionals_that_exist_only_within_the_bounds(first, entropy):
+    def both(y):
+        return torch.stack([y.sum(-1), -(y * y.log()).sum(-1)], -1)
+
+    u = torch.tensor([*first, 0.2, 0.3, 0.4], dtype=torch.float64)
+    y = pp.project_onto(u, both, [1.0, entropy], lower=1e-6)
+    condition = NonlinearConstraint(lambda y: both(torch.tensor(y)).numpy(), *[[1, entropy]] * 2)
+    options = {"bounds": [(1e-6, 1)] * 5, "constraints": condition, "tol": 1e-14}
+    best = minimize(lambda y: ((y - u.numpy()) ** 2).sum(), u.clamp(min=0.01), **options)
+    np.testing.assert_allclose(y, best.x, atol=1e-5)
+
+
+@pytest.mark.usefixtures("method")
+def test_a_row_in_range_needs_no_derivative():
+    u = torch.tensor([[0.0, 0], [3, 4]])
+    y = pp.project_onto(u, lambda y: y.norm(dim=-1, keepdim=True), pp.Between(None, 1.0))
+    torch.testing.assert_close(y, u / 5)

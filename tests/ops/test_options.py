@@ -234,7 +234,7 @@ def test_a_layer_takes_the_new_arguments():
         ({"block": 2, "linear": torch.ones(2, 4)}, r"coarse grid's, \(2, 2\)"),
         ({"quadratic": 1.0, "variance": 1.0}, "takes the place"),
         ({"variance": -1.0}, "cannot be negative"),
-        ({"linear": None, "variance": 1.0, "lower": 0}, "project_onto"),
+        ({"linear": None, "variance": 1.0, "lower": 0}, "needs linear="),
         ({"linear": pp.Between(2, 1)}, "must not be above"),
         ({"linear": pp.Between(1, 2), "quadratic": 9.0}, "Between beside another"),
         ({"linear": pp.Between(1, 2), "basis": torch.ones(2, 4)}, "several functions"),

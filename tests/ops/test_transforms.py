@@ -1,11 +1,15 @@
 """Each kind of constraint under torch's transforms, its compiler, and the ways to export."""
 
+from functools import partial
+
 import oracle
 import pytest
 import torch
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import pinnproj_fast as pp
+from pinnproj_fast.ops.general import _plans
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 X = torch.linspace(-1, 1, 8, device="cpu")
@@ -33,11 +37,14 @@ CALLS = {
     "a basis and a bound": lambda u: pp.project(u, [4.0, 0.2], basis=BASIS, lower=0),
     "a variance": lambda u: pp.project(u, 1.0, variance=2.0),
     "a range": lambda u: pp.project(u, pp.Between(0, 1)),
-    "a free row": lambda u: pp.project(u.transpose(1, 2), [1.0, None] * 4),
+    "a free row": lambda u: pp.project(u.transpose(1, 2), [u[:, 0, 0], None] * 4),
     "through": lambda u: pp.project(u, 1.0, lower=0, gradient="through"),
     "nearest": lambda u: pp.project(u, u[..., 0], lower=0, infeasible="nearest"),
     "integrals": lambda u: pp.integrals(u, basis=BASIS[:, :4], block=4)[0].float(),
     "steps": lambda u: pp.project_onto(u, energy, [2.0, 1.0], steps=2),
+    "steps to a range": lambda u: pp.project_onto(
+        u, energy, [pp.Between(0, 1), None], steps=2, upper=1
+    ),
     "no divergence": lambda u: pp.divergence_free(u.unflatten(1, (2, -1))),
 }
 each_call = pytest.mark.parametrize("name", CALLS)
@@ -79,6 +86,13 @@ def test_every_way_of_differentiating_agrees(name):
 
 
 @each_call
+def test_a_checkpoint_holds_the_first_call_of_a_kind(name, monkeypatch):
+    monkeypatch.setattr(_plans, "_plans", {})
+    u, function = torch.randn(8, 10, 8), partial(checkpoint, CALLS[name], use_reentrant=False)
+    assert_close(with_gradient(function, u), with_gradient(CALLS[name], u))
+
+
+@each_call
 def test_one_graph_holds_the_call(name):
     if torch.__version__ < "2.11":
         pytest.skip("an older Dynamo breaks its graph at named tuples")
@@ -110,7 +124,8 @@ def test_an_exported_program_needs_only_torch(name):
 
 def several(u):
     names = "both targets", "weights and a mask", "blocks", "a box", "a basis", "a range", "steps"
-    return torch.stack([CALLS[name](u) for name in names], 1)
+    names += "a free row", "no divergence"
+    return torch.cat([CALLS[name](u).flatten(1) for name in names], 1)
 
 
 def test_onnx_runtime_runs_an_export():

@@ -6,8 +6,8 @@ thread, so they also take every call that has many short rows.
 
 from ._formula import check_bounds
 from ._plans import OPERANDS, project_planned
-from ._project import check_cells, integrate_general, project_general, require_agreement
-from ._shift import Shift
+from ._project import checked_cells, integrate_general, project_general, require_agreement
+from ._shift import Shift, softened
 from ._sums import RowSums, counted_cells
 
 __all__ = [
@@ -15,10 +15,11 @@ __all__ = [
     "RowSums",
     "Shift",
     "check_bounds",
-    "check_cells",
+    "checked_cells",
     "counted_cells",
     "integrate_general",
     "project_general",
     "project_planned",
     "require_agreement",
+    "softened",
 ]

@@ -125,7 +125,7 @@ def _find(
         gap = targets - shift.integrals(y)
         found, rest = base, solve(gram, gap)
         size = shift.integrals(y.abs() + shift.field.abs(), is_absolute=True) + targets.abs()
-        has_failed = ((gap - (gram * rest).sum(1)).abs() > max(tolerance, 1e-9) * size).any(0)
+        has_failed = ((gap - (gram * rest).sum(1)).abs() > max(tolerance, 1e-12) * size).any(0)
     if is_strict or shift.basis is None:
         return found, rest, end, None, is_bad | _refuse_failed(shift, has_failed, targets)
     softness = torch.where(has_failed, _SOFTNESS * diagonal_of(gram).mean(0), 0.0)
@@ -176,14 +176,15 @@ def _end_of_range(shift: Shift, target: Tensor, tolerance: float) -> tuple[Tenso
 def _refuse_failed(shift: Shift, has_failed: Tensor, targets: Tensor) -> Tensor:
     is_bounded = shift.lower is not None or shift.upper is not None
     cause = (
-        "none within the bounds was found"
+        "none within the bounds was found. Check the targets, or pass infeasible='nearest'"
         if is_bounded
-        else "the functions depend on each other on the cells that can move, and the targets do not"
+        else "the functions depend on each other on the cells that can move, and the targets do "
+        "not. Check those, or pass infeasible='nearest'"
     )
     return refuse(
         shift.rows.dropped(has_failed),
         "Some field must meet all the targets",
-        lambda c: f"{cause}. The first target is {c:.9g}. Check them, or pass infeasible='nearest'",
+        lambda _: f"{cause}. If the functions are powers of a coordinate, centre and scale it",
         shift.rows.dropped(targets[0]),
         waits=True,
         of_rows=True,

@@ -140,7 +140,10 @@ def _explain(call: ProjectionCall, has_failed: Tensor) -> None:
         _by_formula(row)
     except InputError as error:
         raise InputError(f"{error}{note}") from None
-    raise InputError(f"The search for the nearest field did not end. Scale u and its bounds.{note}")
+    raise InputError(
+        "The search for the nearest field did not end, since the targets lie at the edge of what "
+        f"the bounds allow. Pass infeasible='nearest'.{note}"
+    )
 
 
 def _save(ctx: Any, inputs: Any, output: Any) -> None:
@@ -161,7 +164,7 @@ def _backward(ctx: Any, *cotangents: Tensor | None) -> Any:
         return *[None] * _TENSORS, *rest
     readable = for_kernels(given, saved)
     if readable is None or needed[_BASIS] or (not is_projection and any(needed[1:])):
-        return *_through_formula(ctx, places, given), *rest
+        return *_through_formula(ctx, saved, places, given), *rest
 
     launch = torch.ops.pinnproj_fast.general if _modes.is_dispatched() else _run
     (dims, tolerance, scales, _, *where), u = ctx.kind, saved[_FIELD]
@@ -187,7 +190,7 @@ def _backward(ctx: Any, *cotangents: Tensor | None) -> Any:
     ), *rest
 
 
-def _through_formula(ctx: Any, places: list[int], cotangents: list[Tensor]) -> Any:
+def _through_formula(ctx: Any, saved: Any, places: list[int], cotangents: list[Tensor]) -> Any:
     dims, tolerance, scales, dtype, *_ = ctx.kind
     # The result's rounding has no derivative, so the formula need not repeat it.
     wide = torch.promote_types(dtype, torch.float32)
@@ -202,7 +205,7 @@ def _through_formula(ctx: Any, places: list[int], cotangents: list[Tensor]) -> A
     if ctx.goal == Goal.PROJECTION:
         warn_if_pointwise(cotangents[0])
         cotangents = [cotangents[0].to(wide)]
-    return through_formula(formula, ctx.saved_tensors, ctx.needs_input_grad, tuple(cotangents))
+    return through_formula(formula, saved, ctx.needs_input_grad, tuple(cotangents))
 
 
 class _General(torch.autograd.Function):

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from .. import _modes
+from .._arguments import as_dims
 from .._gradients import through_formula, warn_if_pointwise
 from .._memory import UNREADABLE, has_memory, signature_of
-from ..kernels import Operands, allocate_like, watched_launches
+from ..kernels import Operands, allocate_like, has_short_rows, watched_launches
 
 _MOST_PLANS = 1024
 # The operands that a caller may give, in the order of ``project_planned``.
@@ -30,7 +31,9 @@ class _Plan(NamedTuple):
 _plans: dict[Any, _Plan | None] = {}
 
 
-def project_planned(given: Sequence[Any], options: Any, checked: Callable[..., Any]) -> Any:
+def project_planned(
+    given: Sequence[Any], options: dict[str, Any], checked: Callable[..., Any]
+) -> Any:
     """``checked`` takes the operands that are ``given``, and ``options`` are all its other ones."""
     u = given[0]
     # A number that is not a target is part of the plan, since a bound's rounding depends on it.
@@ -40,17 +43,23 @@ def project_planned(given: Sequence[Any], options: Any, checked: Callable[..., A
     is_recorded = torch.is_grad_enabled()
     if UNREADABLE in kinds or (is_recorded and _modes.needs_gradient(*given[1:])):
         return checked(*given)
+    key = kinds, *options.values()
     try:
-        plan: Any = _plans.get((kinds, options), False)
+        plan: Any = _plans.get(key, False)
     except TypeError:  # An option cannot be a key.
         return checked(*given)
     if plan is False:
         if len(_plans) >= _MOST_PLANS:
             _plans.clear()
-        with watched_launches() as launches:
-            result = checked(*given)
-        _plans[kinds, options] = _plan_of(launches, given, result)
-        return result
+        if not _may_be_general(given, options):
+            plan = _plans[key] = None
+        else:
+            with torch.no_grad(), watched_launches() as launches:
+                result = checked(*given)
+            plan = _plans[key] = _plan_of(launches, given, result)
+            # A recorded call goes on as later ones do, since a checkpoint compares what they save.
+            if not (is_recorded and u.requires_grad):
+                return result
     if plan is None:
         return checked(*given)
     out = allocate_like(u)
@@ -61,6 +70,12 @@ def project_planned(given: Sequence[Any], options: Any, checked: Callable[..., A
     if is_recorded and u.requires_grad:
         return _Attach.apply(u, (out, plan, given, checked))
     return out
+
+
+def _may_be_general(given: Sequence[Any], options: dict[str, Any]) -> bool:
+    if options["block"] is not None or any(x is not None for x in given[OPERANDS.index("along") :]):
+        return True
+    return has_short_rows("native", given[0].shape, as_dims(given[0].shape, options["dim"]))
 
 
 def _addresses(given: Sequence[Any]) -> list[Any]:

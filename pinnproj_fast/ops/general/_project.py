@@ -109,24 +109,31 @@ def _as_pairs(call: ProjectionCall) -> ProjectionCall:
     )
 
 
-def check_cells(call: ProjectionCall) -> None:
-    """Raises for a bad weight, index, direction or basis. The kernels take those on trust."""
-    check_weight(call.cells)
+def checked_cells(call: ProjectionCall) -> ProjectionCall:
+    """Raises for a bad weight, index, direction or basis. The kernels take those on trust.
+
+    Like a weight, a direction that is negative only by its rounding becomes zero.
+    """
+    cells, along, basis = call.cells, call.along, call.basis
+    check_weight(cells)
     if call.segments is not None:
         check_segments(call.segments)
-    for values, rule, least in (
-        (call.along, "along must be finite and not negative", 0),
-        (call.basis, "The basis must be finite", -sys.float_info.max),
-    ):
-        if values is None or least_sound_weight(values, lowest=least) is not None:
-            continue
-        is_bad = ~values.isfinite() | (values < 0) if least == 0 else ~values.isfinite()
+    if basis is not None and least_sound_weight(basis, lowest=-sys.float_info.max) is None:
         refuse(
-            is_bad if call.cells.mask is None else is_bad & call.cells.mask,
-            rule,
+            ~basis.isfinite() if cells.mask is None else ~basis.isfinite() & cells.mask,
+            "The basis must be finite",
             lambda x: f"it is {x:g} in a cell that counts. Correct it, or use mask=",
-            values.detach(),
+            basis.detach(),
         )
+    if along is None or least_sound_weight(along) is not None:
+        return call
+    refuse(
+        Cells(cells.dims, along, cells.mask).is_bad(),
+        "along must be finite and not negative",
+        lambda x: f"it is {x:g} in a cell that counts. Correct it, or use mask=",
+        along.detach(),
+    )
+    return ProjectionCall(*call[:10], along - along.detach().clamp(max=0), basis)
 
 
 def require_agreement(call: ProjectionCall, ranks: Reduction | None) -> None:

@@ -85,13 +85,15 @@ def search_shift(
         noise = share * shift.field.abs() if is_wide else shift.field.abs()
         if softness is not None:
             gram, gap = softened(gram, softness), gap - softness * (base + rest)
-            noise = noise + rules.LATER_SHARE_OF_FIELD * shift.rows.spread(base.abs().sum(0) * (softness > 0))
+            reach = shift.rows.spread(base.abs().sum(0) * (softness > 0))
+            noise = noise + rules.LATER_SHARE_OF_FIELD * reach
         noise = noise if is_free is None else torch.where(is_free, noise, 0.0)
         size = shift.integrals(y.abs() + noise, is_absolute=True) + targets.abs()
         allowed = settled * size
         if has_basis:
-            loose = max(tolerance, rules.NEARLY_SETTLED) * size
-            allowed = torch.where(is_patient, allowed, loose)
+            allowed = torch.where(is_patient, allowed, rules.NEARLY_SETTLED * size)
+            loosest = allowed.maximum(tolerance * size)
+            allowed = torch.where(passes < rules.LONG_PATIENCE, allowed, loosest)
         return Measured(gram, gap, (gap.abs() <= allowed).all(0))
 
     return search(measure, shift.gram(None), base, is_done, has_basis, shift.field.dtype)

@@ -1,13 +1,14 @@
 """Steps that need only the functionals' first derivatives, in the field's own precision."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _modes
 from .._gram import solve
-from ._problem import Linearised, Onto, held, updated_sides
+from ._problem import Linearised, Onto, held, held_sides
 
 _MOST_STEPS = 60
 _SLOWEST_RATE = 0.75  # Newton's method is faster than steps that shrink by less than this.
@@ -17,7 +18,7 @@ _STILL, _FEASIBLE = 8, 32  # In epsilons: of the field's norm, and of a function
 def fixed_steps(problem: Onto, has_ranges: bool, steps: int) -> Tensor:
     """Each is the shortest step that meets the linearised targets. Autograd follows them all."""
     is_bounded = problem.lower is not None or problem.upper is not None
-    y, sides = problem.origin, torch.zeros_like(problem.low) if has_ranges else None
+    y = problem.origin
     if has_ranges:  # A range is judged on the field within its bounds.
         y = problem.clipped(y)[0]
     for step in range(steps):
@@ -25,9 +26,9 @@ def fixed_steps(problem: Onto, has_ranges: bool, steps: int) -> Tensor:
             here = _by_torch_func(problem, y)
         else:
             here = problem.linearised(y, torch.is_grad_enabled())
-        if sides is not None:
-            sides = updated_sides(problem, sides, here.values, None)
-        gaps, jacobian = held(problem, here, sides)
+        gaps, jacobian = held(
+            problem, here, held_sides(problem, y, here, y) if has_ranges else None
+        )
         shift = problem.shift(y, jacobian)
         if is_bounded:
             y = problem.nearest(y if step else problem.origin, jacobian, gaps + shift.integrals(y))
@@ -43,8 +44,15 @@ def _by_torch_func(problem: Onto, y: Tensor) -> Linearised:
     return Linearised(values, torch.stack(rows))
 
 
-def converged(problem: Onto, has_ranges: bool) -> tuple[Tensor, Tensor | None] | float:
-    """The nearest point and the ends at which its ranges are held, or else the least change.
+class Attempt(NamedTuple):
+    y: Tensor
+    sides: Tensor | None  # As ``held_sides`` gives them.
+    has_converged: bool
+    change: float  # The least of the steps, relative to the field.
+
+
+def converged(problem: Onto, has_ranges: bool) -> Attempt:
+    """The nearest point, if steps without second derivatives reach it.
 
     Each step goes to the point nearest to the origin that meets the linearised targets. Their fixed
     point is the answer, and they reach it fast while the move is short against the curvature.
@@ -52,26 +60,26 @@ def converged(problem: Onto, has_ranges: bool) -> tuple[Tensor, Tensor | None] |
     origin, is_bounded = problem.origin, problem.lower is not None or problem.upper is not None
     # In float64, a step is only as exact as the general map's own search and sums.
     epsilon = max(torch.finfo(origin.dtype).eps, 2e-13 if is_bounded else 3e-15)
-    y, sides = problem.clipped(origin)[0], torch.zeros_like(problem.low) if has_ranges else None
-    size, changes, multipliers = problem.norm(origin), [math.inf] * 2, None
+    y, size, changes, sides = problem.clipped(origin)[0], problem.norm(origin), [math.inf] * 2, None
     for _ in range(_MOST_STEPS):
-        here, has_switched = problem.linearised(y), False
-        if sides is not None:
-            before, sides = sides, updated_sides(problem, sides, here.values, multipliers)
-            has_switched = not torch.equal(before, sides)
+        here = problem.linearised(y)
+        sides = held_sides(problem, y, here, origin) if has_ranges else None
         gaps, jacobian = held(problem, here, sides)
-        if changes[-1] <= _STILL * epsilon and not has_switched:
-            sizes = (here.values + gaps).abs() + problem.total((jacobian * y).abs_())
-            if (gaps.abs() <= _FEASIBLE * epsilon * sizes).all():
-                return (y, sides) if _is_minimum(problem, y, jacobian) else math.inf
+        if changes[-1] <= _STILL * epsilon:
+            sizes = here.values.abs() + problem.total((here.jacobian * y).abs_()).nan_to_num(0)
+            misses = (
+                gaps.abs().maximum(problem.low - here.values).maximum(here.values - problem.high)
+            )
+            if (misses <= _FEASIBLE * epsilon * sizes).all():
+                is_minimum = _is_minimum(problem, y, jacobian)
+                return Attempt(y, sides, is_minimum, 0.0 if is_minimum else math.inf)
         moved = problem.nearest(origin, jacobian, gaps + problem.slopes(y, jacobian))
         change = problem.norm(moved - y) / (size + problem.norm(moved)).clamp(min=1e-37)
-        y, changes = moved, [math.inf] * 2 if has_switched else changes
         changes.append(change.max().item())
         if not changes[-1] < _SLOWEST_RATE**2 * changes[-3]:
             break
-        multipliers = problem.multipliers(y, jacobian) if has_ranges else None
-    return min(changes[1:])
+        y = moved
+    return Attempt(y, sides, False, min(changes[1:]))
 
 
 def _is_minimum(problem: Onto, y: Tensor, jacobian: Tensor) -> bool:

@@ -77,11 +77,14 @@ class Linearisation:
             leaf, pull = self._pull
             if not pull.requires_grad:
                 return vector
-            return vector + gradient_of((pull * vector).sum(), leaf, retain_graph=True)
+            image = gradient_of((pull * vector).sum(), leaf, retain_graph=True)
+        return vector + image.where((self.multipliers != 0).any(1, keepdim=True), 0.0)
 
 
-def nearest_point(constraints: Constraints, origin: Tensor, most_steps: int) -> Linearisation:
-    here = _restore(constraints, origin, origin, _RESTORING_STEPS)
+def nearest_point(
+    constraints: Constraints, origin: Tensor, start: Tensor, most_steps: int
+) -> Linearisation:
+    here = _restore(constraints, start, origin, _RESTORING_STEPS)
     _require(here.is_feasible, here, "no field near u meets the targets")
     noise = torch.randn(origin.shape, generator=torch.Generator().manual_seed(0), device="cpu")
     done = torch.zeros_like(here.is_feasible)[:, None]
@@ -150,6 +153,12 @@ def _restore(constraints: Constraints, point: Tensor, origin: Tensor, most: int)
 
 def _require(holds: Tensor, here: Linearisation, cause: str) -> None:
     for row in (~holds).nonzero()[:1, 0].tolist():
+        if not here.misses[row].isfinite().all():
+            raise InputError(
+                f"project_onto did not converge in row {row}: the functionals are not finite "
+                "there. Check that u is finite, that bounds keep it where they exist, and that "
+                "they exist for the zeros under a mask."
+            )
         miss = float((here.misses[row].abs() / here.sizes[row]).nan_to_num(math.inf).max())
         raise InputError(
             f"project_onto did not converge in row {row}: {cause}, and they are missed by "

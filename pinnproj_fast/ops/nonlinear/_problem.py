@@ -9,12 +9,14 @@ from torch import Tensor
 from ..._errors import InputError
 from .._arguments import ProjectionCall
 from .._cells import Cells
-from .._gram import solve
-from ..general import RowSums, Shift, integrate_general, project_general
+from .._gram import diagonal_of, solve
+from .._loops import repeat_until_done
+from ..general import RowSums, Shift, integrate_general, project_general, softened
 from ..kernels import choose_backend
 
 # A linearisation may have no solution. Its step must not raise, since the iteration judges it.
 _ANY_MISS = 1e30
+_DEPENDENCE = 1e-10
 
 
 class Linearised(NamedTuple):
@@ -98,11 +100,15 @@ class Onto(NamedTuple):
             leaf = y.detach().requires_grad_()
             pull = gradient_of((self.values_of(leaf) * multipliers).sum(), leaf, create_graph=True)
 
+        has_moved = (multipliers != 0).any(0)
+
         def times(vector: Tensor) -> Tensor:
             if not pull.requires_grad:
                 return torch.zeros_like(vector)
             options = {"retain_graph": True, "materialize_grads": True}
-            return torch.autograd.grad(pull, leaf, vector, **options)[0]
+            image = torch.autograd.grad(pull, leaf, vector, **options)[0]
+            # A row that has not moved may sit where its functionals have no second derivative.
+            return image if has_moved.all() else image.where(has_moved, 0.0)
 
         return times
 
@@ -113,20 +119,36 @@ def gradient_of(total: Tensor, leaf: Tensor, **options: Any) -> Tensor:
     return torch.autograd.grad(total, leaf, materialize_grads=True, **options)[0]
 
 
-def updated_sides(
-    problem: Onto, sides: Tensor, values: Tensor, multipliers: Tensor | None
-) -> Tensor:
-    """Each target is held at its lower end (1) or its upper one (−1), or is not held (0).
+def held_sides(problem: Onto, y: Tensor, here: Linearised, start: Tensor) -> Tensor:
+    """Whether each target is held at its lower end (1), at its upper one (−1), or not at all (0).
 
-    A range is held once it is left, and is let go once its multiplier pulls the wrong way. With
-    multipliers, only a row's first such range changes, since changing all of them can cycle.
+    That is for the point nearest to ``start`` under the linearisation at ``y``. A range is held if
+    it is left, and is let go if its multiplier pulls the wrong way. Only a row's first such range
+    changes in each turn, since changing all can cycle (Murty's rule).
     """
-    entered = torch.where(values < problem.low, 1.0, torch.where(values > problem.high, -1.0, 0.0))
-    wanted = torch.where(sides == 0, entered, sides)
-    if multipliers is not None:
-        wanted = torch.where((sides * multipliers < 0) & (problem.low < problem.high), 0.0, wanted)
-        wanted = torch.where((wanted != sides).cumsum(0) > 1, sides, wanted)
-    return torch.where(problem.low == problem.high, 1.0, wanted)
+    fixed, y, jacobian = problem.mapped(Tensor.detach), y.detach(), here.jacobian.detach()
+    shift, is_free = fixed.shift(y.double(), jacobian.double()), fixed.clipped(y)[1]
+    move = y - start.detach() if is_free is None else (y - start.detach()).where(is_free, 0.0)
+    gram, values = (
+        shift.gram(is_free).nan_to_num(0),
+        here.values.detach() - shift.integrals(move).nan_to_num(0),
+    )
+    # Ranges may depend on each other, as a total and its parts do. Their multipliers then grow
+    # large, with the signs that say which to let go.
+    low, high, diagonal = fixed.low.clone(), fixed.high.clone(), diagonal_of(gram)
+    gram = softened(gram, torch.where(diagonal > 0, _DEPENDENCE * diagonal, 1.0))
+
+    def take_turn(_: Tensor, sides: Tensor) -> tuple[Tensor, Tensor]:
+        gaps = (torch.where(sides > 0, low, high) - values).where(sides != 0, 0.0)
+        multipliers = solve(gram * (sides[:, None] * sides).abs(), gaps)
+        now = values + (gram * multipliers).sum(1)
+        entered = torch.where(now < low, 1.0, torch.where(now > high, -1.0, 0.0))
+        wanted = torch.where(sides == 0, entered, sides.where(~(sides * multipliers < 0), 0.0))
+        changes = ((wanted != sides) & (low < high)).long()
+        return changes.sum(0) == 0, torch.where(changes * changes.cumsum(0) == 1, wanted, sides)
+
+    sides = (low == high).double()
+    return repeat_until_done(take_turn, (sides[0] < 0, sides), 100 * len(sides))[1]
 
 
 def held(problem: Onto, here: Linearised, sides: Tensor | None) -> Linearised:

@@ -21,7 +21,7 @@ from .._arguments import (
 from .._bounds import inward_bounds
 from .._cells import batch_shape
 from .._targets import Between, as_target, require_range
-from ..general import RowSums, check_bounds, check_cells
+from ..general import RowSums, check_bounds, checked_cells
 from ._active_set import by_newton
 from ._gauss_newton import converged, fixed_steps
 from ._implicit import with_derivatives
@@ -79,7 +79,7 @@ def project_onto(
     low, high = inward_bounds(*as_bounds(u, cells.dims, lower, upper), u.dtype)
     kind = 0.0, u.dtype, False, None, as_along(u, cells.dims, along)
     call = ProjectionCall(u, None, None, low, high, cells, *kind)
-    check_cells(call)
+    call = checked_cells(call)
     check_bounds(call)
     if not u.numel():
         return u.clone()
@@ -106,15 +106,30 @@ def _nearest(problem: Onto, has_ranges: bool, has_parameters: bool, most_steps: 
     with torch.inference_mode(False), torch.no_grad():
         fixed = problem.mapped(lambda x: x.clone() if x.is_inference() else x.detach())
         found = converged(fixed, has_ranges)
-        if isinstance(found, float):
-            is_narrow, fixed = fixed.origin.dtype != torch.float64, fixed.mapped(Tensor.double)
-            found = converged(fixed, has_ranges) if is_narrow and found < _ONLY_ROUNDING else found
-        y, sides = by_newton(fixed, has_ranges, most_steps) if isinstance(found, float) else found
+        if not found.has_converged and fixed.origin.dtype != torch.float64:
+            fixed = fixed.mapped(Tensor.double)
+            _require_float64(fixed)
+            found = converged(fixed, has_ranges) if found.change < _ONLY_ROUNDING else found
+        y, sides = (
+            found[:2]
+            if found.has_converged
+            else by_newton(fixed, found.y.double(), has_ranges, most_steps)
+        )
     if not is_differentiated:
         return y
     return with_derivatives(
         problem._replace(origin=problem.origin.to(y.dtype)), y, sides, has_parameters
     )
+
+
+def _require_float64(problem: Onto) -> None:
+    try:
+        problem.values_of(problem.origin)
+    except RuntimeError as error:
+        raise InputError(
+            "Steps in float32 did not converge, and the functionals fail on a float64 field. Cast "
+            f"their own tensors with .to(y). The error was: {error}"
+        ) from error
 
 
 def _posed(

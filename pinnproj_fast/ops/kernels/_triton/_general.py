@@ -21,6 +21,7 @@ from ._general_cells import (
     Rows,
     Strides,
     cell_pointers,
+    diagonal_of,
     function_pointers,
     gram_of,
     over_functions,
@@ -39,6 +40,8 @@ MOST_PASSES = tl.constexpr(_general.MOST_PASSES)
 SETTLED = tl.constexpr(_general.SETTLED_SHARE)
 SHARE_OF_FIELD = tl.constexpr(_general.SHARE_OF_FIELD)
 LATER_SHARE_OF_FIELD = tl.constexpr(_general.LATER_SHARE_OF_FIELD)
+LONG_PATIENCE = tl.constexpr(_general.LONG_PATIENCE)
+LEAST_DAMPED = tl.constexpr(_general.LEAST_DAMPED)
 OVERSHOOT = tl.constexpr(_general.OVERSHOOT)
 PATIENCE = tl.constexpr(_general.PATIENCE)
 NEARLY_SETTLED = tl.constexpr(_general.NEARLY_SETTLED)
@@ -153,7 +156,8 @@ def search(rows: Rows, targets: tensor, tolerance: tensor, COUNT: tl.constexpr) 
     direction, at, low, high = tl.zeros_like(base), zeros, zeros, zeros + float("inf")
     first_slope, passes = zeros, 0
     stride = zeros + (0.125 if rows.operands.basis is None else FIRST_STRIDE)
-    while (passes < MOST_PASSES) & is_any(~is_done):
+    IS_BOUNDED: tl.constexpr = rows.operands.lower is not None or rows.operands.upper is not None
+    while (passes < (MOST_PASSES if IS_BOUNDED else 8)) & is_any(~is_done):
         share = tl.where(passes < PATIENCE, SHARE_OF_FIELD, LATER_SHARE_OF_FIELD)
         gap, size = targets, tl.abs(targets)
         gram = tl.zeros((base.shape[0], base.shape[1], base.shape[1]), tl.float64)
@@ -166,15 +170,22 @@ def search(rows: Rows, targets: tensor, tolerance: tensor, COUNT: tl.constexpr) 
             size += over_cells(cells.w * (tl.abs(y) + noise) * tl.abs(cells.b))
             gram += gram_of(cells, tl.where(is_free, cells.a, 0.0), COUNT)
         allowed = SETTLED * size
-        if rows.operands.basis is not None:
+        if not IS_BOUNDED:
+            allowed = tl.where(passes < 2, allowed, tl.maximum(allowed, tolerance * size))
+        elif rows.operands.basis is not None:
+            allowed = tl.where(passes < PATIENCE, allowed, NEARLY_SETTLED * size)
             allowed = tl.where(
-                passes < PATIENCE, allowed, tl.maximum(tolerance, NEARLY_SETTLED) * size
+                passes < LONG_PATIENCE, allowed, tl.maximum(allowed, tolerance * size)
             )
         is_settled = over_functions((~(tl.abs(gap) <= allowed)).to(tl.int32)) == 0
         stride = tl.where(high < float("inf"), stride, 8 * stride)
-        if rows.operands.basis is not None:
+        if not IS_BOUNDED:
+            step = solve(gram, gap, COUNT)
+        elif rows.operands.basis is not None:
             stride = tl.minimum(stride, LONGEST_STRIDE)
-            step = tl.where(is_settled, 0.0, solve(gram + whole / stride, gap, COUNT))
+            shares = LEAST_DAMPED * diagonal_of(gram) / diagonal_of(whole)
+            damping = tl.min(tl.where((shares > 0) & (shares < 1), shares, 1.0), 1, keep_dims=True)
+            step = tl.where(is_settled, 0.0, solve(gram + whole * (damping / stride), gap, COUNT))
         else:
             step = solve(tl.where(gram == 0, whole / stride, gram), gap, COUNT)
             step = tl.where(is_settled & ~(gram > NEARLY_DEPENDENT * whole), 0.0, step)
@@ -184,9 +195,11 @@ def search(rows: Rows, targets: tensor, tolerance: tensor, COUNT: tl.constexpr) 
         low, high = tl.where(overshoots, low, at), tl.where(overshoots, at, high)
         curvature = over_cells(over_functions(direction * gram) * tl.trans(direction, 0, 2, 1))
         newton = at + slope / curvature
-        trial = tl.where((low < newton) & (newton < high), newton, (low + high) / 2)
+        middle = tl.where(4 * low < high, tl.sqrt(low * high), (low + high) / 2)
+        middle = tl.where(low == 0, high * tl.minimum(0.5, 2 * high), middle)
+        trial = tl.where((low < newton) & (newton < high), newton, middle)
         stays = (overshoots | (slope > first_slope / 2)) & (low < trial) & (trial < high)
-        stays &= ~is_settled
+        stays &= ~is_settled & IS_BOUNDED
         moved = rest + tl.where(stays, (trial - at) * direction, step)
         # The last step leaves the base alone, since another base would round differently.
         folded = tl.where(is_done | is_settled, base, base + moved)
