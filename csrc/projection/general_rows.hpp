@@ -21,8 +21,10 @@ class Rows {
     Flags counts;
     const Rows& rows;
     int64_t step;
+    int turn;  // Which of two sets of sums it adds to, so that neither waits.
 
-    PINNPROJ_INLINE Cell(const Rows& rows, int64_t step) : rows(rows), step(step) {}
+    PINNPROJ_INLINE Cell(const Rows& rows, int64_t step, int turn)
+        : rows(rows), step(step), turn(turn) {}
 
     PINNPROJ_INLINE Wide operator[](Slot slot) const {
       return rows.tile[slot].get(step, rows.vector);
@@ -59,10 +61,10 @@ class Rows {
       add_up_pieces<Most>(totals, count, add);
       for (int i = 0; i < count; ++i) sums[i] = totals[i];
     } else {
-      add_up_piece(sums, count, add);
+      add_up_piece<Most>(sums, count, add);
     }
     if (!call.rows_in_lanes)
-      for (int i = 0; i < count; ++i) sums[i] = splat(sum_lanes<double>(sums[i]));
+      for (int i = 0; i < count; ++i) sums[i] = sum_in_each_lane(sums[i]);
   }
 
   // Writes value(cell) for each cell.
@@ -84,10 +86,10 @@ class Rows {
     const int64_t steps = tile.steps(), at = vector;
     const Staged field = tile[kField], weight = tile[kWeight];
     const Wide zero = {}, one = zero + 1, unit = weight.get(0, 0);
-    const auto visit_step = [&](int64_t step) __attribute__((always_inline)) {
+    const auto visit_step = [&](int64_t step, int turn) __attribute__((always_inline)) {
       __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(field.at(step, at)) + 2048));
       const Wide given = field.get(step, at);
-      Cell cell(*this, step);
+      Cell cell(*this, step, turn);
       cell.given = cell.u = given, cell.w = unit, cell.a = one, cell.counts = ~Flags{};
       if constexpr (Weighted) {
         // A value that is not finite would spoil the sums even with a weight of zero.
@@ -103,15 +105,18 @@ class Rows {
     int64_t step = 0;
     for (; !Weighted && step + 4 <= steps; step += 4) {
       PINNPROJ_UNROLL
-      for (int i = 0; i < 4; ++i) visit_step(step + i);
+      for (int i = 0; i < 4; ++i) visit_step(step + i, i % 2);
     }
-    for (; step < steps; ++step) visit_step(step);
+    for (; step < steps; ++step) visit_step(step, 0);
   }
 
-  template <class Add>
+  template <int Most, class Add>
   PINNPROJ_INLINE void add_up_piece(Wide* sums, int count, Add add) const {
+    Wide others[Weighted ? 1 : Most] = {};
     for (int i = 0; i < count; ++i) sums[i] = Wide{};
-    visit_cells([&](const Cell& cell) __attribute__((always_inline)) { add(cell, sums); });
+    visit_cells([&](const Cell& cell)
+                    __attribute__((always_inline)) { add(cell, cell.turn ? others : sums); });
+    for (int i = 0; !Weighted && i < count; ++i) sums[i] += others[i];
   }
 
   template <class Visit>
@@ -136,7 +141,7 @@ class Rows {
       Wide own[Most] = {};
       for_each_piece(chunk, [&] {
         Wide sums[Most];
-        add_up_piece(sums, K == kMostFunctions ? count : Most, add);
+        add_up_piece<Most>(sums, K == kMostFunctions ? count : Most, add);
         for (int i = 0; i < (K == kMostFunctions ? count : Most); ++i) own[i] += sums[i];
       });
       for (int i = 0; i < count; ++i)

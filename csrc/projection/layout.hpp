@@ -161,11 +161,10 @@ GeneralCall lay_out_general(const Sizes& shape, const std::vector<int>& spatial,
   call.cells = product(shape, order.cells);
   const bool rows_interleave = product(shape, order.lanes) >= 4;
   order.lanes = choose_lanes(shape, batch, strides);
-  // A row that lies in many short runs, as a block does, is slow to read by itself.
-  const bool is_scattered = merge(shape, leading, order.cells).size[0] < kLongRow / 2;
-  const bool has_many = product(shape, order.lanes) >= 8;
-  call.rows_in_lanes = call.cells < kLongRow || rows_interleave || (is_scattered && has_many);
-  if (!call.rows_in_lanes) order.lanes.clear();
+  // A row that lies in many short runs, as a block does, is slow to read along its cells.
+  const int64_t run = merge(shape, leading, order.cells).size[0];
+  const bool is_scattered = run < kLongRow / 2 && run % 8 && product(shape, order.lanes) >= 8;
+  call.rows_in_lanes = call.cells < kLongRow || rows_interleave || is_scattered;
   order.outer.clear();
   for (int axis : batch)
     if (!std::count(order.lanes.begin(), order.lanes.end(), axis)) order.outer.push_back(axis);

@@ -1,8 +1,9 @@
 // A tile of rows, with each operand in the order of the SIMD lanes.
 //
 // An operand whose memory has that order is used in place. Any other passes through a small buffer.
-// With rows in the lanes, a buffer holds several vectors of rows for each cell. Otherwise the tile
-// is one row. Rows that are too long for the buffers pass through them a piece at a time.
+// With rows in the lanes, a buffer holds several vectors of rows for each cell. Otherwise it holds
+// several vectors of cells for each row. Rows that are too long for the buffers pass through them a
+// piece at a time.
 #pragma once
 
 #include "common/threads.hpp"
@@ -19,23 +20,21 @@ constexpr int kMostVectorsInOnePiece = 2048;
 constexpr int kPiecesInChunk = 16;
 
 struct Tiling {
-  int cells_in_step;  // How many cells of a row one vector holds.
-  int steps;          // The vectors that one piece of a row takes.
-  int width;          // The vectors of rows in a tile.
+  int cells_in_vector, rows_in_vector;  // One of them is the number of lanes, and the other one.
+  int steps;                            // The vectors that one piece of a row takes.
+  int width;                            // The vectors of rows in a tile.
   int64_t pieces, chunks, across, tiles;
 
-  explicit Tiling(const GeneralCall& call) : cells_in_step(call.rows_in_lanes ? 1 : kWide) {
-    const int64_t all = (call.cells + cells_in_step - 1) / cells_in_step;
+  explicit Tiling(const GeneralCall& call)
+      : cells_in_vector(call.rows_in_lanes ? 1 : kWide), rows_in_vector(kWide / cells_in_vector) {
+    const int64_t all = (call.cells + cells_in_vector - 1) / cells_in_vector;
     steps = all <= kMostVectorsInOnePiece ? int(all) : kTileVectors;
     pieces = (all + steps - 1) / steps;
     chunks = (pieces + kPiecesInChunk - 1) / kPiecesInChunk;
-    width = call.rows_in_lanes && pieces == 1 ? larger(2, kTileVectors / steps) : 1;
-    across = (call.lanes + width * kWide - 1) / (width * kWide);
+    width = pieces == 1 ? larger(1 + call.rows_in_lanes, kTileVectors / steps) : 1;
+    across = (call.lanes + width * rows_in_vector - 1) / (width * rows_in_vector);
     tiles = call.outer * across;
   }
-
-  // A spare vector keeps the cells of a row out of one set of the cache.
-  int pitch() const { return (width + (width > 1)) * kVector; }
 };
 
 // One operand's values. The steps are in bytes, and are zero where the values do not vary.
@@ -47,8 +46,8 @@ struct Staged {
   PINNPROJ_INLINE char* at(int64_t step, int64_t vector) const {
     return data + step * cell_step + vector * lane_step;
   }
-  PINNPROJ_INLINE double* doubles(int64_t step = 0) const {
-    return reinterpret_cast<double*>(at(step, 0));
+  PINNPROJ_INLINE double* doubles(int64_t step, int64_t vector = 0) const {
+    return reinterpret_cast<double*>(at(step, vector));
   }
   PINNPROJ_INLINE Wide get(int64_t step, int64_t vector) const {
     const char* const place = at(step, vector);
@@ -74,18 +73,20 @@ class Tile {
       const Operand& operand = call.operands[slot];
       const bool is_padded = slot == kMask && !call.rows_in_lanes;
       const bool by_cell = varies(operand.cells) || slot == kOut || is_padded;
-      const bool by_lane =
-          call.rows_in_lanes && (operand.lane_stride || slot == kOut || is_row_result(slot));
+      const bool by_lane = operand.lane_stride || slot == kOut || is_row_result(slot);
       const bool is_result = slot == kOut || is_row_result(slot);
       const bool is_fixed = !(by_cell || by_lane || varies(operand.outer));
       const bool is_unused =
           is_result ? !call.is_given[slot] : slot == kField && ignores_field(call);
       if (!is_unused) (is_fixed ? fixed_ : changing_) |= 1 << slot;
-      const int pitch = by_lane ? tiling.pitch() : kVector;
+      // The lanes' own direction comes first. A spare vector keeps the lines apart in the cache.
+      const int steps = by_cell ? tiling.steps : 1, width = by_lane ? tiling.width : 1;
+      const int first = call.rows_in_lanes ? width : steps, pitch = (first + (first > 1)) * kVector;
+      const Staged buffer = {nullptr, by_cell * (call.rows_in_lanes ? pitch : kVector),
+                             by_lane * (call.rows_in_lanes ? kVector : pitch), false};
       for (int j = 0; j < count(slot); ++j) {
-        Entry& entry = entries_[place(slot, j)];
-        entry = {{}, {nullptr, by_cell * pitch, by_lane * kVector, false}, size, -1, -1, 0};
-        size += (by_cell ? tiling.steps : 1) * pitch + kVector;
+        entries_[place(slot, j)] = {{}, buffer, size, -1, -1, 0};
+        size += steps * width / first * pitch + kVector;
       }
     }
     char* const memory = static_cast<char*>(scratch(size));
@@ -113,18 +114,21 @@ class Tile {
 
   const Staged& operator[](int slot) const { return entries_[slot].values; }
   const Staged& of(int slot, int function) const { return entries_[place(slot, function)].values; }
-  int vectors() const { return (lanes_ + kWide - 1) / kWide; }
+  int vectors() const { return vectors_; }
   int steps() const { return steps_; }
 
   void start(int64_t index) {
+    ++tiles_begun_;
     outer_ = index / tiling_.across;
-    first_lane_ = index % tiling_.across * tiling_.width * kWide;
-    lanes_ = int(smaller<int64_t>(tiling_.width * kWide, call_.lanes - first_lane_));
+    const int rows = tiling_.width * tiling_.rows_in_vector;
+    first_lane_ = index % tiling_.across * rows;
+    lanes_ = int(smaller<int64_t>(rows, call_.lanes - first_lane_));
+    vectors_ = call_.rows_in_lanes ? (lanes_ + kWide - 1) / kWide : lanes_;
     read(0);
   }
 
   __attribute__((noinline)) void read(int64_t piece) {
-    const int length = tiling_.steps * tiling_.cells_in_step;
+    const int length = tiling_.steps * tiling_.cells_in_vector;
     first_cell_ = piece * length;
     cells_ = int(smaller<int64_t>(length, call_.cells - first_cell_));
     steps_ = call_.rows_in_lanes ? cells_ : (cells_ + kWide - 1) / kWide;
@@ -180,12 +184,15 @@ class Tile {
         call_.rows_in_lanes
             ? operand.lane_stride == 1 && lanes_ % kWide == 0 && (!stride || cells_ <= kMostStreams)
             : stride == 1 && cells_ % kWide == 0;
-    if (!is_in_order || operand.cells.count > 1 ||
+    // What all rows share is converted only once, if it goes into its buffer.
+    const bool is_shared = !entry.buffer.lane_step && tiling_.pieces == 1;
+    if (!is_in_order || is_shared || operand.cells.count > 1 ||
         !(is_float || operand.storage == Storage::kFloat64))
       return false;
     const int64_t size = is_float ? 4 : 8;
     entry.values = {static_cast<char*>(operand.data) + (start + first_cell_ * stride) * size,
-                    stride * tiling_.cells_in_step * size, kWide * size, is_float};
+                    stride * tiling_.cells_in_vector * size,
+                    operand.lane_stride * tiling_.rows_in_vector * size, is_float};
     return true;
   }
 
@@ -204,17 +211,19 @@ class Tile {
       move<false>(slot, function, start);
       // Spare lanes repeat the last row or cell, so that they ask nothing new of the solver.
       const int used = call_.rows_in_lanes ? lanes : cells;
-      for (int cell = 0; used % kWide && cell < (call_.rows_in_lanes ? cells : 1); ++cell) {
-        double* const own = values.doubles(cell);
+      for (int line = 0; used % kWide && line < (call_.rows_in_lanes ? cells : lanes); ++line) {
+        double* const own = call_.rows_in_lanes ? values.doubles(line) : values.doubles(0, line);
         const bool is_left_out = slot == kMask && !call_.rows_in_lanes;
         for (int i = used; i % kWide; ++i) own[i] = is_left_out ? 0 : own[used - 1];
       }
     }
     if (!call_.is_wary || !(slot == kWeight || slot == kAlong || slot == kBasis)) return;
+    const Operand& operand = call_.operands[slot];
+    if (tiles_begun_ > 1 && !operand.lane_stride && !varies(operand.outer)) return;
     const Wide least = splat(slot == kBasis ? -__DBL_MAX__ : 0), most = splat(__DBL_MAX__);
     Wide doubts = {};
     for (int step = 0; step < (values.cell_step ? steps_ : 1); ++step) {
-      for (int vector = 0; vector * kWide < lanes; ++vector) {
+      for (int vector = 0; vector < (values.lane_step ? vectors_ : 1); ++vector) {
         const Wide value = values.get(step, vector);
         doubts = (value >= least) & (value <= most) ? doubts : most;
       }
@@ -228,6 +237,7 @@ class Tile {
     const Staged& values = of(slot, function);
     const int cells = values.cell_step ? cells_ : 1, lanes = values.lane_step ? lanes_ : 1;
     const Axes& axes = operand.cells;
+    const int64_t ahead = tiling_.pieces > 1 ? cells * axes.stride[0] : lanes * operand.lane_stride;
     with_storage(operand, [&](auto* data) {
       for (int done = 0; done < cells;) {
         const int64_t cell = first_cell_ + done;
@@ -237,9 +247,11 @@ class Tile {
           if (call_.rows_in_lanes)
             move_patch<Writes>(
                 array, values.doubles(done),
-                {lanes, run, operand.lane_stride, axes.stride[0], values.cell_step / 8});
+                {lanes, run, operand.lane_stride, axes.stride[0], values.cell_step / 8, ahead});
           else
-            move_patch<Writes>(array, values.doubles() + done, {run, 1, axes.stride[0], 0, 0});
+            move_patch<Writes>(
+                array, values.doubles(0) + done,
+                {run, lanes, axes.stride[0], operand.lane_stride, values.lane_step / 8, ahead});
         }
         done += run;
       }
@@ -251,8 +263,8 @@ class Tile {
   Entry entries_[kBasis + kMostFunctions * (kSlotCount - kBasis)];
   int changing_ = 0, fixed_ = 0;  // A bit for each slot that is read for every piece, or only once.
   int overwritten_ = -1;
-  int64_t outer_ = 0, first_lane_ = 0, first_cell_ = 0;
-  int lanes_ = 0, cells_ = 0, steps_ = 0;
+  int64_t tiles_begun_ = 0, outer_ = 0, first_lane_ = 0, first_cell_ = 0;
+  int lanes_ = 0, cells_ = 0, steps_ = 0, vectors_ = 0;
 };
 
 }  // namespace

@@ -15,6 +15,7 @@ namespace {
 struct Patch {
   int64_t count_a, count_b;
   int64_t stride_a, stride_b, pitch;
+  int64_t to_next;  // From this patch to the next in the array, which is fetched meanwhile.
 };
 
 template <class Pick, int... Lane>
@@ -25,6 +26,15 @@ PINNPROJ_INLINE Wide shuffle(Wide first, Wide second, Pick pick,
 #else
   return __builtin_shuffle(first, second, Vec<int64_t>{pick(Lane)...});
 #endif
+}
+
+// The sum of the lanes, in each of them.
+template <int Apart = kWide / 2>
+PINNPROJ_INLINE Wide sum_in_each_lane(Wide x) {
+  constexpr auto partner = [](int i) { return i ^ Apart; };
+  x += shuffle(x, x, partner, std::make_integer_sequence<int, kWide>{});
+  if constexpr (Apart > 1) return sum_in_each_lane<Apart / 2>(x);
+  return x;
 }
 
 // Sorts Count vectors, whose values repeat with that period, into one vector for each place in the
@@ -96,8 +106,8 @@ PINNPROJ_INLINE void move_vectors(T* array, int64_t step, double* buffer, int64_
 
 template <bool Writes, class T>
 void move_patch(T* array, double* buffer, const Patch patch) {
-  const auto [count_a, count_b, stride_a, stride_b, pitch] = patch;
-  const int64_t ahead = count_a * stride_a * sizeof(T);  // The next patch is fetched meanwhile.
+  const auto [count_a, count_b, stride_a, stride_b, pitch, to_next] = patch;
+  const int64_t ahead = to_next * sizeof(T);
   const int64_t whole = count_a / kWide * kWide;
   const bool is_dense = stride_b == 1 && stride_a == count_b;
   int64_t a = 0;
