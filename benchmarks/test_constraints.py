@@ -1,5 +1,6 @@
 """The constraints that real models use, against the formula by hand, on 8 × 2²⁰ values."""
 
+import ctypes
 import os
 import sys
 from functools import partial
@@ -7,6 +8,7 @@ from functools import partial
 import pytest
 import torch
 import torch._inductor as inductor
+from peak_memory import peak_megabytes, reset_peak
 from torch.nn.functional import avg_pool2d
 
 import pinnproj_fast as pp
@@ -95,6 +97,16 @@ CASES = {
 }
 
 
+def fields_held(ours, u, targets):
+    """The peak memory of both passes. The result and the gradient are two fields."""
+    leaf, cotangent = u.clone().requires_grad_(), torch.ones_like(u)
+    ctypes.CDLL(None).malloc_trim(0)
+    reset_peak()
+    before = peak_megabytes()
+    torch.autograd.grad(ours(leaf, targets), leaf, cotangent)
+    return 1e6 * (peak_megabytes() - before) / u.nbytes
+
+
 @pytest.mark.parametrize("name", CASES)
 def test_against_the_formula(race, report, name):
     torch.manual_seed(0)
@@ -119,6 +131,8 @@ def test_against_the_formula(race, report, name):
     report(TABLE, name, "Faster than eager", ratios["eager"], "×", of_eager * bool(goal))
     report(TABLE, name, "Faster than compiled", ratios["compiled"], "×", of_compiled * bool(goal))
     report(TABLE, name, "Backward ÷ forward", ratios["backward"], "×", "≤ 2")
+    if sys.platform == "linux" and not HAS_HUGE_PAGES:
+        report(TABLE, name, "Fields held, both ways", fields_held(ours, u, targets), goal="≤ 2.1")
     if "entmax" in ratios:
         report(TABLE, name, "Faster than entmax", ratios["entmax"], "×", "≥ 1")
 

@@ -89,6 +89,12 @@ def test_assume():
         internals.assume(False)
 
 
+def test_while_loop():
+    start = torch.tensor(1.0), torch.tensor(0)
+    found = internals.while_loop(lambda x, n: x < 9, lambda x, n: (2 * x, n + 1), start)
+    assert [x.item() for x in found] == [16, 4]
+
+
 def test_entries():
     seen = []
     torch.vmap(lambda x: seen.append(internals.entries(x)) or x)(torch.arange(4).view(2, 2))

@@ -161,7 +161,7 @@ class Rows {
     visit_cells([&](const Cell& cell) {
       size += cell.w * magnitude(cell.u), hash = hash * 0.999 + cell.u;
     });
-    constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;  // Its multiples spread most evenly.
+    constexpr uint64_t kGoldenRatio = 0x9e3779b97f4a7c15;  // A multiplier that mixes bits well.
     const Vec<uint64_t> bits = (Vec<uint64_t>)hash * kGoldenRatio;
     const Wide phase = __builtin_convertvector((bits ^ bits >> 32) * kGoldenRatio, Wide) * 0x1p-64;
     const double step = __builtin_ldexp(1.0 / tile.steps(), half.dropped_bits - 52);

@@ -37,7 +37,7 @@ constexpr double kNearlyDependent = 1e-6;
 template <int N>
 struct Factor {
   Wide lower[triangle(N)];
-  Wide inverse[N];  // Of D, and zero for a dependent function.
+  Wide inverse[N];  // The inverse of D, with zero for a dependent function.
   Flags is_singular, is_delicate;
 
   PINNPROJ_INLINE void set(const Wide* matrix, int k) {

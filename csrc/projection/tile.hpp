@@ -152,7 +152,7 @@ class Tile {
   struct Entry {
     Staged values, buffer;
     size_t place_in_memory;
-    int64_t start, first_cell;  // These and `count` tell which values the buffer holds.
+    int64_t start, first_cell;  // With `count`, they identify the values that are staged.
     int count;
   };
 

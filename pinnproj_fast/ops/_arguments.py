@@ -48,9 +48,7 @@ class ProjectionCall(NamedTuple):
     scales: bool = False  # The linear target is met by a factor.
     segments: Segments | None = None
     along: Tensor | None = None
-    basis: Tensor | None = (
-        None  # With one, this and ``linear`` have a first axis over its functions.
-    )
+    basis: Tensor | None = None  # The basis, and then ``linear``, have a first axis of functions.
 
     def tensors(self) -> tuple[Tensor | None, ...]:
         """The field comes first."""

@@ -16,7 +16,7 @@ def inward_bounds(
     high = None if upper is None else _inward(upper, dtype, 1)
     if lower is None or upper is None or low is None or high is None:
         return low, high
-    if low is lower and high is upper:
+    if low is lower or high is upper:
         return low, high
     # Equal bounds cross when each is rounded inward, so they are made equal again.
     return low, torch.where((high < low) & (lower <= upper), low, high)

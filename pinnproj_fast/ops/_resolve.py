@@ -4,7 +4,6 @@ Each function here removes one of them, and hands a plainer call to the next. So
 back end, and under every transform, without a kernel of their own.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -40,19 +39,22 @@ def project_resolved(
     rows = RowSums(call, route.ranks)
     if call.basis is not None and linear.is_free is not None:
         is_free = rows.spread(rows.kept(linear.is_free != 0))
-        call = call._replace(basis=torch.where(is_free, 0.0, call.basis))
-        linear = Target(linear.value)
+        held = torch.where(linear.is_free != 0, 0, linear.value)
+        call = call._replace(linear=held, basis=torch.where(is_free, 0.0, call.basis))
+        linear = Target(call.linear)
     if linear.is_free is None and quadratic.is_free is None:
         return _with_options(call, options, route)
 
     # A masked row comes back as it was. So each kind of row is projected with the others masked.
-    has_linear, has_quadratic = (_is_held(x, call, rows) for x in (linear, quadratic))
-    is_bare = ~has_linear & ~has_quadratic
-    y = _clipped(call, rows.spread(rows.kept(is_bare)), options)
+    is_bounded, y = call.lower is not None or call.upper is not None, call.field
+    if is_bounded and _may_be(linear, False) and _may_be(quadratic, False):
+        y = _clipped(
+            call, rows.spread(rows.kept(_rows_with(linear, quadratic, False, False))), options
+        )
     for wants_linear, wants_quadratic in ((True, False), (False, True), (True, True)):
         if not (_may_be(linear, wants_linear) and _may_be(quadratic, wants_quadratic)):
             continue
-        is_own = (has_linear == wants_linear) & (has_quadratic == wants_quadratic)
+        is_own = _rows_with(linear, quadratic, wants_linear, wants_quadratic)
         mask, cells = rows.spread(rows.kept(is_own)), call.cells
         part = call._replace(
             field=y,
@@ -79,11 +81,14 @@ def integrals_with_variance(call: ProjectionCall, route: Route) -> tuple[Tensor,
     return linear, (quadratic / volume - _square(total / volume)).clamp(min=0)
 
 
-def _is_held(target: Target, call: ProjectionCall, rows: RowSums) -> Tensor:
-    everywhere = rows.dropped(call.field.new_ones([1] * call.field.ndim, dtype=torch.bool))
-    if target.value is None:
-        return ~everywhere
-    return everywhere if target.is_free is None else target.is_free == 0
+def _rows_with(linear: Target, quadratic: Target, *wanted: bool) -> Tensor:
+    """The rows that have each target or lack it, as wanted. One of them must leave rows free."""
+    found = [
+        ~target.is_free.bool() if wanted[k] else target.is_free.bool()
+        for k, target in enumerate((linear, quadratic))
+        if target.is_free is not None
+    ]
+    return found[0] if len(found) == 1 else found[0] & found[1]
 
 
 def _may_be(target: Target, is_wanted: bool) -> bool:
@@ -96,9 +101,15 @@ def _clipped(call: ProjectionCall, is_chosen: Tensor | None, options: Options) -
     u, y = call.field, call.field
     if call.lower is None and call.upper is None:
         return u
-    lower, upper = inward_bounds(call.lower, call.upper, call.dtype)
-    y = y if upper is None else torch.where(u >= upper, upper.to(u.device), y)
-    y = y if lower is None else torch.where(u <= lower, lower.to(u.device), y)
+    lower, upper = (
+        x if x is None else x.to(u.device)
+        for x in inward_bounds(call.lower, call.upper, call.dtype)
+    )
+    if _modes.is_eager() and not _modes.needs_gradient(u, lower, upper):
+        y = u.clamp(lower, upper)
+    else:  # Unlike in clamp, a cell on its bound counts as clipped.
+        y = y if upper is None else torch.where(u >= upper, upper, y)
+        y = y if lower is None else torch.where(u <= lower, lower, y)
     for mask in (is_chosen, counted_cells(call)[0]):
         y = y if mask is None else torch.where(mask, y, u)
     return _with_gradient_of(u.to(y.dtype), y) if options.passes_through else y
@@ -112,13 +123,15 @@ def _met_at_an_end(
     low, high, _ = linear if is_linear else quadratic
     require_range(low, high)
     measure = integrals_with_variance if options.is_variance else lambda c, r: r.integrate(c)
-    now = measure(call._replace(field=_clipped(call, None, options).detach()), route)
+    with torch.no_grad():
+        now = measure(call._replace(field=_clipped(call, None, options).detach()), route)
     own = now[0 if is_linear else 1].detach()
-    is_free = (low <= own) & (own <= high) & (low < high)
-    value = torch.where(is_free, 0.0, torch.where(own > high, high, low))
-    # A row that is not finite stays so, and a missing end must not pass for an open one.
-    value = torch.where(own.isnan() | high.isnan(), math.nan, value)
-    target = Target(value, None, is_free)
+    # A row that is not finite, or an end that is NaN, is not free and gets the target NaN.
+    nearest = own.clamp(low.detach(), high.detach())
+    is_free = (nearest == own) & (low < high)
+    if _modes.needs_gradient(low, high) or not _modes.is_eager():
+        nearest = torch.where(nearest.isnan(), nearest, torch.where(own > high, high, low))
+    target = Target(nearest, None, is_free)
     return (target, quadratic) if is_linear else (linear, target)
 
 

@@ -19,12 +19,12 @@ from .kernels import search_rules as rules
 class Measured(NamedTuple):
     """What a pass finds. The functions are on the first axes, and the rows on the others."""
 
-    gram: Tensor  # Of the free cells.
+    gram: Tensor  # The sums of w a B_i B_j over the free cells.
     gap: Tensor  # The targets less the integrals.
     is_settled: Tensor
 
 
-# It takes the multipliers in two parts, the rows that are done, and the number of passes so far.
+# A pass takes the multipliers in two parts, the rows that are done, and the count of passes.
 Measure = Callable[[Tensor, Tensor, Tensor, Tensor], Measured]
 
 

@@ -21,6 +21,7 @@ class Between:
 
     Each end is what a target may be, or None if that side is open.
 
+    >>> import torch
     >>> from pinnproj_fast import project
     >>> project(torch.tensor([[1.0, 2.0], [4.0, 6.0]]), linear=Between(None, 6.0))
     tensor([[1., 2.],

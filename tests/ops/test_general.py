@@ -324,7 +324,11 @@ def test_a_small_shift_survives_half_precision(backend, interpreted, dtype):
     ],
     ids=lambda x: x if isinstance(x, str) else "",
 )
-def test_what_is_refused_writes_nothing(backend, arguments, message):
+def test_what_is_refused_writes_nothing(backend, interpreted, monkeypatch, arguments, message):
+    if interpreted:  # It would take 20 s over the passes after which a search gives up.
+        from pinnproj_fast.ops.kernels._triton import _general as kernel
+
+        monkeypatch.setattr(kernel, "MOST_PASSES", type(kernel.MOST_PASSES)(20))
     u = torch.randn(80, 4)
     before = u.clone()
     with pytest.raises(pp.InputError, match=message):

@@ -141,6 +141,9 @@ def test_a_function_of_the_basis_may_be_left_free(backend):
     u, basis = field(2, 9), torch.randn(3, 9)
     found = pp.project(u, [1.0, None, 2.0], basis=basis, backend=backend)
     assert_close(found, nearest(u, u.new_tensor([[1, 2]] * 2), (1,), basis=basis[::2]))
+    rows = torch.tensor([[1.0, 5], [4, 5]])
+    found = pp.project(rows, pp.Between(None, 2), basis=[[1, 0]], backend=backend)
+    assert_close(found, rows.clamp(max=rows.new_tensor([2, 9])))
 
 
 @pytest.mark.parametrize("rows", [2, 70])
@@ -192,12 +195,13 @@ def test_clipped_cells_come_back_only_with_a_gradient_that_passes():
     ids=str,
 )
 @pytest.mark.parametrize("rows", [1, 70])
-def test_an_impossible_row_comes_as_near_as_it_can(backend, arguments, expected, rows):
+def test_an_impossible_row_comes_as_near_as_it_can(backend, interpreted, arguments, expected, rows):
     u = torch.tensor([[1.0, 2, 4]] * rows, dtype=torch.float64, requires_grad=True)
     found = pp.project(u, **arguments, infeasible="nearest", backend=backend)
     assert_close(found, u.new_tensor([expected] * rows), rtol=0, atol=1e-6)
     assert torch.autograd.grad(found, u, torch.randn_like(u))[0].isfinite().all()
-    if u.is_cpu:
+    # The interpreter would take 20 s for the 1,000 passes after which a search gives up.
+    if u.is_cpu and not (interpreted and {"basis", "lower"} <= {*arguments}):
         with pytest.raises(pp.InputError):
             pp.project(u, **arguments, backend=backend)
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from .. import _modes
 from .._arguments import as_dims
 from .._gradients import through_formula, warn_if_pointwise
-from .._memory import UNREADABLE, has_memory, signature_of
+from .._memory import UNREADABLE, broadcast_strides, has_memory, signature_of
 from ..kernels import Operands, allocate_like, has_short_rows, watched_launches
 
 _MOST_PLANS = 1024
@@ -96,6 +96,8 @@ def _plan_of(launches: list[Any], given: Sequence[Any], result: Tensor) -> _Plan
             own = kept.pop(name)
             if own is None or own.data_ptr() != x.data_ptr():
                 return None
+        elif x is not None and any(broadcast_strides(kept[name], kept[name].ndim)):
+            return None  # A number has become a tensor that depends on other arguments.
     is_same = result.data_ptr() == operands.out.data_ptr() and result.dtype == like.dtype
     if not is_same or result.stride() != like.stride():
         return None

@@ -11,20 +11,20 @@ MOST_FUNCTIONS = 16
 MOST_PASSES = 1000
 # A search ends once each integral is off by this share of its size.
 SETTLED_SHARE = 1e-12
-# With a basis and bounds, rounding may keep it from that. So after so many passes this share will
-# do, and after many more the rounding of the targets' own precision.
+# Rounding may stall a search with a basis and bounds. After PATIENCE passes it accepts the share
+# NEARLY_SETTLED, and after LONG_PATIENCE the rounding of the targets' own precision.
 PATIENCE, NEARLY_SETTLED, LONG_PATIENCE = 100, 1e-9, 400
-# A free cell's own value counts so much in that size, at first and after those passes. Otherwise a
+# A free cell's own value counts so much in an integral's size, before and after PATIENCE. Else a
 # result that is zero but for rounding would never settle.
 SHARE_OF_FIELD, LATER_SHARE_OF_FIELD = 1e-15, 1e-3
 OVERSHOOT = 1e-3  # A step has overshot if the slope is negative by this share of its first value.
-FIRST_STRIDE, LONGEST_STRIDE = 1e3, 1e12  # With a basis, the inverse of the damping.
+FIRST_STRIDE, LONGEST_STRIDE = 1e3, 1e12  # A stride is the inverse of a basis's damping.
 LEAST_DAMPED = (
     1e4  # Damping shrinks once the free cells hold under 1 / this of a function's square.
 )
 BEYOND_BOUNDS = 1e200  # A shift that puts every cell on its bound.
 DEPENDENT = 1e-13  # A function depends on the earlier ones if less of its square is left of it.
-NEARLY_DEPENDENT = 1e-6  # With less of the matrix left in free cells, a last step is not safe.
+NEARLY_DEPENDENT = 1e-6  # A last step is safe if free cells hold this share of the matrix.
 # Calls with so many rows of at most so many cells are faster here than on the other kernels.
 _MANY_ROWS, _SHORT_ROW = 64, {"native": 256, "triton": 16}
 
