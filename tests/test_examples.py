@@ -9,7 +9,6 @@ from pathlib import Path
 
 import publish
 import pytest
-import torch
 
 import pinnproj_fast as pp
 
@@ -47,8 +46,6 @@ def test_only_the_projected_field_keeps_its_integral(run_example, name, flags):
 
 @pytest.mark.parametrize("name", ["downscaling", "weather_energy", "autocast_3d"])
 def test_only_the_projected_model_keeps_its_constraint(run_example, name):
-    if name == "autocast_3d" and torch.__version__ < "2.11":
-        pytest.skip("an older torch cannot export bounds")
     drift = dict(re.findall(r"(\w+): \w+ drift (\S+), error \d", run_example(name, "--steps 10")))
     assert float(drift["projected"]) < 3e-6 < 1e-3 < float(drift["plain"])
 

@@ -28,6 +28,7 @@ _MOST_ROWS = 2**31 - 2
 CORRECTIONS = ("shift", "scale")
 GRADIENTS = ("exact", "through")
 INFEASIBLE = ("raise", "nearest")
+LISTS = (list, tuple)  # Dynamo cannot trace a union of types in torch 2.8.
 _NUMBERS: tuple[Any, ...] = (float, int, torch.SymFloat, torch.SymInt)
 
 
@@ -50,10 +51,17 @@ class ProjectionCall(NamedTuple):
     along: Tensor | None = None
     basis: Tensor | None = None  # The basis, and then ``linear``, have a first axis of functions.
 
+    def changed(self, **changes: Any) -> "ProjectionCall":
+        """``_replace``, which the Dynamo of torch 2.8 cannot trace."""
+        return ProjectionCall(*[changes.get(name, getattr(self, name)) for name in _CALL_FIELDS])
+
     def tensors(self) -> tuple[Tensor | None, ...]:
         """The field comes first."""
         cells, rest = self.cells, (self.lower, self.upper, self.along, self.basis)
         return self.field, self.linear, self.quadratic, cells.weight, cells.mask, *rest
+
+
+_CALL_FIELDS = ProjectionCall._fields
 
 
 def from_numpy(name: str, array: np.ndarray) -> Tensor:
@@ -150,7 +158,7 @@ def as_basis(u: Tensor, dims: tuple[int, ...], basis: Any) -> Tensor | None:
 
 
 def as_functions(u: Tensor, basis: Any) -> Tensor:
-    if isinstance(basis, list | tuple) and any(isinstance(x, Tensor) for x in basis):
+    if isinstance(basis, LISTS) and any(isinstance(x, Tensor) for x in basis):
         basis = torch.stack(torch.broadcast_tensors(*[_real("basis", x, u) for x in basis]))
     basis = _real("basis", basis, u)
     if basis.ndim < 2 or not len(basis):
@@ -302,7 +310,7 @@ def as_bounds(
     for index, (name, given) in enumerate((("lower bound", lower), ("upper bound", upper))):
         if given is None:
             continue
-        if isinstance(given, list | tuple) and any(x is None for x in given):
+        if isinstance(given, LISTS) and any(x is None for x in given):
             raise TypeError(f"The {name} lists None. Give ±math.inf for a side that is open.")
         bound = as_tensor(name, given, u, as_given)
         if bound.is_complex() or u.is_complex():

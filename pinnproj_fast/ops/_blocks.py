@@ -59,9 +59,13 @@ class Blocks:
     def cells(self, given: dict[str, Any]) -> dict[str, Any]:
         """The arguments about the cells, for the view. A rank's blocks are its own rows."""
         u, dims = self._field, self._dims
-        found = given | {"dim": tuple([axis + k + 1 for k, axis in enumerate(dims)]), "group": None}
+        found = {
+            **given,
+            "dim": tuple([axis + k + 1 for k, axis in enumerate(dims)]),
+            "group": None,
+        }
         for name in ("weight", "mask", "along", "lower", "upper"):
-            if given.get(name) is None or isinstance(given[name], int | float):
+            if given.get(name) is None or isinstance(given[name], (int, float)):
                 continue
             if name in ("lower", "upper"):
                 own: Any = as_bounds(u, dims, given.get("lower"), given.get("upper"))[

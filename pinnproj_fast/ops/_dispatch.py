@@ -80,7 +80,8 @@ def dispatch_project(u: Any, given: dict[str, Any], out: Any) -> Any:
         name = "variance" if options.is_variance else "quadratic"
         quadratic = as_target(name, given[name], field)
         require_closed_form(field, linear, quadratic, given)
-        is_plain = not any(options) and all(x is None for x in (*linear[1:], *quadratic[1:]))
+        is_plain = not (options.is_variance or options.passes_through or options.comes_near)
+        is_plain = is_plain and linear.is_plain() and quadratic.is_plain()
         # On a GPU each conversion is a launch, so the kernels take the arguments as they are.
         as_given = is_plain and _is_triton(u, given["backend"]) and _modes.is_eager()
         call = _as_call(field, linear.value, quadratic.value, given, as_given)
@@ -98,7 +99,7 @@ def dispatch_project(u: Any, given: dict[str, Any], out: Any) -> Any:
             frees = _by_row(call, linear.is_free, quadratic.is_free)
             linear = Target(call.linear, highs[0], frees[0])
             quadratic = Target(call.quadratic, highs[1], frees[1])
-            call = call._replace(tolerance=max(call.tolerance, highs[2]))
+            call = call.changed(tolerance=max(call.tolerance, highs[2]))
             result = project_resolved(call, linear, quadratic, options, route)
 
     if shards is not None:
@@ -123,7 +124,7 @@ def dispatch_integrals(u: Any, given: dict[str, Any], is_variance: bool) -> tupl
         call = ProjectionCall(field, None, None, None, None, cells, *kind, None, basis)
         route = Route(choose_backend(given["backend"], *call.tensors()), ranks)
         if is_variance:
-            linear, quadratic = integrals_with_variance(call._replace(basis=None), route)
+            linear, quadratic = integrals_with_variance(call.changed(basis=None), route)
             linear = linear if basis is None else route.integrate(call)[0]
         else:
             linear, quadratic = route.integrate(call)

@@ -124,8 +124,8 @@ def project(
         "group": group,
         "out": out,
     }
-    rest |= {"variance": variance, "correction": correction, "gradient": gradient}
-    rest |= {"infeasible": infeasible, "dtype": dtype, "backend": backend}
+    rest.update({"variance": variance, "correction": correction, "gradient": gradient})
+    rest.update({"infeasible": infeasible, "dtype": dtype, "backend": backend})
     given = u, linear, quadratic, weight, mask, along, basis, lower, upper
     if (
         (variance is None and index is None and group is None and out is None)
@@ -138,7 +138,7 @@ def project(
 
 
 def _checked(u: Any, *operands: Any, block: Any, out: Any, **given: Any) -> Any:
-    given |= {name: operands[k] for k, name in enumerate(OPERANDS[1:])}
+    given.update({name: operands[k] for k, name in enumerate(OPERANDS[1:])})
     if block is None:
         return dispatch_project(u, given, out)
     blocks, field = Blocks(u, given["dim"], block, given["index"]), as_field(u)
@@ -177,7 +177,7 @@ def integrals(
     [3.0, 13.0]
     """
     given = {"dim": dim, "weight": weight, "mask": mask, "basis": basis}
-    given |= {"index": index, "rows": rows, "group": group, "backend": backend}
+    given.update({"index": index, "rows": rows, "group": group, "backend": backend})
     if block is None:
         return dispatch_integrals(u, given, variance)
     blocks = Blocks(u, dim, block, index)

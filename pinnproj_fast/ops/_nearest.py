@@ -14,7 +14,7 @@ from .general import RowSums, counted_cells
 
 def with_reachable_targets(call: ProjectionCall, route: Route) -> ProjectionCall:
     if call.quadratic is None and not call.scales:  # The general map's search stops at the bounds.
-        return call._replace(tolerance=math.inf)
+        return call.changed(tolerance=math.inf)
     rows, u = RowSums(call, route.ranks), call.field.detach()
     weight = counted_cells(call)[1].detach()
 
@@ -24,8 +24,8 @@ def with_reachable_targets(call: ProjectionCall, route: Route) -> ProjectionCall
     if call.scales:
         assert call.linear is not None
         if call.lower is None and call.upper is None:
-            is_zero = route.integrate(call._replace(field=u))[0] == 0
-            return call._replace(linear=torch.where(is_zero, 0.0, call.linear))
+            is_zero = route.integrate(call.changed(field=u))[0] == 0
+            return call.changed(linear=torch.where(is_zero, 0.0, call.linear))
         lower, upper = (
             u.new_full((), end) if bound is None else bound.detach().to(u.device)
             for bound, end in zip(
@@ -37,7 +37,7 @@ def with_reachable_targets(call: ProjectionCall, route: Route) -> ProjectionCall
         # A factor of zero and an infinite one give the two ends of the range.
         at_zero = lower.clamp(min=0).minimum(upper)
         ends = total(at_zero), total(torch.where(u > 0, upper, torch.where(u < 0, lower, at_zero)))
-        return call._replace(
+        return call.changed(
             linear=_within(call.linear, ends[0].minimum(ends[1]), ends[0].maximum(ends[1]))
         )
 
@@ -45,9 +45,7 @@ def with_reachable_targets(call: ProjectionCall, route: Route) -> ProjectionCall
     volume = total(weight.new_ones(()))
     is_empty, zero = volume == 0, torch.zeros_like(volume)
     if call.linear is None:
-        return call._replace(
-            quadratic=_within(call.quadratic, zero, zero.where(is_empty, math.inf))
-        )
+        return call.changed(quadratic=_within(call.quadratic, zero, zero.where(is_empty, math.inf)))
     linear = torch.where(is_empty, 0, call.linear.to(torch.promote_types(u.dtype, torch.float64)))
     linear = linear if call.lower is None else linear.clamp(min=0)
     square = (linear * linear.conj()).real
@@ -61,7 +59,7 @@ def with_reachable_targets(call: ProjectionCall, route: Route) -> ProjectionCall
         ramp = torch.where(weight > 0, cell_numbers(u, call.cells.dims), -math.inf).expand(u.shape)
         is_top = torch.where(is_constant, ramp == rows.spread(rows.largest(ramp)), is_top)
         most = square / total(is_top).where(~is_empty, 1)
-    return call._replace(linear=linear, quadratic=_within(call.quadratic, least, most))
+    return call.changed(linear=linear, quadratic=_within(call.quadratic, least, most))
 
 
 def _within(target: Tensor, least: Tensor, most: Tensor) -> Tensor:

@@ -33,7 +33,7 @@ def scale_within_bounds(call: ProjectionCall, backend: str) -> Tensor:
     zeros = 0 * u.detach()  # A value that is not finite still spoils its row.
     field = zeros if counted is None else torch.where(counted, zeros, u)
     return project_general(
-        call._replace(field=field, along=values.relu(), scales=False), backend, None, None
+        call.changed(field=field, along=values.relu(), scales=False), backend, None, None
     )
 
 
@@ -74,7 +74,7 @@ def nonnegative(call: ProjectionCall) -> Tensor:
             field.detach().double(), weight.detach(), linear, quadratic, rows
         )
     mask = is_free if counted is None else is_free & counted
-    inner = call._replace(
+    inner = call.changed(
         field=field, lower=None, cells=Cells(call.cells.dims, call.cells.weight, mask)
     )
     y = project_closed_form(inner, "torch", None)

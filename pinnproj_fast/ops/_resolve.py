@@ -35,12 +35,12 @@ def project_resolved(
         require_agreement(call, route.ranks)
     if linear.high is not None or quadratic.high is not None:
         linear, quadratic = _met_at_an_end(call, linear, quadratic, options, route)
-    call = call._replace(linear=linear.value, quadratic=quadratic.value)
+    call = call.changed(linear=linear.value, quadratic=quadratic.value)
     rows = RowSums(call, route.ranks)
     if call.basis is not None and linear.is_free is not None:
         is_free = rows.spread(rows.kept(linear.is_free != 0))
         held = torch.where(linear.is_free != 0, 0, linear.value)
-        call = call._replace(linear=held, basis=torch.where(is_free, 0.0, call.basis))
+        call = call.changed(linear=held, basis=torch.where(is_free, 0.0, call.basis))
         linear = Target(call.linear)
     if linear.is_free is None and quadratic.is_free is None:
         return _with_options(call, options, route)
@@ -56,7 +56,7 @@ def project_resolved(
             continue
         is_own = _rows_with(linear, quadratic, wants_linear, wants_quadratic)
         mask, cells = rows.spread(rows.kept(is_own)), call.cells
-        part = call._replace(
+        part = call.changed(
             field=y,
             linear=torch.where(is_own, linear.value, 0) if wants_linear else None,
             quadratic=torch.where(is_own, quadratic.value, 0) if wants_quadratic else None,
@@ -75,9 +75,9 @@ def integrals_with_variance(call: ProjectionCall, route: Route) -> tuple[Tensor,
     volume, total = torch.where(volume == 0, 1.0, volume), linear
     if _is_wide(call.field.dtype) or route.backend == "triton":
         # Sums about zero have too few digits beyond the field's to give a small variance.
-        centred = call._replace(linear=torch.zeros_like(linear), dtype=_wide_enough(call))
-        centred = centred._replace(quadratic=None, lower=None, upper=None)
-        total, quadratic = route.integrate(call._replace(field=route.project(centred)))
+        centred = call.changed(linear=torch.zeros_like(linear), dtype=_wide_enough(call))
+        centred = centred.changed(quadratic=None, lower=None, upper=None)
+        total, quadratic = route.integrate(call.changed(field=route.project(centred)))
     return linear, (quadratic / volume - _square(total / volume)).clamp(min=0)
 
 
@@ -120,11 +120,11 @@ def _met_at_an_end(
 ) -> tuple[Target, Target]:
     """A row inside its range is free. For any other, the nearer end is the target."""
     is_linear = linear.high is not None
-    low, high, _ = linear if is_linear else quadratic
+    low, high = (linear.value, linear.high) if is_linear else (quadratic.value, quadratic.high)
     require_range(low, high)
     measure = integrals_with_variance if options.is_variance else lambda c, r: r.integrate(c)
     with torch.no_grad():
-        now = measure(call._replace(field=_clipped(call, None, options).detach()), route)
+        now = measure(call.changed(field=_clipped(call, None, options).detach()), route)
     own = now[0 if is_linear else 1].detach()
     # A row that is not finite, or an end that is NaN, is not free and gets the target NaN.
     nearest = own.clamp(low.detach(), high.detach())
@@ -143,8 +143,10 @@ def _with_options(call: ProjectionCall, options: Options, route: Route) -> Tenso
         y = _with_variance(call, options, route)
     if _modes.is_eager() and not _modes.needs_gradient(*call.tensors()):
         return y
-    unbounded = call._replace(lower=None, upper=None)
-    return _with_gradient_of(_with_variance(unbounded, options._replace(comes_near=True), route), y)
+    unbounded = call.changed(lower=None, upper=None)
+    return _with_gradient_of(
+        _with_variance(unbounded, Options(options.is_variance, False, True), route), y
+    )
 
 
 def _with_variance(call: ProjectionCall, options: Options, route: Route) -> Tensor:
@@ -163,12 +165,12 @@ def _with_variance(call: ProjectionCall, options: Options, route: Route) -> Tens
     linear = route.integrate(call)[0] if call.linear is None else call.linear
     if _is_wide(call.dtype) and call.lower is None:
         # Beside the square of a large mean, float64 would lose the variance. So the mean waits.
-        centred = call._replace(linear=torch.zeros_like(linear), quadratic=spread)
+        centred = call.changed(linear=torch.zeros_like(linear), quadratic=spread)
         y = _within_reach(centred, options, route)
-        return _within_reach(call._replace(field=y, linear=linear, quadratic=None), options, route)
+        return _within_reach(call.changed(field=y, linear=linear, quadratic=None), options, route)
     linear = linear.to(torch.promote_types(linear.dtype, torch.float64))
     quadratic = spread + _square(linear) / torch.where(volume == 0, 1.0, volume)
-    return _within_reach(call._replace(linear=linear, quadratic=quadratic), options, route)
+    return _within_reach(call.changed(linear=linear, quadratic=quadratic), options, route)
 
 
 def _within_reach(call: ProjectionCall, options: Options, route: Route) -> Tensor:
@@ -181,13 +183,13 @@ def _on_a_sphere(call: ProjectionCall, options: Options, route: Route) -> Tensor
     """With a basis and a quadratic target, the part of u outside the basis's span is scaled."""
     assert call.linear is not None
     assert call.quadratic is not None
-    linear = call._replace(quadratic=None, dtype=_wide_enough(call))
-    plain, rows = call._replace(basis=None), RowSums(call, route.ranks)
+    linear = call.changed(quadratic=None, dtype=_wide_enough(call))
+    plain, rows = call.changed(basis=None), RowSums(call, route.ranks)
     counted = counted_cells(call)[0]
-    outside = route.project(linear._replace(linear=torch.zeros_like(call.linear)))
-    inside = _within_reach(linear._replace(field=torch.zeros_like(outside)), options, route)
+    outside = route.project(linear.changed(linear=torch.zeros_like(call.linear)))
+    inside = _within_reach(linear.changed(field=torch.zeros_like(outside)), options, route)
     size, least, whole = (
-        route.integrate(plain._replace(field=x))[1] for x in (outside, inside, call.field)
+        route.integrate(plain.changed(field=x))[1] for x in (outside, inside, call.field)
     )
     wanted, slack = call.quadratic - least, call.tolerance * call.quadratic.detach()
     is_flat = size <= (8 * torch.finfo(outside.dtype).eps) ** 2 * whole

@@ -43,8 +43,8 @@ class Route(NamedTuple):
         """Both integrals of the call's field, shaped as its targets would be."""
         field, cells = call.field, call.cells
         if call.basis is not None or self._has_short_rows(call):
-            kind = call.tolerance, field.dtype, False, call.segments, None, call.basis
-            checked_cells(call := ProjectionCall(field, None, None, None, None, cells, *kind))
+            call = call.changed(linear=None, quadratic=None, lower=None, upper=None, along=None)
+            call = checked_cells(call.changed(dtype=field.dtype, scales=False))
             return integrate_general(call, self.backend, self.ranks)
         if call.segments is None:
             linear, quadratic = integrate(field, cells, self.backend)

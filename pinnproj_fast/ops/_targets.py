@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .._errors import InputError
-from ._arguments import Values, as_tensor
+from ._arguments import LISTS, Values, as_tensor
 from ._cells import refuse
 
 _DEEPEST_LIST = 32
@@ -42,6 +42,9 @@ class Target(NamedTuple):
     high: Any = None
     is_free: Any = None  # Not zero for each row that is left free.
 
+    def is_plain(self) -> bool:
+        return self.high is None and self.is_free is None
+
 
 def as_target(name: str, given: Any, u: Tensor) -> Target:
     """A list may hold None, ranges and tensors. The tensors' own axes come before the list's."""
@@ -49,7 +52,7 @@ def as_target(name: str, given: Any, u: Tensor) -> Target:
         return given
     if isinstance(given, Between):
         return Target(_end(name, given.low, -math.inf, u), _end(name, given.high, math.inf, u))
-    if not isinstance(given, list | tuple):
+    if not isinstance(given, LISTS):
         return Target(given)
     entries, shape = _flattened(name, given)
     is_range = any(isinstance(x, Between) for x in entries)
@@ -93,8 +96,8 @@ def require_range(low: Tensor, high: Tensor) -> None:
 
 def _flattened(name: str, given: Sequence[Any]) -> tuple[list[Any], list[int]]:
     entries, shape = list(given), [len(given)]
-    while any(isinstance(x, list | tuple) for x in entries):
-        lengths = {len(x) if isinstance(x, list | tuple) else -1 for x in entries}
+    while any(isinstance(x, LISTS) for x in entries):
+        lengths = {len(x) if isinstance(x, LISTS) else -1 for x in entries}
         if len(lengths) > 1 or len(shape) >= _DEEPEST_LIST:
             raise InputError(
                 f"{name} holds lists of different lengths, or more than {_DEEPEST_LIST} deep. Give "

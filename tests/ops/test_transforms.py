@@ -94,8 +94,6 @@ def test_a_checkpoint_holds_the_first_call_of_a_kind(name, monkeypatch):
 
 @each_call
 def test_one_graph_holds_the_call(name):
-    if torch.__version__ < "2.11":
-        pytest.skip("an older Dynamo breaks its graph at named tuples")
     torch.compiler.reset()
     u, compiled = (
         torch.randn(8, 10, 8),
@@ -115,8 +113,6 @@ def exported(function):
 
 @each_call
 def test_an_exported_program_needs_only_torch(name):
-    if torch.__version__ < "2.11":
-        pytest.skip("an older torch cannot export these loops")
     u, program = torch.randn(5, 10, 8), exported(CALLS[name]).module()
     assert_close(program(u), CALLS[name](u), rtol=1e-5, atol=1e-5)
     assert_close(with_gradient(program, u), with_gradient(CALLS[name], u), rtol=1e-4, atol=1e-4)

@@ -17,7 +17,7 @@ def by_formula(call: ProjectionCall) -> Tensor:
     if call.quadratic is None and not call.scales:
         return _formula.project(call, None)
     linear = None if call.linear is None else call.linear[0]
-    return project_closed_form(call._replace(linear=linear), "torch", None)
+    return project_closed_form(call.changed(linear=linear), "torch", None)
 
 
 def explain_failure(call: ProjectionCall, has_failed: Tensor) -> None:
@@ -39,7 +39,7 @@ def explain_failure(call: ProjectionCall, has_failed: Tensor) -> None:
         ]
 
     names = "field", "lower", "upper", "along", "basis"
-    row = call._replace(
+    row = call.changed(
         **{name: own(getattr(call, name), of_cells) for name in names},
         linear=own(call.linear, of_rows),
         quadratic=own(call.quadratic, of_rows),

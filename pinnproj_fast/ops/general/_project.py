@@ -30,7 +30,7 @@ def project_general(
         return torch.view_as_complex(pairs.contiguous())
     lower, upper = inward_bounds(call.lower, call.upper, call.dtype)
     linear = call.linear if call.linear is None or call.basis is not None else call.linear[None]
-    call = _changed(call, linear, call.quadratic, lower, upper, call.dtype)
+    call = call.changed(linear=linear, lower=lower, upper=upper)
     if not _is_fused(call, backend, ranks) or (
         call.basis is not None and call.tolerance == math.inf
     ):
@@ -40,17 +40,16 @@ def project_general(
 
     rows = RowSums(call, None)
     linear, quadratic = (x if x is None else rows.kept(x) for x in (linear, call.quadratic))
+    call = call.changed(linear=linear, quadratic=quadratic)
     count = math.prod([call.field.shape[axis] for axis in call.cells.dims])
     if backend == "triton" and call.dtype in HALF_TYPES and count >= _ROUNDED_TO_NEAREST:
-        wide = _changed(call, linear, quadratic, lower, upper, torch.float32)
-        y = _fused.run(wide, backend, Goal.PROJECTION)[0]
+        y = _fused.run(call.changed(dtype=torch.float32), backend, Goal.PROJECTION)[0]
         return _formula.round_result(y, call, counted_cells(call)[1], rows)
     is_direct = out is not None and backend == "native" and _modes.is_eager()
     if out is not None and is_direct and is_safe_to_write(out, call.tensors()):
         torch.autograd.graph.increment_version(out)  # A graph that saved `out` must notice.
     else:
         out = None
-    call = _changed(call, linear, quadratic, lower, upper, call.dtype)
     return _fused.run(call, backend, Goal.PROJECTION, out)[0]
 
 
@@ -76,21 +75,6 @@ def _is_fused(call: ProjectionCall, backend: str, ranks: Reduction | None) -> bo
     return backend != "torch" and is_whole and has_few and call.field.numel() > 0
 
 
-def _changed(
-    call: ProjectionCall,
-    linear: Tensor | None,
-    quadratic: Tensor | None,
-    lower: Tensor | None,
-    upper: Tensor | None,
-    dtype: torch.dtype,
-) -> ProjectionCall:
-    """``_replace``, which Dynamo cannot trace before torch 2.9."""
-    rest = call.scales, call.segments, call.along, call.basis
-    return ProjectionCall(
-        call.field, linear, quadratic, lower, upper, call.cells, call.tolerance, dtype, *rest
-    )
-
-
 def _as_pairs(call: ProjectionCall) -> ProjectionCall:
     def paired(values: Tensor | None) -> Tensor | None:
         return values[..., None] if values is not None and values.ndim else values
@@ -99,7 +83,7 @@ def _as_pairs(call: ProjectionCall) -> ProjectionCall:
     assert weight is not None
     if linear is not None:
         linear = torch.view_as_real(linear.to(torch.complex128).resolve_conj())
-    return call._replace(
+    return call.changed(
         field=torch.view_as_real(call.field.resolve_conj()),
         linear=linear,
         cells=Cells(call.cells.dims, weight, paired(call.cells.mask)),
@@ -133,7 +117,7 @@ def checked_cells(call: ProjectionCall) -> ProjectionCall:
         lambda x: f"it is {x:g} in a cell that counts. Correct it, or use mask=",
         along.detach(),
     )
-    return ProjectionCall(*call[:10], along - along.detach().clamp(max=0), basis)
+    return call.changed(along=along - along.detach().clamp(max=0))
 
 
 def require_agreement(call: ProjectionCall, ranks: Reduction | None) -> None:

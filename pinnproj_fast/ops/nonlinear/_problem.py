@@ -38,7 +38,8 @@ class Onto(NamedTuple):
 
     def mapped(self, change: Callable[[Tensor], Tensor]) -> "Onto":
         """The problem with that change made to each of its tensors."""
-        return Onto._make([change(x) if isinstance(x, Tensor) else x for x in self])
+        parts: list[Any] = [change(x) if isinstance(x, Tensor) else x for x in self]
+        return Onto(*parts)
 
     def total(self, values: Tensor) -> Tensor:
         return values.sum([axis - self.origin.ndim for axis in self.dims], keepdim=True)
@@ -64,15 +65,14 @@ class Onto(NamedTuple):
 
     def slopes(self, field: Tensor, jacobian: Tensor) -> Tensor:
         """J · field, on the kernels."""
-        call = self.call(field, jacobian)._replace(lower=None, upper=None, along=None)
+        call = self.call(field, jacobian).changed(lower=None, upper=None, along=None)
         found = integrate_general(call, choose_backend("auto", field, jacobian), None)[0]
         return RowSums(call, None).kept(found)
 
     def nearest(self, field: Tensor, jacobian: Tensor, wanted: Tensor) -> Tensor:
         """The point nearest to the field, within the bounds, at which J · y is as wanted."""
         call = self.call(field, jacobian)
-        linear = RowSums(call, None).dropped(wanted)
-        call = ProjectionCall(field, linear, *call[2:])
+        call = call.changed(linear=RowSums(call, None).dropped(wanted))
         return project_general(call, choose_backend("auto", *call.tensors()), None, None)
 
     def multipliers(self, y: Tensor, jacobian: Tensor) -> Tensor:

@@ -84,7 +84,7 @@ def project_onto(
     if not u.numel():
         return u.clone()
 
-    is_uniform = along is None and mask is None and isinstance(weight, int | float) and weight > 0
+    is_uniform = along is None and mask is None and isinstance(weight, (int, float)) and weight > 0
     # Autocast would round the functionals' own products to a few digits.
     with torch.autocast(u.device.type, enabled=False):
         problem, has_ranges, has_parameters = _posed(call, functionals, targets, is_uniform)
