@@ -87,7 +87,6 @@ class Rows {
     const Staged field = tile[kField], weight = tile[kWeight];
     const Wide zero = {}, one = zero + 1, unit = weight.get(0, 0);
     const auto visit_step = [&](int64_t step, int turn) __attribute__((always_inline)) {
-      __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(field.at(step, at)) + 2048));
       const Wide given = field.get(step, at);
       Cell cell(*this, step, turn);
       cell.given = cell.u = given, cell.w = unit, cell.a = one, cell.counts = ~Flags{};

@@ -14,7 +14,7 @@ namespace pinnproj {
 namespace {
 
 constexpr int kVector = sizeof(Wide);
-constexpr int kTileVectors = 256;  // One operand then takes a third of the first cache, or less.
+constexpr int kTileVectors = 128;  // A few operands then fit in the first cache together.
 constexpr int kMostVectorsInOnePiece = 2048;
 // Pieces are summed in chunks of a fixed size, so the thread count does not change the result.
 constexpr int kPiecesInChunk = 16;
